@@ -1,0 +1,3 @@
+from jaxsar.cli.main import main
+
+main()

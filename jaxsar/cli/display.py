@@ -1,0 +1,59 @@
+"""Messages, progress and tables. Results go to standard output, and all else to standard error."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+if TYPE_CHECKING:
+    from jaxsar.fitting.descent import FitProgress
+    from jaxsar.tracking.scoring import Score
+
+_LINES_IN_A_LOG = 10
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
+    """Gives a function of the work done, the total and a remark. Without a terminal it prints a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        columns = (
+            TextColumn(title),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}"),
+        )
+        with Progress(*columns, console=console, refresh_per_second=4) as bar:
+            task = bar.add_task("compiling", total=None)
+            yield lambda done, total, remark: bar.update(task, completed=done, total=total, description=remark)
+        return
+    lines = 0
+
+    def log(done: int, total: int, remark: str) -> None:
+        nonlocal lines
+        if _LINES_IN_A_LOG * done // total > lines:
+            lines = _LINES_IN_A_LOG * done // total
+            note(f"{title}: {done} of {total} {remark}")
+
+    note(f"{title}: compiling")
+    yield log
+
+
+@contextlib.contextmanager
+def fit_progress() -> Iterator[Callable[["FitProgress"], None]]:
+    with progress_bar("Fitting") as show:
+        yield lambda now: show(now.step, now.steps, f"steps, training error {1e3 * now.error:.2f} mm")
+
+
+def print_scores(title: str, scores: Mapping[str, "Score"]) -> None:
+    print(f"{title}\n  {'predictor':<24}{'RMS mm':>8}{'worst mm':>10}")
+    for name, score in scores.items():
+        print(f"  {name:<24}{1e3 * score.rms:>8.2f}{1e3 * score.worst:>10.1f}")

@@ -1,0 +1,53 @@
+"""The `jaxsar` command. Each subcommand imports JAX when it runs, so that help comes at once."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import jaxsar
+from jaxsar.cli import demo, fit, simulate, track
+from jaxsar.cli.display import note
+from jaxsar.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo.demo, fit.fit, track.track, simulate.simulate):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxsar {jaxsar.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Track moving cloth from markers, and forecast where it will be when the projector's light lands."""
+
+
+def run(arguments: list[str] | None = None) -> None:
+    """Run a command, and turn bad input into a message and an exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+        try:
+            app(arguments, prog_name="jaxsar")
+        except InputError as error:
+            note(f"Error: {error}")
+            sys.exit(1)
+        except OSError as error:
+            note(f"Error: {error.filename or 'input or output'}: {error.strerror}")
+            sys.exit(1)
+
+
+def main() -> None:
+    # The matrices are small. BLAS threads would only spin, and take the cores from XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # An exit, unlike a kill, removes a half-written scratch file.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    run()

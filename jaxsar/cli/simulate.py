@@ -1,0 +1,40 @@
+"""`jaxsar simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output
+
+
+def simulate(
+    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/towel-fan.toml.")],
+    out: Annotated[Path, Option(metavar="TAKE.csv", help="The marker table to write.")],
+    animation: Annotated[Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds.")] = None,
+) -> None:
+    """Simulate a cloth or a rope, and record its markers."""
+    for path in filter(None, (out, animation)):
+        check_output(path, [config])
+    if animation and animation.resolve() == out.resolve():
+        raise InputError("--out and --animation name one file; give each its own")
+
+    import jaxsar
+    from jaxsar.experiments.scenario import Scenario
+    from jaxsar.io.config import load_config
+
+    scenario = load_config(config, Scenario)
+    try:
+        cloth, truth = scenario.simulate()
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    take = scenario.measure(truth)
+    jaxsar.write_take(out, take)
+    note(f"Wrote {len(take)} frames of {take.marker_count} markers to {out}")
+    if animation:
+        from jaxsar.render.animation import animate
+
+        animate(animation, cloth.mesh, truth, scenario.shape.up)
+        note(f"Wrote {animation}")

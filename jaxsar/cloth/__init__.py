@@ -1,0 +1,1 @@
+"""Meshes, forces, integrators and their linear solves."""

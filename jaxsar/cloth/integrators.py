@@ -1,0 +1,133 @@
+"""Ways to advance a cloth by one time step."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.cloth.matrix import Field, StepMatrix
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.cloth.solvers import LinearSolver, default_solver
+from jaxsar.cloth.springs import SpringBlocks, SpringVectors, spring_response
+from jaxsar.numerics import Scalar
+
+
+class Step(NamedTuple):
+    state: ClothState
+    ok: Bool[Array, ""]
+    """False if a solve failed or the state is no longer finite."""
+
+
+class Integrator(eqx.Module):
+    @abc.abstractmethod
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        """Advance by `dt` seconds. `push` is an extra acceleration of each node, constant over the step."""
+
+
+class RungeKutta4(Integrator):
+    """Explicit and of fourth order. It blows up unless `dt` is well under the period of the stiffest spring."""
+
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        def slope(at: ClothState) -> ClothState:
+            return ClothState(at.velocities, cloth.accelerations(at, push), jnp.ones_like(at.time))
+
+        def along(direction: ClothState, span: Scalar) -> ClothState:
+            return jax.tree.map(lambda value, rate: value + span * rate, state, direction)
+
+        first = slope(state)
+        second = slope(along(first, dt / 2))
+        third = slope(along(second, dt / 2))
+        fourth = slope(along(third, dt))
+        mean = jax.tree.map(lambda a, b, c, d: (a + 2 * b + 2 * c + d) / 6, first, second, third, fourth)
+        end = cloth.place_pins(along(mean, dt))
+        return Step(end, jnp.isfinite(end.positions).all() & jnp.isfinite(end.velocities).all())
+
+
+class LinearSystem(NamedTuple):
+    """The change of velocity over a step is `pin_change` plus the solution of `matrix x = right_side`."""
+
+    matrix: StepMatrix
+    right_side: Field
+    pin_change: Field
+
+
+class LinearlyImplicit(Integrator):
+    """One linear solve a step.
+
+    The forces are evaluated `lead` of a step ahead along the present velocity, and extrapolated from there to the
+    state that lies `implicitness` of the way through the step.
+    """
+
+    lead: eqx.AbstractClassVar[float]
+    implicitness: eqx.AbstractClassVar[float]
+    solver: LinearSolver | None = None
+    """Unless given: `Cholesky` for a small mesh and `ConjugateGradient` for a large one."""
+    semidefinite: bool = eqx.field(static=True, default=True)
+    """Leave the negative stiffness of compressed springs out of the matrix, so that it can always be solved."""
+
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        system = self.system(cloth, state, dt, push)
+        change, ok = (self.solver or default_solver(cloth.mesh)).solve(system.matrix, system.right_side)
+        return Step(self.advance(cloth, state, dt, change + system.pin_change), ok)
+
+    def probe(self, state: ClothState, dt: Scalar) -> ClothState:
+        """The state at which the forces are evaluated."""
+        positions = state.positions + self.lead * dt * state.velocities
+        return ClothState(positions, state.velocities, state.time + self.implicitness * dt)
+
+    def spring_impulse(
+        self, cloth: Cloth, offset: SpringVectors, velocity: SpringVectors, change: SpringVectors, dt: Scalar
+    ) -> tuple[SpringVectors, SpringBlocks]:
+        """Each spring's impulse if its ends' relative velocity alters by `change`, and the derivative by that."""
+        pull, stiffness, damping = spring_response(cloth.law, cloth.springs, offset, velocity)
+        if self.semidefinite:
+            stiffness, damping = stiffness.semidefinite(), damping.semidefinite()
+        span = self.implicitness * dt
+        blocks = stiffness._replace(
+            along=span * (span * stiffness.along + damping.along),
+            across=span * (span * stiffness.across + damping.across),
+        )
+        if self.implicitness != self.lead:
+            pull = pull + (self.implicitness - self.lead) * dt * stiffness.times(velocity)
+        return dt * pull + blocks.times(change), blocks
+
+    def outer_impulse(self, cloth: Cloth, probe: ClothState, dt: Scalar) -> tuple[Field, Float[Array, "3 3 nodes"]]:
+        """The impulse of the outer forces, and its derivative by the change in each node's own velocity."""
+        forces, derivative = jax.linearize(
+            lambda velocities: cloth.outer_forces(probe._replace(velocities=velocities)), probe.velocities
+        )
+        axes = jnp.eye(3, dtype=forces.dtype)
+        blocks = jnp.stack([derivative(jnp.broadcast_to(axis, forces.shape)).T for axis in axes])
+        return dt * forces.T, self.implicitness * dt * (blocks + blocks.swapaxes(0, 1)) / 2
+
+    def system(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None) -> LinearSystem:
+        mesh, probe = cloth.mesh, self.probe(state, dt)
+        imposed = dt * cloth.imposed_accelerations(state.time + dt / 2, push).T
+        pin_change = jnp.where(cloth.is_free, 0, imposed)
+        offset, velocity, change = mesh.across_springs(jnp.stack([probe.positions.T, probe.velocities.T, pin_change]))
+        springs, spring_blocks = self.spring_impulse(cloth, offset, velocity, change, dt)
+        outer, outer_blocks = self.outer_impulse(cloth, probe, dt)
+        node_blocks = cloth.node_mass * jnp.eye(3, dtype=outer.dtype)[..., None] - outer_blocks
+        right_side = jnp.where(cloth.is_free, cloth.node_mass * imposed + outer - mesh.onto_nodes(springs), 0)
+        return LinearSystem(StepMatrix(mesh, cloth.is_free, node_blocks, spring_blocks), right_side, pin_change)
+
+    def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field) -> ClothState:
+        positions = state.positions + dt * (state.velocities + self.implicitness * change.T)
+        return cloth.place_pins(ClothState(positions, state.velocities + change.T, state.time + dt))
+
+
+class BackwardEuler(LinearlyImplicit):
+    """Backward Euler, linearised once as in (3.24) of the cloth thesis. Of first order, and strongly damped."""
+
+    lead: ClassVar[float] = 0.0
+    implicitness: ClassVar[float] = 1.0
+
+
+class ImplicitMidpoint(LinearlyImplicit):
+    """The midpoint rule, linearised once. Of second order, and it adds no damping of its own."""
+
+    lead: ClassVar[float] = 0.5
+    implicitness: ClassVar[float] = 0.5

@@ -1,0 +1,185 @@
+"""Which nodes are joined to which."""
+
+import functools
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
+
+from jaxsar.errors import InputError
+from jaxsar.numerics import cross3, dot3, full_precision, norm3
+
+SPRING_KINDS = ("structural", "shear", "flexion")
+MAX_NODES = 1_000_000
+# Up to here a product with an incidence matrix is faster than gathering and scattering.
+_MAX_NODES_FOR_INCIDENCE = 128
+_GRID_OFFSETS = (((0, 1), (1, 0)), ((1, 1), (1, -1)), ((0, 2), (2, 0)))
+
+Indices = Int[np.ndarray, " count"]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The topology of a cloth or rope. It is static under `jit`, so its indices become constants.
+
+    Values per node or per spring have the coordinate axis first and the long axis last, where it vectorises.
+    """
+
+    node_count: int
+    springs: Int[np.ndarray, "springs 2"]
+    kinds: Int[np.ndarray, " springs"]
+    """An index into `SPRING_KINDS` for each spring."""
+    triangles: Int[np.ndarray, "triangles 3"]
+    grid_shape: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        for name, shape in (("springs", (-1, 2)), ("kinds", (-1,)), ("triangles", (-1, 3))):
+            indices = np.array(getattr(self, name), dtype=np.int32).reshape(shape)
+            indices.flags.writeable = False
+            object.__setattr__(self, name, indices)
+        _require_size(self.node_count)
+        joined = np.concatenate([self.springs.ravel(), self.triangles.ravel()])
+        if len(self.springs) == 0 or joined.min() < 0 or joined.max() >= self.node_count:
+            raise InputError(f"a mesh needs springs, and they may only join nodes 0 to {self.node_count - 1}")
+        if (self.springs[:, 0] == self.springs[:, 1]).any():
+            raise InputError("a spring or a triangle joins a node to itself; remove it")
+        if len(self.kinds) != len(self.springs) or not np.isin(self.kinds, range(len(SPRING_KINDS))).all():
+            raise InputError(f"each spring needs one kind: an index into {SPRING_KINDS}")
+
+    @classmethod
+    def grid(cls, rows: int, columns: int) -> Self:
+        """Provot's grid, numbered row by row. One row or one column makes a rope."""
+        if min(rows, columns) < 1:
+            raise InputError(f"a grid needs at least one row and one column, not {rows}x{columns}")
+        _require_size(rows * columns)
+        index = np.arange(rows * columns).reshape(rows, columns)
+        row, column = np.indices((rows, columns))
+        springs, kinds = [], []
+        for kind, offsets in enumerate(_GRID_OFFSETS):
+            for down, right in offsets:
+                start = index[(row + down < rows) & (column + right >= 0) & (column + right < columns)]
+                springs.append(np.stack([start, start + down * columns + right], axis=1))
+                kinds.append(np.full(len(start), kind))
+        a, b, c, d = index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]
+        triangles = np.stack([a, c, d, a, d, b], axis=-1)
+        return cls(rows * columns, np.concatenate(springs), np.concatenate(kinds), triangles, (rows, columns))
+
+    @classmethod
+    def from_triangles(cls, node_count: int, triangles: Any) -> Self:
+        """A structural spring on each edge and a flexion spring across each inner edge. Winding does not matter."""
+        triangles = np.asarray(triangles)
+        if triangles.ndim != 2 or triangles.shape[1] != 3 or triangles.dtype.kind not in "iu":
+            raise InputError("triangles must be rows of three node indices")
+        tips = defaultdict(set)
+        for a, b, c in np.sort(triangles, axis=1).tolist():
+            for edge, tip in (((a, b), c), ((a, c), b), ((b, c), a)):
+                tips[edge].add(tip)
+        across = {pair for nodes in tips.values() for pair in itertools.combinations(sorted(nodes), 2)} - set(tips)
+        kinds = [SPRING_KINDS.index("structural")] * len(tips) + [SPRING_KINDS.index("flexion")] * len(across)
+        return cls(node_count, np.array(sorted(tips) + sorted(across)), np.array(kinds), triangles)
+
+    @functools.cached_property
+    def _identity(self) -> tuple[object, ...]:
+        return self.node_count, self.springs.tobytes(), self.kinds.tobytes(), self.triangles.tobytes(), self.grid_shape
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mesh) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.node_count} nodes, {len(self.springs)} springs, {len(self.triangles)} triangles)"
+
+    def incidence(self) -> Float[np.ndarray, "springs nodes"]:
+        """-1 at each spring's first node and +1 at its second."""
+        return self._selector(self.springs[:, 1]) - self._selector(self.springs[:, 0])
+
+    @functools.cached_property
+    def hops(self) -> Float[np.ndarray, "nodes nodes"]:
+        """Distances through the material, in units of the spacing between neighbours."""
+        lengths = np.array([1, 2**0.5, 2])[self.kinds]
+        graph = csr_array((lengths, tuple(self.springs.T)), shape=(self.node_count, self.node_count))
+        return np.minimum(shortest_path(graph, directed=False), self.node_count * 2).astype(np.float32)
+
+    def across_springs(self, values: Float[Array, "*axes nodes"]) -> Float[Array, "*axes springs"]:
+        """The value at each spring's second node less that at its first."""
+        return self._differences(values, self.springs[:, 0], self.springs[:, 1])
+
+    @full_precision
+    def onto_nodes(self, values: Float[Array, "*axes springs"]) -> Float[Array, "*axes nodes"]:
+        """Add each value to its spring's second node and take it from the first: `across_springs` transposed."""
+        if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
+            return values @ self.incidence()
+        return self.sum_at(self.springs[:, 1:], values) - self.sum_at(self.springs[:, :1], values)
+
+    @full_precision
+    def sum_at(
+        self, elements: Int[np.ndarray, "count corners"], values: Float[Array, "*axes count"]
+    ) -> Float[Array, "*axes nodes"]:
+        """Add each element's value to all of its nodes."""
+        if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
+            return values @ self._selector(elements).sum(axis=1)
+        total = jnp.zeros((*values.shape[:-1], self.node_count), values.dtype)
+        for corner in elements.T:
+            total = total.at[..., corner].add(values)
+        return total
+
+    def extents(self, positions: Float[Array, "3 nodes"]) -> Float[Array, " nodes"]:
+        """Each node's share of the area or, for a rope, of the length."""
+        elements, vectors = self._elements(positions)
+        return self.sum_at(elements, norm3(vectors)) / elements.shape[1]
+
+    def facing(self, positions: Float[Array, "3 nodes"]) -> Float[Array, "3 3 nodes"]:
+        """The mean projection onto the directions that leave the material: along a normal, or across a rope."""
+        elements, vectors = self._elements(positions)
+        squared = dot3(vectors, vectors)
+        projections = vectors[:, None] * (vectors / (squared + 1e-20))[None]
+        if elements.shape[1] == 2:
+            projections = np.eye(3, dtype=np.float32)[..., None] - projections
+        neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)
+        return self.sum_at(elements, projections) / neighbours.astype(np.float32)
+
+    def _elements(self, positions: Float[Array, "3 nodes"]) -> tuple[Indices, Float[Array, "3 count"]]:
+        """The triangles with their area vectors or, where there are none, the structural springs with theirs."""
+        if len(self.triangles) == 0:
+            segments = self.springs[self.kinds == SPRING_KINDS.index("structural")]
+            return segments, self._differences(positions, *segments.T)
+        a, b, c = self.triangles.T
+        return self.triangles, cross3(self._differences(positions, a, b), self._differences(positions, a, c)) / 2
+
+    @full_precision
+    def _differences(
+        self, values: Float[Array, "*axes nodes"], start: Indices, end: Indices
+    ) -> Float[Array, "*axes count"]:
+        if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
+            return values @ (self._selector(end) - self._selector(start)).T
+        return values[..., end] - values[..., start]
+
+    def _selector(self, nodes: Int[np.ndarray, "*count"]) -> Float[np.ndarray, "*count nodes"]:
+        return (nodes[..., None] == np.arange(self.node_count)).astype(np.float32)
+
+
+def _require_size(node_count: int) -> None:
+    if not 2 <= node_count <= MAX_NODES:
+        raise InputError(f"a mesh needs from 2 to {MAX_NODES:,} nodes, but this one has {node_count:,}")
+
+
+def hanging_grid(xs: Any, drops: Any, up: str = "y") -> Float[np.ndarray, "nodes 3"]:
+    """Positions of a flat upright grid, with columns at `xs` and rows at `drops` below the origin."""
+    drop, x = np.meshgrid(np.asarray(drops, float), np.asarray(xs, float), indexing="ij")
+    positions = np.zeros((x.size, 3))
+    positions[:, 0], positions[:, up_axis(up)] = x.ravel(), -drop.ravel()
+    return positions
+
+
+def up_axis(up: str) -> int:
+    if up not in ("y", "z"):
+        raise InputError(f"the up axis must be y or z, not {up!r}")
+    return "xyz".index(up)

@@ -1,0 +1,158 @@
+"""The cloth: a constant model, and a state that changes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.mesh import SPRING_KINDS, Mesh
+from jaxsar.cloth.pins import PinMotion
+from jaxsar.cloth.springs import Fabric, SpringLaw, Springs, spring_response
+from jaxsar.errors import InputError
+from jaxsar.numerics import as_floats, require_positive, require_shape
+
+NodeVectors = Float[Array, "nodes 3"]
+SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]
+"""One number, one for each kind of spring, or one for each spring."""
+
+DEFAULT_STIFFNESS = {"structural": 100.0, "shear": 20.0, "flexion": 1.0}
+DEFAULT_DAMPING = {"structural": 0.1, "shear": 0.02, "flexion": 0.002}
+
+
+class ClothState(NamedTuple):
+    positions: NodeVectors
+    velocities: NodeVectors
+    time: Float[Array, ""]
+
+
+def _as_indices(nodes: Iterable[int]) -> tuple[int, ...]:
+    return tuple(int(node) for node in nodes)
+
+
+class Cloth(eqx.Module):
+    """Masses joined by springs. Every leaf is a float array, so `jax.grad` and `jax.vmap` take it whole."""
+
+    mesh: Mesh = eqx.field(static=True)
+    rest_positions: NodeVectors = eqx.field(converter=as_floats)
+    node_mass: Float[Array, " nodes"] = eqx.field(converter=as_floats)
+    springs: Springs
+    law: SpringLaw
+    forces: tuple[Force, ...] = eqx.field(converter=tuple)
+    pinned: tuple[int, ...] = eqx.field(static=True, converter=_as_indices, default=())
+    pin_motion: PinMotion | None = None
+
+    def __check_init__(self) -> None:
+        count = self.mesh.node_count
+        require_shape("rest_positions", self.rest_positions, count, 3)
+        require_shape("node_mass", self.node_mass, count)
+        require_shape("each spring parameter", self.springs.rest_length, len(self.mesh.springs))
+        require_positive("each node's mass", self.node_mass)
+        for node in self.pinned:
+            if not 0 <= node < count:
+                raise InputError(f"pinned node {node} does not exist; the nodes count from 0 to {count - 1}")
+            if self.pinned.count(node) > 1:
+                raise InputError(f"node {node} is pinned twice; name it once")
+        if len(self.pinned) == count:
+            raise InputError("every node is pinned; leave at least one free")
+
+    @classmethod
+    def from_mesh(
+        cls,
+        mesh: Mesh,
+        positions: Any,
+        *,
+        pinned: Iterable[int] = (),
+        mass: Any = 0.2,
+        node_mass: Any = None,
+        stiffness: SpringValues = DEFAULT_STIFFNESS,
+        damping: SpringValues = DEFAULT_DAMPING,
+        transverse_damping: SpringValues = 0.0,
+        law: SpringLaw | None = None,
+        up: str = "y",
+        forces: Sequence[Force] | None = None,
+        pin_motion: PinMotion | None = None,
+    ) -> Self:
+        """Build a cloth whose springs are at rest at `positions`.
+
+        The total `mass` is spread by area, unless `node_mass` is given. The law is `Fabric` unless given, and the
+        forces are gravity, against `up`, and the drag of still air.
+        """
+        positions = as_floats(positions)
+        if positions.ndim == 2 and len(positions) != mesh.node_count:
+            raise InputError(f"the mesh has {mesh.node_count} nodes, but {len(positions)} positions were given")
+        require_shape("positions", positions, mesh.node_count, 3)
+        springs = Springs(
+            jnp.linalg.norm(mesh.across_springs(positions.T), axis=0),
+            _per_spring("stiffness", stiffness, mesh),
+            _per_spring("damping", damping, mesh),
+            _per_spring("transverse_damping", transverse_damping, mesh),
+        )
+        if node_mass is None:
+            require_positive("mass", mass)
+            extents = mesh.extents(positions.T)
+            node_mass = mass * extents / extents.sum()
+        elif jnp.ndim(node_mass) == 0:
+            node_mass = jnp.full(mesh.node_count, node_mass)
+        forces = (Gravity.with_up(up), AirDrag()) if forces is None else forces
+        return cls(mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion)
+
+    @classmethod
+    def grid(cls, positions: Any, shape: tuple[int, int], **options: Any) -> Self:
+        """A grid of `(rows, columns)` nodes, row by row and at any spacing. Options are those of `from_mesh`."""
+        return cls.from_mesh(Mesh.grid(*shape), positions, **options)
+
+    @classmethod
+    def rope(cls, positions: Any, **options: Any) -> Self:
+        return cls.grid(positions, (len(positions), 1), **options)
+
+    @classmethod
+    def from_triangles(cls, positions: Any, triangles: Any, **options: Any) -> Self:
+        return cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
+
+    @property
+    def is_free(self) -> Bool[np.ndarray, " nodes"]:
+        return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
+
+    def at_rest(self) -> ClothState:
+        """The state at time zero: the rest positions, with no motion but that of the pins."""
+        return self.place_pins(ClothState(self.rest_positions, jnp.zeros_like(self.rest_positions), as_floats(0)))
+
+    def place_pins(self, state: ClothState) -> ClothState:
+        """Put the pins exactly on their path, if they have one."""
+        if self.pin_motion is None:
+            return state
+        pins = np.array(self.pinned, dtype=int)
+        positions = state.positions.at[pins].set(self.rest_positions[pins] + self.pin_motion.offset(state.time))
+        return ClothState(positions, state.velocities.at[pins].set(self.pin_motion.velocity(state.time)), state.time)
+
+    def outer_forces(self, state: ClothState) -> NodeVectors:
+        return sum((force(self, state) for force in self.forces), jnp.zeros_like(state.positions))
+
+    def spring_forces(self, state: ClothState) -> NodeVectors:
+        offset, velocity = self.mesh.across_springs(state.positions.T), self.mesh.across_springs(state.velocities.T)
+        return -self.mesh.onto_nodes(spring_response(self.law, self.springs, offset, velocity).pull).T
+
+    def imposed_accelerations(self, time: Float[Array, ""], push: NodeVectors | None) -> NodeVectors:
+        """The accelerations that no force explains: the push, and the pins' own motion."""
+        imposed = jnp.zeros_like(self.rest_positions) if push is None else push
+        if self.pin_motion is None:
+            return imposed
+        return imposed.at[np.array(self.pinned, dtype=int)].add(self.pin_motion.acceleration(time))
+
+    def accelerations(self, state: ClothState, push: NodeVectors | None = None) -> NodeVectors:
+        """Newton's law. `push` is an extra acceleration of each node; forces move no pin, but a push does."""
+        forces = self.outer_forces(state) + self.spring_forces(state)
+        return forces * (self.is_free / self.node_mass)[:, None] + self.imposed_accelerations(state.time, push)
+
+
+def _per_spring(name: str, values: SpringValues, mesh: Mesh) -> Float[Array, " springs"]:
+    if isinstance(values, Mapping):
+        needed = {SPRING_KINDS[kind] for kind in np.unique(mesh.kinds)}
+        if not needed <= set(values) <= set(SPRING_KINDS):
+            raise InputError(f"{name} by kind needs the keys {sorted(needed)}, but has {sorted(values)}")
+        return as_floats([values.get(kind, 0.0) for kind in SPRING_KINDS])[mesh.kinds]
+    return jnp.full(len(mesh.springs), as_floats(values)) if jnp.ndim(values) == 0 else as_floats(values)

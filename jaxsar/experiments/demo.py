@@ -1,0 +1,58 @@
+"""The demonstration: a finely simulated towel under a fan, followed by a coarse tracker."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsar.cloth.model import Cloth
+from jaxsar.experiments.scenario import Scenario
+from jaxsar.fitting.descent import FitProgress
+from jaxsar.fitting.training import fit
+from jaxsar.tracking.scoring import Distances, baseline_distances, distances, targets
+from jaxsar.tracking.take import Take
+from jaxsar.tracking.tracker import ClothTracker
+
+MARKER_GRID = (5, 4)
+TRAINING_SECONDS, SHOWN_SECONDS = 14, 6
+_RUN_IN_SECONDS, _RATE, _FIT_STEPS = 1, 100, 80
+TOWEL_UNDER_A_FAN = Scenario.model_validate(
+    {
+        "shape": {"rows": 13, "columns": 10},
+        "material": {
+            "mass": 0.16,
+            "stiffness": {"structural": 150, "shear": 10, "flexion": 0.2},
+            "damping": {"structural": 0.05, "shear": 0.005, "flexion": 0.001},
+        },
+        "fan": {"position": [0, -0.55, -1], "direction": [0, 0, 1], "speed": 2.4, "sweep_period": 5},
+        "run": {"duration": TRAINING_SECONDS + SHOWN_SECONDS, "rate": _RATE, "substeps": 2},
+        "markers": {"nodes": np.arange(130).reshape(13, 10)[::3, ::3].ravel().tolist(), "noise": 0.0005},
+    }
+)
+
+
+class Demonstration(NamedTuple):
+    """The takes cover the frames that the fit never saw."""
+
+    tracker: ClothTracker
+    true_markers: Take
+    measured: Take
+    forecast: Take
+    errors: dict[str, Distances]
+
+
+def demonstrate(towel: Take, progress: Callable[[FitProgress], object] | None = None) -> Demonstration:
+    """Fit on the start of the simulated `TOWEL_UNDER_A_FAN`, and forecast the rest."""
+    truth, measured = TOWEL_UNDER_A_FAN.measure(towel, noisy=False), TOWEL_UNDER_A_FAN.measure(towel)
+    cloth = Cloth.grid(measured.rest_positions(), MARKER_GRID, pinned=range(MARKER_GRID[1]))
+    split, run_in = TRAINING_SECONDS * _RATE, _RUN_IN_SECONDS * _RATE
+    tracker = fit(ClothTracker(cloth), measured[:split], steps=_FIT_STEPS, held_back=0, progress=progress).model
+
+    truth, measured = truth[split - run_in :], measured[split - run_in :]
+    forecast = tracker.run(measured).as_take()
+    wanted = [targets(truth, tracker.horizon, run_in, cloth.pinned)]
+    errors = {"tracker": distances([forecast.positions], wanted)} | baseline_distances(
+        [measured], wanted, tracker.horizon
+    )
+    shown = {name: found[run_in:] for name, found in errors.items()}
+    return Demonstration(tracker, truth[run_in:], measured[run_in:], forecast[run_in:], shown)

@@ -1,0 +1,1 @@
+"""Kalman filters and smoothers for any state-space model."""

@@ -1,0 +1,60 @@
+"""Gaussian beliefs, and the algebra that keeps their covariances positive definite."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.linalg import cholesky
+
+Vector = Float[Array, " state"]
+Matrix = Float[Array, "state state"]
+
+# Lets a covariance of zero be factorised. It stands for a standard deviation of 1e-10.
+_VARIANCE_FLOOR = 1e-20
+
+
+class Gaussian(NamedTuple):
+    mean: Vector
+    covariance: Matrix
+
+
+class Linearisation(NamedTuple):
+    """A function of `x = mean + factor z`, with z standard normal, as `mean + slope z + residual w`."""
+
+    mean: Float[Array, " output"]
+    slope: Float[Array, "output state"]
+    residual: Float[Array, "output columns"]
+    """A factor of the spread that the slope does not explain. It has no columns for a first-order filter."""
+
+
+def padded(covariance: Matrix, magnitude: Vector) -> Matrix:
+    """Add to the diagonal what rounding may have taken from an eigenvalue.
+
+    `magnitude` is the size of the terms that were summed into each variance.
+    """
+    size = len(covariance)
+    margin = 4 * size**0.5 * jnp.finfo(covariance.dtype).eps * jnp.abs(magnitude) + _VARIANCE_FLOOR
+    return covariance + jnp.eye(size, dtype=covariance.dtype) * jax.lax.stop_gradient(margin)
+
+
+def guarded(covariance: Matrix, magnitude: Vector | None = None) -> Matrix:
+    """Symmetrise and pad a covariance. Give `magnitude` if terms may have cancelled."""
+    return padded((covariance + covariance.T) / 2, diagonal(covariance) if magnitude is None else magnitude)
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    """As `jnp.diagonal`, but a strided slice, which is cheaper to run and to differentiate than a gather."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def factorise(covariance: Matrix) -> Matrix:
+    """The lower Cholesky factor, also of a singular covariance."""
+    return cholesky(padded(covariance, diagonal(covariance)))
+
+
+def gram(*factors: Float[Array, "state _"]) -> Matrix:
+    """The covariance of a sum of independent terms, from their factors."""
+    joined = jnp.concatenate(factors, axis=1)
+    return joined @ joined.T

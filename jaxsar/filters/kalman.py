@@ -1,0 +1,124 @@
+"""The Kalman filters. They differ only in how they carry a Gaussian through a function."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.errors import InputError
+from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, diagonal, factorise, gram, guarded
+from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
+from jaxsar.filters.update import Innovation, condition, condition_leading
+from jaxsar.numerics import Scalar, full_precision, require_positive, require_shape
+
+Function = Callable[[Vector], Float[Array, " output"]]
+
+
+class Filter(eqx.Module):
+    """Call `predict` and `update` by hand, in any order, or let `run_filter` do it."""
+
+    @abc.abstractmethod
+    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+        """Approximate a function over the Gaussian whose covariance is `factor factor'`."""
+
+    def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
+        """The prediction before process noise."""
+        moved = self.linearise(model.transition_near(belief.mean, time, dt), belief.mean, factorise(belief.covariance))
+        return Gaussian(moved.mean, guarded(gram(moved.slope, moved.residual)))
+
+    @full_precision
+    def predict(self, model: StateSpaceModel, belief: Gaussian, dt: Scalar, time: Scalar = 0.0) -> Gaussian:
+        """The belief at `time + dt`."""
+        size = len(belief.mean)
+        require_shape("the belief's covariance", belief.covariance, size, size)
+        noise = model.process_noise(belief.mean, dt)
+        require_shape("the model's process noise", noise, size, size)
+        mean, covariance = self.propagate(model, belief, time, dt)
+        require_shape("the result of the model's transition", mean, size)
+        return Gaussian(mean, covariance + noise)
+
+    @full_precision
+    def update(
+        self, model: StateSpaceModel, belief: Gaussian, measurement: Measurement, noise: MeasurementMatrix | None = None
+    ) -> tuple[Gaussian, Innovation]:
+        """Absorb a measurement, in which NaN marks a missing entry. `noise` replaces the model's R for this once."""
+        noise = model.measurement_noise() if noise is None else noise
+        count = jax.eval_shape(lambda state: model.observe(state), belief.mean).size
+        require_shape("a measurement", measurement, count)
+        require_shape("the measurement noise", noise, count, count)
+        if model.observes_leading_states:
+            return condition_leading(belief, measurement, noise)
+        factor = factorise(belief.covariance)
+        return condition(belief, factor, self.linearise(model.observe, belief.mean, factor), measurement, noise)
+
+
+class ExtendedKalman(Filter):
+    """Linearises at the mean, with the derivative of the step that the model really takes."""
+
+    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+        value, derivative = jax.linearize(function, mean)
+        slope = jax.vmap(derivative, in_axes=1, out_axes=1)(factor)
+        return Linearisation(value, slope, slope[:, :0])
+
+    def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
+        mean, jacobian = model.transition_with_jacobian(belief.mean, time, dt)
+        magnitude = jnp.square(jacobian) @ diagonal(belief.covariance)
+        return Gaussian(mean, guarded(jacobian @ belief.covariance @ jacobian.T, magnitude))
+
+
+class Kalman(ExtendedKalman):
+    """The exact filter for a linear model. It refuses any other."""
+
+    def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
+        if not model.is_linear:
+            raise InputError(f"the Kalman filter needs a linear model, and {type(model).__name__} is not; use the EKF")
+        return super().propagate(model, belief, time, dt)
+
+
+class UnscentedKalman(Filter):
+    """Scaled sigma points. The moments are arranged as sums of squares, so a negative centre weight does no harm."""
+
+    alpha: float = eqx.field(static=True, default=1.0)
+    beta: float = eqx.field(static=True, default=2.0)
+    kappa: float = eqx.field(static=True, default=0.0)
+
+    def __check_init__(self) -> None:
+        require_positive("alpha", self.alpha)
+
+    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+        size = len(mean)
+        shift_weight = self.beta + self.alpha**2 * self.kappa / size
+        if size + self.kappa <= 0 or shift_weight < 0:
+            raise InputError(f"with {size} states, this kappa and beta allow negative variances; raise one of them")
+        reach = self.alpha * (size + self.kappa) ** 0.5
+        slope, middles = _probe(function, mean, factor, reach)
+        centre, average = function(mean), middles.mean(axis=0)
+        shift = size / reach**2 * (average - centre)
+        residual = jnp.concatenate([(middles - average) / reach, shift_weight**0.5 * shift[None]])
+        return Linearisation(centre + shift, slope, residual.T)
+
+
+class CubatureKalman(Filter):
+    """Two equally weighted points along each axis of the covariance."""
+
+    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+        reach = len(mean) ** 0.5
+        slope, middles = _probe(function, mean, factor, reach)
+        average = middles.mean(axis=0)
+        return Linearisation(average, slope, (middles - average).T / reach)
+
+
+def _probe(
+    function: Function, mean: Vector, factor: Matrix, reach: float
+) -> tuple[Float[Array, "output state"], Float[Array, "state output"]]:
+    """The slope between each opposite pair of sigma points, and the middle of their two values."""
+    offsets = reach * factor.T
+    ahead, behind = jnp.split(jax.vmap(function)(jnp.concatenate([mean + offsets, mean - offsets])), 2)
+    return (ahead - behind).T / (2 * reach), (ahead + behind) / 2
+
+
+FILTERS: dict[str, type[Filter]] = {"ekf": ExtendedKalman, "ckf": CubatureKalman, "ukf": UnscentedKalman}
+"""The filters for nonlinear models, by the names that flags and configs use."""

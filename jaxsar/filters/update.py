@@ -1,0 +1,66 @@
+"""Conditioning a Gaussian on a measurement."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, diagonal, factorise, gram, guarded, padded
+from jaxsar.filters.model import Measurement, MeasurementMatrix
+from jaxsar.linalg import solve_lower
+
+CrossMatrix = Float[Array, "measured state"]
+
+
+class Innovation(NamedTuple):
+    """How a measurement compared with its prediction. Missing entries count for nothing."""
+
+    residual: Measurement
+    squared_distance: Float[Array, ""]
+    """Mahalanobis. For a consistent filter its mean is the number of entries seen."""
+    log_likelihood: Float[Array, ""]
+
+
+def condition(
+    belief: Gaussian, factor: Matrix, observed: Linearisation, measurement: Measurement, noise: MeasurementMatrix
+) -> tuple[Gaussian, Innovation]:
+    """Update through any measurement function, given its linearisation along `factor`, in Joseph's form."""
+    noise = noise + gram(observed.residual)
+    root, whitened, mean, innovation = _whiten(
+        belief.mean, observed.slope @ factor.T, gram(observed.slope) + noise, observed.mean, measurement
+    )
+    gain = solve_lower(root, whitened, transposed=True).T
+    return Gaussian(mean, guarded(gram(factor - gain @ observed.slope) + gain @ noise @ gain.T)), innovation
+
+
+def condition_leading(
+    belief: Gaussian, measurement: Measurement, noise: MeasurementMatrix
+) -> tuple[Gaussian, Innovation]:
+    """Update on a measurement of the first entries of the state.
+
+    This is one block step of a Cholesky factorisation of the joint covariance. Its rounding error is bounded by the
+    prior's variances, so padding by those keeps the result definite.
+    """
+    count, prior = len(measurement), belief.covariance
+    _, whitened, mean, innovation = _whiten(
+        belief.mean, prior[:count], prior[:count, :count] + noise, belief.mean[:count], measurement
+    )
+    return Gaussian(mean, padded(prior - whitened.T @ whitened, diagonal(prior))), innovation
+
+
+def _whiten(
+    mean: Vector, cross: CrossMatrix, spread: MeasurementMatrix, expected: Measurement, measurement: Measurement
+) -> tuple[MeasurementMatrix, CrossMatrix, Vector, Innovation]:
+    """The factor of the innovation's covariance, the cross-covariance divided by it, the new mean and the innovation.
+
+    A missing entry becomes an independent unit variable that has no gain, so that shapes stay fixed.
+    """
+    seen = jnp.isfinite(measurement)
+    residual = jnp.where(seen, jnp.where(seen, measurement, 0) - expected, 0)
+    weight = seen.astype(spread.dtype)
+    root = factorise(weight[:, None] * weight * spread + jnp.eye(len(seen), dtype=spread.dtype) * (1 - weight))
+    whitened, surprise = solve_lower(root, weight[:, None] * cross), solve_lower(root, residual[:, None])[:, 0]
+    squared_distance = surprise @ surprise
+    log_volume = weight @ (jnp.log(diagonal(root)) + jnp.log(2 * jnp.pi) / 2)
+    innovation = Innovation(residual, squared_distance, -log_volume - squared_distance / 2)
+    return root, whitened, mean + surprise @ whitened, innovation

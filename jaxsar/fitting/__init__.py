@@ -1,0 +1,1 @@
+"""Fitting a tracker to takes by gradient."""

@@ -1,0 +1,120 @@
+"""Gradient descent over windows of the takes."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from threadpoolctl import threadpool_limits
+
+from jaxsar.compilation import compiler_options
+from jaxsar.filters.kalman import ExtendedKalman
+from jaxsar.fitting.objective import window_cost
+from jaxsar.fitting.parameters import Parameterisation
+from jaxsar.fitting.windows import Loop, Window
+from jaxsar.tracking.results import TrackerState
+from jaxsar.tracking.tracker import ClothTracker
+
+WINDOWS_PER_STEP = 2
+_MAX_STREAMS = 16
+Flat = Float[Array, " changes"]
+
+
+class FitProgress(NamedTuple):
+    step: int
+    steps: int
+    error: float
+    """A running mean of the forecast error on the training frames, in metres."""
+
+
+class Schedule(NamedTuple):
+    steps: int
+    learning_rate: float
+    window: int
+    stride: int
+
+
+@dataclass
+class _Stream:
+    """A tracker that travels round the loop, one window at a time."""
+
+    position: int
+    state: TrackerState
+    fresh: bool = True
+
+
+def descend(
+    start: ClothTracker,
+    parameterisation: Parameterisation,
+    loop: Loop,
+    schedule: Schedule,
+    progress: Callable[[FitProgress], object] | None,
+) -> tuple[ClothTracker, Float[np.ndarray, " steps"]]:
+    """The fitted tracker, and the training error at each step.
+
+    The EKF is trained whatever the tracker's filter, since its gradient is much the cheapest.
+    """
+    changes, unflatten = ravel_pytree(parameterisation.no_change())
+    trainee = replace(start, filter=ExtendedKalman())
+    arrays, rest = eqx.partition(trainee, eqx.is_array)
+
+    def cost(changes: Flat, arrays: Any, state: TrackerState, window: Window, usual: Array) -> tuple[Array, Any]:
+        tracker = parameterisation.apply(unflatten(changes), eqx.combine(arrays, rest))
+        return window_cost(tracker, state, window, schedule.stride, usual)
+
+    idle, usual_error = trainee.init(), np.asarray(0.005, changes.dtype)
+    example = (changes, arrays, idle, loop.window(0, schedule.window, True), usual_error)
+    gradient = jax.jit(jax.grad(cost, has_aux=True)).lower(*example).compile(compiler_options())
+    optimiser = _optimiser(schedule)
+    optimiser_state, errors = optimiser.init(changes), np.full(schedule.steps, np.nan)
+    count = (
+        int(np.clip(len(loop) // (WINDOWS_PER_STEP * schedule.window), 1, _MAX_STREAMS // WINDOWS_PER_STEP))
+        * WINDOWS_PER_STEP
+    )
+    streams = [_Stream(len(loop) * index // count, idle) for index in range(count)]
+
+    def advance(changes: Flat, usual: np.ndarray, stream: _Stream) -> tuple[np.ndarray, float]:
+        window = loop.window(stream.position, schedule.window, stream.fresh)
+        slope, (error, stream.state) = gradient(changes, arrays, stream.state, window, usual)
+        stream.position, stream.fresh = stream.position + schedule.window, False
+        # A window in which the filter diverged has no gradient to offer.
+        return np.asarray(slope) if np.isfinite(slope).all() else np.zeros_like(slope), float(error)
+
+    @jax.jit
+    def update(changes: Flat, state: optax.OptState, slope: Flat) -> tuple[Any, optax.OptState]:
+        step, state = optimiser.update(slope, state)
+        return optax.apply_updates(changes, step), state
+
+    # Windows are loops of small operations, which use the cores best side by side, each with one BLAS thread.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(WINDOWS_PER_STEP) as pool:
+        for step in range(schedule.steps):
+            first = step * WINDOWS_PER_STEP % count
+            work = functools.partial(_in_precision, advance, changes, usual_error)
+            slopes, window_errors = zip(*pool.map(work, streams[first : first + WINDOWS_PER_STEP]), strict=True)
+            changes, optimiser_state = update(changes, optimiser_state, np.mean(slopes, axis=0))
+            if known := [error for error in window_errors if np.isfinite(error)]:
+                errors[step] = np.mean(known)
+                usual_error = np.asarray(np.nanmean(errors[max(step - 50, 0) : step + 1]), changes.dtype)
+            if progress:
+                progress(FitProgress(step + 1, schedule.steps, float(usual_error)))
+    return eqx.filter_jit(lambda changes: parameterisation.apply(unflatten(changes), start))(changes), errors
+
+
+def _in_precision(function: Callable[..., Any], changes: Flat, *arguments: Any) -> Any:
+    """`jax.enable_x64` holds for one thread, so a worker has to be told."""
+    with jax.enable_x64(changes.dtype == jnp.float64):
+        return function(changes, *arguments)
+
+
+def _optimiser(schedule: Schedule) -> optax.GradientTransformation:
+    peak, steps = schedule.learning_rate, max(schedule.steps, 2)
+    rate = optax.warmup_cosine_decay_schedule(peak / 10, peak, min(10, steps // 2), steps, peak / 50)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.8, b2=0.98))

@@ -1,0 +1,84 @@
+"""Which of a tracker's numbers a fit may change, and on what scale."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsar.fitting.guess import SpringLengths
+from jaxsar.tracking.tracker import ClothTracker
+
+Changes = list[tuple[Float[Array, " groups"], Float[Array, "..."]]]
+"""For each parameter, a change that groups of its entries share, and one for each entry."""
+
+_FIXED = {"rest_positions", "acceleration", "rope_diameter", "patience", "jump_threshold"}
+_FIXED_MODULES = {"flows", "pin_motion", "integrator", "filter"}
+# How far a step of the optimiser moves a group and a single entry, on a logarithmic scale.
+_USUAL_RATES = (1.0, 0.7)
+_RATES = {
+    "node_mass": (0.0, 0.3),
+    "rest_length": (0.3, 0.6),
+    "reach": (0.0, 0.5),
+    "axes": (0.0, 0.4),
+    "threshold": (0.0, 0.5),
+}
+# These start at zero and have a sign, so their changes add, in these units.
+_COUPLING_UNITS = {"force_coupling": 0.6, "velocity_coupling": 4.0}
+_MAX_LOG_CHANGE = 10.0
+
+
+class _Parameter(NamedTuple):
+    leaf: int
+    groups: np.ndarray
+    shared_rate: float | np.ndarray
+    own_rate: float | np.ndarray
+    adds: bool
+
+
+class Parameterisation:
+    """Maps unconstrained changes, all of order one, to a tracker whose positive numbers stay positive.
+
+    Like springs, and like nodes, share most of a change, so that short takes suffice. The arrays in a user's own law
+    or force are fitted too, and keep their signs.
+    """
+
+    def __init__(self, tracker: ClothTracker, lengths: SpringLengths) -> None:
+        self._parameters: list[_Parameter] = []
+        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tracker)):
+            names = [getattr(key, "name", "") for key in path]
+            if eqx.is_inexact_array(leaf) and names[-1] not in _FIXED and _FIXED_MODULES.isdisjoint(names):
+                self._parameters.append(_parameter(index, names, leaf.shape, tracker, lengths))
+
+    def no_change(self) -> Changes:
+        return [(jnp.zeros(item.groups.max() + 1), jnp.zeros(item.groups.shape)) for item in self._parameters]
+
+    def apply(self, changes: Changes, tracker: ClothTracker) -> ClothTracker:
+        leaves: list[Any]
+        leaves, structure = jax.tree.flatten(tracker)
+        for item, (shared, own) in zip(self._parameters, changes, strict=True):
+            change, value = item.shared_rate * shared[item.groups] + item.own_rate * own, leaves[item.leaf]
+            leaves[item.leaf] = (
+                value + change if item.adds else value * jnp.exp(change.clip(-_MAX_LOG_CHANGE, _MAX_LOG_CHANGE))
+            )
+        return jax.tree.unflatten(structure, leaves)
+
+
+def _parameter(
+    leaf: int, names: list[str], shape: tuple[int, ...], tracker: ClothTracker, lengths: SpringLengths
+) -> _Parameter:
+    mesh, name, groups = tracker.cloth.mesh, names[-1], np.zeros(shape, int)
+    if name in _COUPLING_UNITS:
+        return _Parameter(leaf, groups, 0.0, _COUPLING_UNITS[name] * np.exp(-(mesh.hops**2) / 16), True)
+    shared, own = _RATES.get(name, _USUAL_RATES)
+    if {"springs", "law"} & set(names):
+        if shape == mesh.kinds.shape:
+            groups = mesh.kinds
+    elif shape[-1:] == (mesh.node_count,):
+        groups = tracker.cloth.is_free + 2 * np.arange(np.prod(shape[:-1], dtype=int)).reshape(*shape[:-1], 1)
+    if name == "rest_length":
+        strain = np.minimum(lengths.spread / lengths.median, 0.1)
+        return _Parameter(leaf, groups, shared * strain, own * strain, False)
+    return _Parameter(leaf, groups, shared, own, False)

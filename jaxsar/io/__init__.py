@@ -1,0 +1,1 @@
+"""Takes, model files and configs on disk."""

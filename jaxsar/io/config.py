@@ -1,0 +1,65 @@
+"""Load a TOML file into a checked config."""
+
+import difflib
+import tomllib
+import typing
+from typing import Any, TypeVar
+
+import pydantic
+
+from jaxsar.errors import InputError
+from jaxsar.io.files import PathLike, text_lines
+
+MAX_CONFIG_BYTES = 20_000_000
+_MAX_PROBLEMS_SHOWN = 5
+
+
+class Section(pydantic.BaseModel):
+    """A table of a config. It refuses unknown keys and numbers that are not finite."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        tidied = {}
+        for key, value in values.items():
+            name = key.strip().lower().replace("-", "_")
+            if name not in cls.model_fields:
+                close = difflib.get_close_matches(name, cls.model_fields, n=1)
+                remedy = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(cls.model_fields)}"
+                raise ValueError(f"unknown key {key!r}; {remedy}")
+            if name in tidied:
+                raise ValueError(f"the key {name!r} is given twice; keep one")
+            annotation = cls.model_fields[name].annotation
+            if isinstance(value, bool) and bool not in (annotation, *typing.get_args(annotation)):
+                raise ValueError(f"{name} cannot be true or false; give it a value")
+            # Every text in a config is a choice from a list.
+            tidied[name] = value.strip().lower() if isinstance(value, str) else value
+        return tidied
+
+
+_Config = TypeVar("_Config", bound=Section)
+
+
+def load_config(path: PathLike, schema: type[_Config]) -> _Config:
+    with text_lines(path, MAX_CONFIG_BYTES) as lines:
+        text = "".join(lines).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        return schema.model_validate(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except pydantic.ValidationError as error:
+        raise InputError(
+            "\n".join(_describe(path, problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN])
+        ) from None
+
+
+def _describe(path: PathLike, problem: Any) -> str:
+    key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("["))
+    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] not in ("value_error", "missing"):
+        message += f", but is {str(problem['input'])[:40]}"
+    return f"{path}{', ' + key if key else ''}: {message}"

@@ -1,0 +1,1 @@
+"""Trackers, their forecasts and the takes that they follow."""

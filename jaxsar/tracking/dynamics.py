@@ -1,0 +1,141 @@
+"""A cloth as a state-space model, with the short cuts that make its filters fast."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxsar.cloth.integrators import Integrator, LinearlyImplicit
+from jaxsar.cloth.jacobians import step_with_jacobian
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.cloth.solvers import SharedInverse
+from jaxsar.filters.gaussian import Matrix, Vector
+from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
+from jaxsar.linalg import invert
+from jaxsar.numerics import Scalar, as_floats, full_precision
+from jaxsar.tracking.noise import Nodes, NoiseMatrices
+from jaxsar.tracking.unknown_forces import UnknownForces
+
+
+def tracked_nodes(cloth: Cloth, moving_pins: bool) -> Nodes:
+    return np.flatnonzero(cloth.is_free | moving_pins)
+
+
+class ClothDynamics(StateSpaceModel):
+    """The state is positions, velocities and any unknown accelerations, each a flattened `(3, tracked)` array.
+
+    `ClothTracker.dynamics` builds one, for use with `run_filter` and `smooth`.
+    """
+
+    cloth: Cloth
+    integrator: Integrator
+    noise: NoiseMatrices
+    unknown_forces: UnknownForces | None
+    moving_pins: bool = eqx.field(static=True)
+    explicit_jacobian: bool = eqx.field(static=True, default=False)
+    """Give the EKF `I + dt J`, as (5.3) of the thesis does, in place of the derivative of the implicit step."""
+    frozen_jacobian: bool = eqx.field(static=True, default=False)
+    """Let no gradient pass through the EKF's Jacobian, which halves the cost of a fit."""
+
+    @property
+    def nodes(self) -> Nodes:
+        return tracked_nodes(self.cloth, self.moving_pins)
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.unknown_forces is None else 3
+
+    @property
+    def observes_leading_states(self) -> bool:
+        return True
+
+    def observe(self, state: Vector) -> Measurement:
+        return state[: 3 * len(self.nodes)]
+
+    def measurement_noise(self) -> MeasurementMatrix:
+        return self.noise.measurement
+
+    def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
+        return self.noise.process(dt)
+
+    def on_all_nodes(
+        self, values: Float[Array, "*axes tracked"], elsewhere: Array | float
+    ) -> Float[Array, "*axes nodes"]:
+        """Spread values over the whole cloth, with `elsewhere` on pins that are not tracked."""
+        if self.moving_pins:
+            return values
+        is_free = self.cloth.is_free
+        return jnp.where(is_free, values[..., np.maximum(np.cumsum(is_free) - 1, 0)], elsewhere)
+
+    def unpack(self, state: Vector, time: Scalar = 0.0) -> tuple[ClothState, NodeVectors | None]:
+        """The state of the whole cloth, and the unknown accelerations."""
+        positions, *rest = state.reshape(self.parts, 3, -1)
+        velocities, *push = (self.on_all_nodes(part, 0.0).T for part in rest)
+        positions = self.on_all_nodes(positions, self.cloth.rest_positions.T).T
+        return self.cloth.place_pins(ClothState(positions, velocities, as_floats(time))), push[0] if push else None
+
+    def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
+        start, push = self.unpack(state, time)
+        return self._pack(start, push, self.integrator.step(self.cloth, start, dt, push).state, dt)
+
+    def transition_near(self, centre: Vector, time: Scalar, dt: Scalar) -> Callable[[Vector], Vector]:
+        """Factorise at the centre alone. Each point then iterates to the solution of its own system."""
+        if not isinstance(self.integrator, LinearlyImplicit):
+            return super().transition_near(centre, time, dt)
+        start, push = self.unpack(centre, time)
+        matrix = self.integrator.system(self.cloth, start, dt, push).matrix
+        solver = SharedInverse(inverse=invert(jax.lax.stop_gradient(matrix.dense())))
+        nearby = replace(self, integrator=replace(self.integrator, solver=solver))
+        return lambda state: nearby.transition(state, time, dt)
+
+    def transition_with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
+        if not self.frozen_jacobian:
+            return self._with_jacobian(state, time, dt)
+        frozen, frozen_state = jax.lax.stop_gradient((self, state))
+        return self.transition(state, time, dt), frozen._with_jacobian(frozen_state, time, dt)[1]
+
+    def _with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
+        if self.explicit_jacobian:
+            return self.transition(state, time, dt), jax.jacfwd(self._explicit_step)(state, time, dt)
+        if not isinstance(self.integrator, LinearlyImplicit) or self.cloth.pin_motion is not None:
+            return super().transition_with_jacobian(state, time, dt)
+        start, push = self.unpack(state, time)
+        end, by_forces = step_with_jacobian(self.integrator, self.cloth, start, dt, push, self.moving_pins)
+        size, span = len(by_forces), self.integrator.implicitness * dt
+
+        def part(index: int) -> Float[Array, "3*tracked state"]:
+            return jnp.eye(size, len(state), k=index * size, dtype=state.dtype)
+
+        change = by_forces + dt * part(2)
+        rows = [part(0) + dt * part(1) + span * change, part(1) + change]
+        if self.unknown_forces is not None:
+            blocks = (block_diag(*[matrix] * 3) for matrix in self._force_matrices(self.unknown_forces, dt))
+            rows.append(jnp.concatenate([jnp.zeros((size, size), state.dtype), *blocks], axis=1))
+        return self._pack(start, push, end, dt), jnp.concatenate(rows)
+
+    def _explicit_step(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
+        start, push = self.unpack(state, time)
+        velocities = start.velocities + dt * self.cloth.accelerations(start, push)
+        return self._pack(start, push, ClothState(start.positions + dt * start.velocities, velocities, start.time), dt)
+
+    def _force_matrices(self, forces: UnknownForces, dt: Scalar) -> list[Float[Array, "tracked tracked"]]:
+        return [
+            matrix if self.moving_pins else matrix[np.ix_(self.nodes, self.nodes)]
+            for matrix in forces.step_matrices(dt)
+        ]
+
+    @full_precision
+    def _pack(self, start: ClothState, push: NodeVectors | None, end: ClothState, dt: Scalar) -> Vector:
+        def tracked(values: NodeVectors) -> Float[Array, "3 tracked"]:
+            return values.T if self.moving_pins else values.T[:, self.nodes]
+
+        parts = [tracked(end.positions), tracked(end.velocities)]
+        if self.unknown_forces is not None and push is not None:
+            from_velocity, from_push = self._force_matrices(self.unknown_forces, dt)
+            parts.append(tracked(start.velocities) @ from_velocity.T + tracked(push) @ from_push.T)
+        return jnp.concatenate([part.ravel() for part in parts])

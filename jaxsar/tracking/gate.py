@@ -1,0 +1,83 @@
+"""Doubt markers that are far from where they were expected."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.numerics import Scalar, as_floats, dot3, full_precision, invert3, require_positive
+
+PerMarker = Float[Array, " markers"]
+
+
+# The typical value of a consistent filter, and how long the markers may go on jumping before it counts as motion.
+_ORDINARY, _MAX_JUMP_SECONDS = 6.0, 0.025
+
+
+class GateMemory(NamedTuple):
+    """Seconds of recent doubt in each marker, and of recent jumps."""
+
+    doubted_for: PerMarker
+    jumped_for: Float[Array, ""]
+
+    @classmethod
+    def blank(cls, markers: int) -> "GateMemory":
+        return cls(jnp.zeros(markers), jnp.zeros(()))
+
+
+class Verdict(NamedTuple):
+    doubt: PerMarker
+    """The multiple of its own innovation covariance that each marker's noise is raised by. Over 1 is an outlier."""
+    jumped: Bool[Array, ""]
+    memory: GateMemory
+
+
+class Gate(eqx.Module):
+    """A soft gate: past the threshold, the farther a marker strays, the less it pulls."""
+
+    threshold: Scalar = eqx.field(converter=as_floats, default=6.0)
+    """In standard deviations of the innovation."""
+    patience: Scalar = eqx.field(converter=as_floats, default=0.05)
+    """The gate of a doubted marker widens by a factor of e in this many seconds, so none is shut out for good."""
+    jump_threshold: Scalar = eqx.field(converter=as_floats, default=12.0)
+    """When the typical marker is suddenly this far off, as after frames that were lost without a trace in the
+    timestamps, the positions follow and the velocities stay."""
+
+    def __check_init__(self) -> None:
+        for name in ("threshold", "patience", "jump_threshold"):
+            require_positive(f"the gate's {name}", getattr(self, name))
+
+    def judge(self, memory: GateMemory, squares: PerMarker, typical: Scalar, dt: Scalar) -> Verdict:
+        jumped = (typical > self.jump_threshold**2) & (memory.jumped_for < _MAX_JUMP_SECONDS)
+        # When all markers are surprising at once, the fault is the model's.
+        width = self.threshold**2 * jnp.maximum(typical / _ORDINARY, 1)
+        width = width * jnp.exp(jnp.minimum(2 * memory.doubted_for / self.patience, 30))
+        doubt = jnp.hypot(1, squares / width) - 1
+        doubted_for = jnp.maximum(memory.doubted_for + jnp.where(doubt > 1, dt, -dt), 0)
+        jumped_for = jnp.maximum(memory.jumped_for + jnp.where(jumped, dt, -dt / 10), 0)
+        return Verdict(doubt, jumped, GateMemory(doubted_for, jumped_for))
+
+
+@full_precision
+def marker_blocks(covariance: Float[Array, "3*markers 3*markers"]) -> Float[Array, "3 3 markers"]:
+    """Each marker's own 3 x 3 block."""
+    count = len(covariance) // 3
+    sum_by_axis = np.kron(np.eye(3), np.ones((count, 1))).astype(np.float32)
+    return (sum_by_axis.T @ (covariance * same_marker(count))).reshape(3, 3, count)
+
+
+def same_marker(count: int) -> Float[np.ndarray, "3*markers 3*markers"]:
+    return np.kron(np.ones((3, 3)), np.eye(count)).astype(np.float32)
+
+
+def squared_distances(residuals: Float[Array, "3 markers"], spread: Float[Array, "3*markers 3*markers"]) -> PerMarker:
+    """Each marker's own Mahalanobis distance, squared."""
+    return dot3(residuals, dot3(invert3(marker_blocks(spread)), residuals[:, None]))
+
+
+def typical_value(squares: PerMarker, seen: Bool[Array, " markers"]) -> Float[Array, ""]:
+    """A geometric mean, which a few wild markers hardly move. Hidden markers count as ordinary."""
+    return jax.lax.stop_gradient(jnp.exp(jnp.log(jnp.where(seen, 3 + squares, _ORDINARY)).mean()))

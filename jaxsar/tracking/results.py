@@ -1,0 +1,65 @@
+"""What a tracker remembers, and what it reports."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsar.errors import InputError
+from jaxsar.filters.gaussian import Gaussian
+from jaxsar.tracking.gate import GateMemory
+from jaxsar.tracking.take import Take
+
+
+class Status(enum.IntEnum):
+    TRACKING = 0
+    STARTED = 1
+    """Tracking began at this frame: the first, or the first after a long pause."""
+    COASTING = 2
+    """No marker was seen, so the model alone carried on."""
+    WAITING = 3
+    """No marker has been seen for long, or ever. The forecast holds still."""
+    DIVERGED = 4
+    """The filter failed or lost the cloth, and began again from this frame's markers."""
+
+
+class Report(NamedTuple):
+    """How one frame went."""
+
+    status: Int[Array, "*frames"]
+    """A `Status`."""
+    outliers: Bool[Array, "*frames markers"]
+    """The markers that the gate doubted."""
+    surprise: Float[Array, "*frames"]
+    """The squared Mahalanobis distance for each coordinate seen. It averages 1 if the noise is modelled well."""
+    log_likelihood: Float[Array, "*frames"]
+
+
+class TrackerState(NamedTuple):
+    belief: Gaussian
+    time: Float[Array, ""]
+    """Seconds since the first frame, for forces that depend on it."""
+    blind_for: Float[Array, ""]
+    gate_memory: GateMemory
+    report: Report
+
+
+class Forecast(NamedTuple):
+    """One frame's forecast or, from `run` and `scan`, those of all frames stacked."""
+
+    positions: Float[Array | np.ndarray, "*frames markers 3"]
+    """Where the markers will be after the horizon."""
+    covariance: Float[Array | np.ndarray, "*frames markers 3 3"] | None
+    """Of those positions, if uncertainty was asked for."""
+    estimate: Float[Array | np.ndarray, "*frames markers 3"]
+    """Where the markers are at the frame's own time."""
+    report: Report
+    times: Float[np.ndarray, " frames"] | None = None
+    """The moments forecast. Only `run` knows the clock."""
+
+    def as_take(self, names: tuple[str, ...] = ()) -> Take:
+        """The forecasts of `run`, at the moments forecast."""
+        if self.times is None:
+            raise InputError("only the forecast of a whole take, from run, has the times that a take needs")
+        return Take(self.times, np.asarray(self.positions), names, "the forecast")

@@ -1,0 +1,101 @@
+"""Recorded markers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsar.errors import InputError
+
+
+class Frame(NamedTuple):
+    """One measurement of all markers. NaN marks a marker that was not seen."""
+
+    positions: Float[Array | np.ndarray, "markers 3"]
+    dt: Float[Array | np.ndarray, ""] | float
+    """Seconds since the frame before. A difference, because float32 cannot hold a clock."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Take:
+    """Marker positions in metres at rising times in seconds. NaN marks a marker that was not seen."""
+
+    times: Float[np.ndarray, " frames"]
+    positions: Float[np.ndarray, "frames markers 3"]
+    names: tuple[str, ...] = ()
+    """m00, m01 and so on, unless given."""
+    source: str = "the take"
+    """What messages call it."""
+
+    def __post_init__(self) -> None:
+        times, positions = np.asarray(self.times, dtype=np.float64), np.asarray(self.positions)
+        if positions.dtype.kind != "f":
+            positions = positions.astype(np.float64)
+        if times.ndim != 1 or positions.ndim != 3 or (len(positions), positions.shape[2]) != (len(times), 3):
+            raise InputError(
+                f"{self.source} needs times of shape (frames,) and positions of shape (frames, markers, 3), "
+                f"but has {times.shape} and {positions.shape}"
+            )
+        if positions.size == 0:
+            raise InputError(f"{self.source} holds no frames or no markers")
+        rising = np.isfinite(times) & (np.diff(times, prepend=-np.inf) > 0)
+        if not rising.all():
+            frame = np.argmin(rising)
+            raise InputError(
+                f"{self.source}: time must rise from frame to frame, but frame {frame} is at {times[frame]}"
+            )
+        names = tuple(self.names) or tuple(f"m{index:02d}" for index in range(positions.shape[1]))
+        if len(names) != positions.shape[1]:
+            raise InputError(f"{self.source} has {positions.shape[1]} markers but {len(names)} names")
+        for name, value in (("times", times), ("positions", positions), ("names", names)):
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, frames: slice) -> "Take":
+        return replace(self, times=self.times[frames], positions=self.positions[frames])
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(Frame, self.positions, self.intervals())
+
+    def __repr__(self) -> str:
+        return f"Take({len(self)} frames, {self.marker_count} markers, {self.times[-1] - self.times[0]:.3g} s)"
+
+    @property
+    def marker_count(self) -> int:
+        return self.positions.shape[1]
+
+    def intervals(self) -> Float[np.ndarray, " frames"]:
+        """The time since the frame before, which is zero for the first."""
+        return np.diff(self.times, prepend=self.times[0])
+
+    def ordered_like(self, names: Sequence[str]) -> "Take":
+        """Put the markers in the order of `names`, if those are this take's names. Otherwise leave them."""
+        if tuple(names) == self.names or sorted(names) != sorted(set(self.names)) or len(names) != self.marker_count:
+            return self
+        return replace(
+            self, positions=self.positions[:, [self.names.index(name) for name in names]], names=tuple(names)
+        )
+
+    def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
+        """Where each marker is when it is first seen: the median of its first five sightings."""
+        seen = np.isfinite(self.positions).all(axis=-1)
+        if not seen.any(axis=0).all():
+            name = self.names[np.argmin(seen.any(axis=0))]
+            raise InputError(f"{self.source}: marker {name} is never seen; use a take that shows every marker")
+        sightings = (self.positions[np.flatnonzero(when)[:5], marker] for marker, when in enumerate(seen.T))
+        return np.stack([np.median(points, axis=0) for points in sightings])
+
+    def at(self, times: Float[np.ndarray, " count"]) -> Float[np.ndarray, "count markers 3"]:
+        """Interpolate linearly. The result is NaN outside the take, beside a gap, and where frames were dropped."""
+        if len(self) < 2:
+            return np.full((len(times), self.marker_count, 3), np.nan)
+        before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self) - 2)
+        spans = np.diff(self.times)
+        share = (times - self.times[before]) / spans[before]
+        known = (np.abs(share - 0.5) <= 0.5 + 1e-6) & (spans[before] <= 3 * np.median(spans))
+        share = np.where(known, share, np.nan)[:, None, None]
+        return (1 - share) * self.positions[before] + share * self.positions[before + 1]

@@ -1,0 +1,98 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import jaxsar
+from jaxsar.cli.main import run
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+def command(*arguments):
+    with pytest.raises(SystemExit) as ended:
+        run([str(argument) for argument in arguments])
+    return ended.value.code
+
+
+def printed_errors(text):
+    return {name: float(value) for name, value in re.findall(r"^  ([a-z ]+?) +([\d.]+) +[\d.]+$", text, re.MULTILINE)}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A simulated rope, and a model that is guessed from it but not trained."""
+    folder = tmp_path_factory.mktemp("rope")
+    (folder / "guess.toml").write_text("[fit]\nsteps = 0\n[layout]\ngrid = [2, 5]\n")
+    assert (
+        command(
+            "simulate", CONFIGS / "rope-shake.toml", "--out", folder / "rope.csv", "--animation", folder / "rope.gif"
+        )
+        == 0
+    )
+    options = ("--grid", "10x1", "--horizon", "0.05", "--config", folder / "guess.toml")
+    assert command("fit", folder / "rope.csv", "--out", folder / "rope.jaxsar", *options) == 0
+    return folder
+
+
+def test_track_writes_a_row_a_frame_at_the_moment_forecast(folder, tmp_path):
+    take = jaxsar.read_take(folder / "rope.csv")
+    for horizon, options in ((0.05, ()), (0.033, ("--horizon", "0.033", "--filter", "CKF"))):
+        assert (
+            command(
+                "track",
+                folder / "rope.csv",
+                "--model",
+                folder / "rope.jaxsar",
+                "--out",
+                tmp_path / "new" / "out.csv",
+                *options,
+            )
+            == 0
+        )
+        table = np.loadtxt(tmp_path / "new" / "out.csv", delimiter=",", skiprows=1)
+        np.testing.assert_allclose(table[:, 0], take.times + horizon, atol=1e-9)
+        later = take.at(table[:, 0])
+        assert np.nanstd(table[:, 1:].reshape(later.shape) - later) < 0.4 * np.nanstd(take.positions - later)
+    assert Image.open(folder / "rope.gif").n_frames > 100
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit rope.csv --grid 5x4", "rope.csv has 10 markers, but a 5x4 grid has 20"),
+        ("fit rope.csv", "--grid ROWSxCOLS"),
+        ("fit rope.csv --grid five", "--grid takes ROWSxCOLS"),
+        ("fit rope.csv --grid 10x1 --pinned 10", "pinned node 10 does not exist"),
+        ("fit rope.csv --grid 10x1 --pinned top", "--pinned takes marker numbers"),
+        ("fit rope.csv --grid 10x1 --up x", "y or z"),
+        ("fit rope.csv --grid 10x1 --horizon -1", "horizon must be zero or more"),
+        ("fit absent.csv --grid 10x1", "absent.csv does not exist"),
+        ("track rope.csv --model rope.csv", "rope.csv is damaged or is not a jaxsar model"),
+        ("track rope.csv --model rope.jaxsar --filter pf", "--filter takes ekf, ckf, ukf"),
+        ("track rope.jaxsar --model rope.jaxsar", "rope.jaxsar, line 1: holds binary data"),
+        ("simulate guess.toml", "unknown key 'fit'"),
+    ],
+)
+def test_bad_input_gets_a_message_and_writes_nothing(folder, tmp_path, monkeypatch, capsys, line, message):
+    monkeypatch.chdir(folder)
+    assert command(*line.split(), "--out", tmp_path / "out") == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_input_is_never_overwritten(folder, capsys):
+    assert command("track", folder / "rope.csv", "--model", folder / "rope.jaxsar", "--out", folder / "rope.csv") == 1
+    assert "is an input too" in capsys.readouterr().err
+
+
+def test_the_demo_beats_the_baselines_and_draws(tmp_path, capsys):
+    assert command("demo", "--out", tmp_path) == 0
+    errors = printed_errors(capsys.readouterr().out)
+    assert len(errors) == 4
+    assert errors.pop("tracker") < 0.8 * min(errors.values())
+    assert np.asarray(Image.open(tmp_path / "errors.png")).std() > 10
+    assert Image.open(tmp_path / "towel.gif").n_frames > 100
+    assert jaxsar.load_model(tmp_path / "towel.jaxsar").marker_names == jaxsar.read_take(tmp_path / "markers.csv").names

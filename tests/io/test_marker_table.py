@@ -1,0 +1,115 @@
+import contextlib
+import unicodedata
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxsar import InputError, Take, read_take, write_take
+from jaxsar.io import files
+
+CLEAN = "time,a_x,a_y,a_z,é_x,é_y,é_z\n0.0,1.5,-2.25,3.0,4.0,5.0,6.0\n0.01,1.5,2.5,3.5,,,\n"
+POSITIONS = [[[1.5, -2.25, 3], [4, 5, 6]], [[1.5, 2.5, 3.5], [np.nan] * 3]]
+SAVED_FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "decomposed accents": unicodedata.normalize("NFD", CLEAN).encode(),
+    "carriage returns": CLEAN.replace("\n", "\r").encode(),
+    "doubled line ends": CLEAN.replace("\n", "\r\r\n").encode(),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "spaces and capitals": CLEAN.replace(",", ", ").replace("time", "Time (s)").replace("_x", "_X").encode(),
+    "title rows": ("sep=,\nTowel, take 3\n\n" + CLEAN + ",,,,,,\n").encode(),
+    "units row": CLEAN.replace("\n", "\ns,m,m,m,m,m,m\n", 1).encode(),
+    "trailing commas": CLEAN.replace("\n", ",\n").encode(),
+    "words for gaps": CLEAN.replace(",,,", ",NaN,#N/A,7").replace("-", "\N{MINUS SIGN}").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_a_table_reads_alike_however_it_was_saved(tmp_path, form):
+    (tmp_path / "take.csv").write_bytes(SAVED_FORMS[form])
+    take = read_take(tmp_path / "take.csv")
+    assert take.names == ("a", "é")
+    np.testing.assert_array_equal(take.times, [0, 0.01])
+    np.testing.assert_array_equal(take.positions, POSITIONS)
+
+
+def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
+    (tmp_path / "take.csv").write_bytes(CLEAN.encode("cp1252"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read_take(tmp_path / "take.csv").names == ("a", "é")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n1,2\n", "no header line"),
+        (CLEAN.partition("\n")[0], "no frames"),
+        (CLEAN.replace("0.01", "-1"), "line 3: time runs backwards"),
+        (CLEAN.replace("0.01", "0"), "line 3: time stands still"),
+        (CLEAN.replace("0.01", ""), "line 3: the time"),
+        (CLEAN.replace("2.5", "two"), "line 3: 'two' under a_y"),
+        (CLEAN.replace("2.5", "inf"), "line 3: 'inf' under a_y"),
+        (CLEAN[:-6], "line 3: 4 cells where the header has 7"),
+        (CLEAN.replace("6.0", "6,0"), "line 2: 8 cells"),
+        (CLEAN.replace(",é_z", ""), "no column é_z"),
+        (CLEAN.replace("é", "a"), "appears twice"),
+        (CLEAN.replace("a_x", "a_x (mm)"), "is in mm"),
+        (CLEAN.replace("4.0", "\0"), "line 2: holds binary data"),
+    ],
+)
+def test_faults_are_named_with_their_line(tmp_path, text, message):
+    (tmp_path / "take.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=f"take.csv.*{message}"):
+        read_take(tmp_path / "take.csv")
+
+
+def test_a_file_over_the_limit_is_refused_unread(tmp_path):
+    (tmp_path / "take.csv").write_bytes(b"x" * 3_000_000)
+    with pytest.raises(InputError, match="limit for such a file is 2 MB"):
+        files.readable(tmp_path / "take.csv", 2_000_000)
+
+
+def test_names_stay_text_and_a_large_clock_keeps_its_digits(tmp_path):
+    take = Take([1.7e9, 1.7e9 + 0.01], POSITIONS, ("=SUM(A1)", 'left, "top"'))
+    write_take(tmp_path / "take.csv", take)
+    assert (tmp_path / "take.csv").read_text().startswith("time,'=SUM(A1)_x,")
+    again = read_take(tmp_path / "take.csv")
+    assert again.names == take.names
+    np.testing.assert_array_equal(again.times, take.times)
+    np.testing.assert_array_equal(again.positions, take.positions)
+
+
+def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
+    (tmp_path / "take.csv").write_text("old")
+    with pytest.raises(KeyboardInterrupt), files.replacing(tmp_path / "take.csv") as scratch:
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(derandomize=True, deadline=None, max_examples=300, database=None)
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 8),
+    st.binary(max_size=6) | st.text(',;"\n-e.x_1 ', max_size=6).map(str.encode),
+)
+def test_any_damage_gives_a_sound_take_or_a_message(tmp_path_factory, start, length, patch):
+    path, data = tmp_path_factory.getbasetemp() / "damaged.csv", CLEAN.encode()
+    path.write_bytes(data[:start] + patch + data[start + length :])
+    with contextlib.suppress(InputError):
+        take = read_take(path)
+        assert (np.diff(take.times) > 0).all()
+        assert not np.isinf(take.positions).any()
+
+
+def test_a_real_table_reads_as_numpy_reads_it(recordings):
+    path = recordings / "cloth-depth" / "7x7-fit.csv"
+    take, table = read_take(path), np.genfromtxt(path, delimiter=",", skip_header=1)
+    np.testing.assert_array_equal(np.c_[take.times, take.positions.reshape(len(take), -1)], table)

@@ -1,0 +1,261 @@
+import functools
+import re
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_derivatives_match_differences, disturbed, thesis_cloth, towel
+
+import jaxsar
+from jaxsar import ClothTracker, CubatureKalman, Frame, InputError, Status, Take
+from jaxsar.tracking.scoring import Score, baseline_distances, distances, targets
+
+NOISE = 3e-4
+
+
+def small_towel(**options):
+    return towel(3, 2, mass=0.05, stiffness=30.0, **options)
+
+
+@functools.cache
+def recording():
+    """The true and the measured markers of a shaken towel in a wind. The tracker is told of neither."""
+    forces = [jaxsar.Gravity.with_up("y"), jaxsar.AirDrag(flows=[jaxsar.Wind([0, 0, 0.8])])]
+    path = jaxsar.simulate(
+        small_towel(forces=forces, pin_motion=jaxsar.Shake([0.04, 0.01, 0.06], [0.7, 0.4, 0.9])), 500, substeps=4
+    )
+    truth = Take(np.arange(500) / 100, np.asarray(path.positions))
+    return truth, replace(
+        truth, positions=truth.positions + np.random.default_rng(0).normal(0, NOISE, truth.positions.shape)
+    )
+
+
+@functools.cache
+def tracker():
+    cloth = small_towel()
+    return ClothTracker(cloth, noise=jaxsar.ClothNoise.guess(cloth, NOISE, agility=1.5, pin_agility=1.5))
+
+
+def edited(change):
+    take = recording()[1]
+    positions = take.positions.copy()
+    change(positions)
+    return replace(take, positions=positions)
+
+
+def errors(forecast):
+    return np.linalg.norm(forecast.positions - recording()[0].at(forecast.times), axis=-1)
+
+
+def rms(values):
+    return Score.of(values).rms
+
+
+@pytest.mark.parametrize("filter", [jaxsar.ExtendedKalman(), CubatureKalman()])
+def test_it_beats_every_baseline_with_moving_pins_and_an_unknown_wind(filter):
+    truth, take = recording()
+    forecast = replace(tracker(), filter=filter).run(take)
+    wanted = [targets(truth, 0.075, 100, [0, 1])]
+    best = min(map(rms, baseline_distances([take], wanted, 0.075).values()))
+    assert rms(distances([forecast.positions], wanted)) < 0.7 * best
+    assert rms(errors(forecast)[100:, :2]) < 0.003
+    assert forecast.report.status[0] == Status.STARTED
+    assert (forecast.report.status[1:] == Status.TRACKING).all()
+
+
+def test_frame_by_frame_equals_offline_and_compiles_once(caplog):
+    take, rows = recording()[1][:70], []
+    state, _ = tracker().step(tracker().init(), next(iter(take)))
+    state = tracker().init()
+    with jax.log_compiles():
+        for index, frame in enumerate(take):
+            state, forecast = tracker().step(state, frame if index % 2 else Frame(frame.positions, float(frame.dt)))
+            rows.append(forecast.positions)
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+    np.testing.assert_allclose(rows, tracker().run(take).positions, atol=2e-5)
+
+
+def test_a_forecast_depends_on_no_later_frame():
+    changed = edited(lambda positions: positions[130:].fill(0.3))
+    np.testing.assert_array_equal(tracker().run(changed).positions[:130], tracker().run(recording()[1]).positions[:130])
+
+
+def test_any_horizon_is_met_exactly_in_free_fall():
+    cloth = small_towel(pinned=(), forces=[jaxsar.Gravity.with_up("y")])
+    falling = ClothTracker(cloth, horizon=0.073)
+    state = falling.init()
+    state = state._replace(report=state.report._replace(status=jnp.int8(Status.TRACKING)))
+    for horizon, given in ((0.073, None), (0.031, 0.031)):
+        expected = cloth.rest_positions - np.array([0, 9.81 * horizon**2 / 2, 0])
+        np.testing.assert_allclose(falling.forecast(state, given).positions, expected, atol=1e-6)
+
+
+def test_the_uncertainty_fits_the_errors_and_grows_for_a_hidden_marker():
+    forecast = tracker().run(edited(lambda positions: positions[300:340, 5].fill(np.nan)), uncertainty=True)
+    deviation = np.sqrt(np.trace(forecast.covariance, axis1=-2, axis2=-1))
+    assert 0.3 < rms((errors(forecast) / deviation)[100:]) < 2
+    assert deviation[339, 5] > 2 * deviation[299, 5]
+    assert errors(forecast)[300:340, 5].max() < 0.04
+
+
+def test_a_stray_reflection_is_gated():
+    forecast = tracker().run(edited(lambda positions: np.add.at(positions, (slice(200, 203), 4), 0.08)))
+    assert np.argwhere(forecast.report.outliers[50:]).tolist() == [[150, 4], [151, 4], [152, 4]]
+    assert errors(forecast)[200:220].max() < 0.008
+
+
+def test_frames_lost_without_a_trace_in_the_clock_cause_no_overshoot():
+    truth, take = (Take(take.times[:-5], np.delete(take.positions, np.s_[240:245], axis=0)) for take in recording())
+    forecast = tracker().run(take)
+    assert forecast.report.outliers[240].all()
+    assert np.linalg.norm(forecast.positions - truth.at(forecast.times), axis=-1)[240:280].max() < 0.015
+
+
+def test_a_marker_that_moves_for_good_is_let_back_in():
+    take = edited(lambda positions: np.add.at(positions, (slice(200, None), 4, 2), 0.03))
+    forecast = tracker().run(take)
+    assert not forecast.report.outliers[300:].any()
+    np.testing.assert_allclose(forecast.estimate[300:, 4], take.positions[300:, 4], atol=0.003)
+
+
+def test_it_reports_a_jump_of_the_whole_cloth_and_recovers():
+    forecast = tracker().run(edited(lambda positions: np.add.at(positions, slice(250, None), 2.0)))
+    assert np.flatnonzero(forecast.report.status == Status.DIVERGED).tolist() == [250]
+    assert np.nanmax(errors(forecast._replace(positions=forecast.positions - 2))[300:]) < 0.008
+
+
+def test_it_recovers_from_a_state_that_is_not_finite():
+    frames = list(recording()[1][:3])
+    state, _ = tracker().step(tracker().init(), frames[0])
+    broken = state._replace(belief=jax.tree.map(lambda part: part * jnp.nan, state.belief))
+    hidden = frames[1].positions.copy()
+    hidden[3] = np.nan
+    state, forecast = tracker().step(broken, Frame(hidden, 0.01))
+    assert forecast.report.status == Status.DIVERGED
+    assert np.isfinite(forecast.positions).all()
+    assert tracker().step(state, frames[2])[1].report.status == Status.TRACKING
+
+
+def test_it_coasts_then_waits_while_nothing_is_seen():
+    def hide(positions):
+        positions[:5] = positions[200:350] = np.nan
+
+    forecast = tracker().run(edited(hide))
+    expected = [Status.WAITING, Status.STARTED, Status.COASTING, Status.WAITING, Status.STARTED]
+    assert forecast.report.status[[0, 5, 210, 340, 350]].tolist() == expected
+    assert np.isfinite(forecast.positions).all()
+    assert np.nanmax(errors(forecast)[400:]) < 0.008
+
+
+def test_dropped_frames_and_a_large_clock_are_bridged():
+    take = recording()[1]
+    kept = np.r_[:200, 215:300, 300:500:3]
+    forecast = tracker().run(Take(take.times[kept] + 1.7e9, take.positions[kept]))
+    assert (forecast.report.status[1:] == Status.TRACKING).all()
+    assert rms(errors(forecast._replace(times=forecast.times - 1.7e9))[100:]) < 0.004
+
+
+def test_an_hour_at_100_hz_stays_finite_and_definite_in_float32():
+    cloth = jaxsar.Cloth.rope(
+        [[0, 0, 0], [0, -0.3, 0], [0, -0.6, 0]], pinned=[0], pin_motion=jaxsar.Shake([0.03, 0, 0.02], [0.4, 0, 0.3])
+    )
+    path = np.asarray(jaxsar.simulate(cloth, 360_000).positions)
+    measured = path + np.random.default_rng(0).normal(0, NOISE, path.shape)
+    measured[np.random.default_rng(1).random(path.shape[:2]) < 0.05] = np.nan
+    follower = ClothTracker(replace(cloth, pin_motion=None), horizon=0.02)
+    state, forecast = follower.scan(follower.init(), Frame(measured, np.full(len(path), 0.01)))
+    assert forecast.positions.dtype == np.float32
+    assert (forecast.report.status[1:] == Status.TRACKING).all()
+    assert np.abs(forecast.positions[-1002:-2] - path[-1000:]).max() < 0.005
+    assert np.linalg.eigvalsh(np.asarray(state.belief.covariance, float)).min() > 0
+
+
+def test_the_gradient_of_a_run_matches_finite_differences(float64):
+    take = recording()[1][100:106]
+    follower = ClothTracker(small_towel(), horizon=0.03, gate=False)
+    assert_derivatives_match_differences(lambda at: jnp.sin(at.run(take).positions).sum(), follower)
+
+
+def test_a_batch_of_trackers_equals_the_single_ones():
+    take = recording()[1][:60]
+
+    def with_stiffness(factor):
+        return eqx.tree_at(lambda at: at.cloth.springs.stiffness, tracker(), replace_fn=lambda value: value * factor)
+
+    batch = jax.vmap(lambda factor: with_stiffness(factor).run(take).positions)(jnp.array([1.0, 3.0]))
+    np.testing.assert_allclose(batch, [with_stiffness(factor).run(take).positions for factor in (1.0, 3.0)], atol=5e-5)
+
+
+def test_every_matrix_product_asks_for_full_precision():
+    frame = next(iter(recording()[1]))
+    for follower in (tracker(), replace(tracker(), filter=CubatureKalman())):
+        step = jax.jit(lambda state, at=follower: at.step(state, frame, uncertainty=True))
+        products = re.findall(r"stablehlo.dot_general.*", step.lower(tracker().init()).as_text())
+        assert products
+        assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("moving_pins", [True, False])
+def test_the_short_cuts_equal_the_plain_transition(float64, moving_pins):
+    cloth, random = small_towel(forces=[jaxsar.Gravity.with_up("y")]), np.random.default_rng(0)
+    forces = jaxsar.UnknownForces(random.uniform(1, 5, 6), random.uniform(1, 5, 6), *random.normal(size=(2, 6, 6)))
+    model = ClothTracker(cloth, unknown_forces=forces, moving_pins=moving_pins).dynamics()
+    start = disturbed(cloth)
+    state = np.concatenate(
+        [part[model.nodes].T.ravel() for part in (start.positions, start.velocities, -start.velocities)]
+    )
+    nearby = state + random.normal(0, 0.005, state.shape)
+
+    @jax.jit
+    def both(state, nearby):
+        plain = model.transition(state, 0.0, 0.01), jax.jacfwd(model.transition)(state, 0.0, 0.01)
+        fast = *model.transition_with_jacobian(state, 0.0, 0.01), model.transition_near(state, 0.0, 0.01)(nearby)
+        return (*plain, model.transition(nearby, 0.0, 0.01)), fast
+
+    for expected, found, tolerance in zip(*both(state, nearby), (1e-12, 1e-9, 1e-4), strict=True):
+        np.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+def test_the_process_noise_is_that_of_integrated_white_noise(float64):
+    cloth, dt = small_towel(), 0.03
+    fields = [jaxsar.NodeNoise(np.full((1, 6), scale), [0.0], np.ones((1, 3))) for scale in (1e-3, 0.01, 0.2, 3.0)]
+    model = ClothTracker(cloth, noise=jaxsar.ClothNoise(*fields)).dynamics()
+    ages = (np.arange(2000) + 0.5) * dt / 2000
+    flow = np.array([[[1, age, age**2 / 2], [0, 1, age], [0, 0, 1]] for age in ages])
+    expected = (flow @ np.diag([0.01, 0.2, 3.0]) ** 2 @ flow.mT).mean(axis=0) * dt
+    np.testing.assert_allclose(model.process_noise(None, dt), np.kron(expected, np.eye(18)), rtol=1e-5, atol=1e-20)
+
+
+@pytest.mark.parametrize("options", [{"filter": CubatureKalman()}, {"explicit_jacobian": True}])
+def test_the_plain_filter_of_the_thesis_starts_certain_and_follows(options):
+    cloth = thesis_cloth(3, 2)
+    path = jaxsar.simulate(cloth, 60, substeps=4, start=disturbed(cloth))
+    take = Take(np.arange(60) / 100, np.asarray(path.positions))
+    plain = replace(ClothTracker.plain(cloth), **options)
+    assert not plain.init().belief.covariance.any()
+    squared, worst = jaxsar.estimate_errors(take, plain.run(take).estimate)
+    assert worst.max() < 1e-4
+    assert (squared <= worst**2 + 1e-15).all()
+
+
+def test_markers_are_matched_by_name():
+    take, named = recording()[1], replace(tracker(), marker_names=recording()[1].names)
+    backwards = Take(take.times, take.positions[:, ::-1], take.names[::-1])
+    np.testing.assert_array_equal(named.in_marker_order(backwards).positions, take.positions)
+
+
+def test_mistakes_are_named():
+    take = recording()[1]
+    with pytest.raises(InputError, match="has 5 markers, but the model has 6"):
+        tracker().run(Take(take.times, take.positions[:, :5]))
+    with pytest.raises(InputError, match=r"positions must have shape \(6, 3\)"):
+        tracker().step(tracker().init(), Frame(np.zeros((5, 3)), 0.01))
+    with pytest.raises(InputError, match="horizon is in seconds"):
+        replace(tracker(), horizon=75)
+    with pytest.raises(InputError, match="time must rise"):
+        Take(take.times[::-1], take.positions)
+    with pytest.raises(InputError, match="from 1 to 400"):
+        ClothTracker(towel(21, 21))
