@@ -2,20 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-# On loops of many small operations, XLA's earlier CPU code generator compiles and runs about twice as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+from jaxsar.numerics import is_traced
+
+# On loops of many small operations, XLA's earlier CPU code generator compiles about twice as fast, and handing half
+# of an operation to another thread costs more than it saves.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @functools.cache
@@ -31,13 +31,26 @@ def compiler_options() -> dict[str, Any]:
 
 
 def tuned_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """`eqx.filter_jit`, with `compiler_options` unless a caller's own transformation is under way."""
-    nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=compiler_options()))
+    """Jit with arrays traced and all else static, and with `compiler_options` unless inside another transformation.
+
+    It walks the arguments once. `eqx.filter_jit` walks them several times, which costs a tracker a millisecond.
+    """
+
+    def flat(arrays: list[Any], others: tuple[Any, ...], structure: Any) -> _Result:
+        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        return cast(Callable[..., _Result], function)(*args, **kwargs)
+
+    flat.__name__ = getattr(function, "__name__", "function")
+    nested = jax.jit(flat, static_argnums=(1, 2))
+    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if isinstance(leaf, _ARRAY_TYPES) else None for leaf in leaves]
+        others = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         # Under a caller's jit even a new constant is traced, though the arguments may not be.
-        return (nested if is_traced((args, kwargs, jnp.negative(0))) else outermost())(*args, **kwargs)
+        return (nested if is_traced([arrays, jnp.negative(0)]) else outermost())(arrays, others, structure)
 
     return call

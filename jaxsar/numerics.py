@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsar.errors import InputError
@@ -55,9 +56,13 @@ def invert3(matrix: Float[Array, "3 3 *rest"]) -> Float[Array, "3 3 *rest"]:
     return adjugate / (dot3(rows[0], adjugate[0]) * scale)
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def require_positive(name: str, value: ArrayLike, *, or_zero: bool = False) -> None:
     """Refuse a value that is negative, not finite or, unless allowed, zero. Traced values pass unseen."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return
     values = np.asarray(value, dtype=float)
     good = np.isfinite(values) & (values >= 0 if or_zero else values > 0)

@@ -22,21 +22,22 @@ import numpy as np
 from dynamax_peer import dynamax_filter
 
 import jaxsar
+from jaxsar.compilation import tuned_jit
 
 THESIS_MATERIAL = {"stiffness": 420.0, "damping": 0.05, "transverse_damping": 0.05, "node_mass": 0.13}
 MARKER_NOISE = 5e-4
 
 
 def race(runners: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict[str, Any]]:
-    """The best time of each runner, and its result. They take turns, so that a busy spell slows all alike."""
+    """The median time of each runner, and its result. They take turns, so that a busy spell slows all alike."""
     results = {name: jax.block_until_ready(run()) for name, run in runners.items()}
-    best = dict.fromkeys(runners, np.inf)
+    times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
         for name, run in runners.items():
             start = time.perf_counter()
             jax.block_until_ready(run())
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best, results
+            times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(taken)) for name, taken in times.items()}, results
 
 
 def sheet(rows: int, columns: int, width: float, height: float, **options: Any) -> jaxsar.Cloth:
@@ -64,7 +65,7 @@ def filters(rounds: int) -> None:
                     raise SystemExit("The two filters disagree, so their times cannot be compared.")
 
 
-def filter_race(filter: jaxsar.Filter, rounds: int, frames: int = 60, dt: float = 0.01) -> tuple[float, float, float]:
+def filter_race(filter: jaxsar.Filter, rounds: int, frames: int = 40, dt: float = 0.01) -> tuple[float, float, float]:
     cloth, integrator = thesis_sheet(5, 4, 0.57, 0.81, **THESIS_MATERIAL), jaxsar.BackwardEuler(semidefinite=False)
     kicked = cloth.at_rest()._replace(velocities=jnp.zeros((20, 3)).at[4:, 2].set(1.0))
     path = jaxsar.simulate(cloth, frames, dt, integrator=integrator, start=kicked)
@@ -84,9 +85,12 @@ def filter_race(filter: jaxsar.Filter, rounds: int, frames: int = 60, dt: float 
     def ours() -> jax.Array:
         return jaxsar.run_filter(filter, model, start, measurements, dt, keep=means_only).beliefs
 
-    seconds, means = race({"peer": lambda: peer(measurements), "ours": ours}, rounds)
+    # The peer runs with and without jaxsar's compiler options, and its better time counts.
+    as_it_comes, tuned = jax.jit(peer), tuned_jit(peer)
+    runners = {"ours": ours, "peer": lambda: as_it_comes(measurements), "tuned": lambda: tuned(measurements)}
+    seconds, means = race(runners, rounds)
     difference = float(np.abs(means["peer"] - means["ours"])[:, :48].max())
-    return 1e3 * seconds["peer"] / frames, 1e3 * seconds["ours"] / frames, difference
+    return 1e3 * min(seconds["peer"], seconds["tuned"]) / frames, 1e3 * seconds["ours"] / frames, difference
 
 
 def tracker(rounds: int) -> None:

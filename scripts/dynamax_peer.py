@@ -44,7 +44,7 @@ def backward_euler(cloth: jaxsar.Cloth, dt: float) -> Callable[[jax.Array], jax.
 def dynamax_filter(
     cloth: jaxsar.Cloth, first: jaxsar.Gaussian, process: jax.Array, measurement: jax.Array, dt: float, cubature: bool
 ) -> Callable[[jax.Array], jax.Array]:
-    """A jitted function from measurements to filtered means. It stores no covariances."""
+    """A function to jit, from measurements to filtered means. It stores no covariances."""
     parameters = ParamsNLGSSM(*first, backward_euler(cloth, dt), process, lambda x: x[: len(measurement)], measurement)
 
     def run(rows: jax.Array) -> jax.Array:
@@ -53,4 +53,4 @@ def dynamax_filter(
             return unscented_kalman_filter(parameters, rows, rule, output_fields=["filtered_means"]).filtered_means
         return extended_kalman_filter(parameters, rows, output_fields=["filtered_means"]).filtered_means
 
-    return jax.jit(run)
+    return run

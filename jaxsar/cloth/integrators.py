@@ -61,8 +61,8 @@ class LinearlyImplicit(Integrator):
     state that lies `implicitness` of the way through the step.
     """
 
-    lead: eqx.AbstractClassVar[float]
-    implicitness: eqx.AbstractClassVar[float]
+    lead: ClassVar[float]
+    implicitness: ClassVar[float]
     solver: LinearSolver | None = None
     """Unless given: `Cholesky` for a small mesh and `ConjugateGradient` for a large one."""
     semidefinite: bool = eqx.field(static=True, default=True)
@@ -107,7 +107,7 @@ class LinearlyImplicit(Integrator):
         mesh, probe = cloth.mesh, self.probe(state, dt)
         imposed = dt * cloth.imposed_accelerations(state.time + dt / 2, push).T
         pin_change = jnp.where(cloth.is_free, 0, imposed)
-        offset, velocity, change = mesh.across_springs(jnp.stack([probe.positions.T, probe.velocities.T, pin_change]))
+        offset, velocity, change = map(mesh.across_springs, (probe.positions.T, probe.velocities.T, pin_change))
         springs, spring_blocks = self.spring_impulse(cloth, offset, velocity, change, dt)
         outer, outer_blocks = self.outer_impulse(cloth, probe, dt)
         node_blocks = cloth.node_mass * jnp.eye(3, dtype=outer.dtype)[..., None] - outer_blocks

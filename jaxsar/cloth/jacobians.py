@@ -55,7 +55,7 @@ def step_with_jacobian(
     by_spring = _own_derivatives(spring_impulse, mesh.across_springs(motion), tangents)
     by_node = _own_derivatives(outer_impulse, motion, tangents)
     if with_pins:
-        inverse = to_all @ inverse
+        inverse = jnp.matmul(to_all, inverse)
     jacobian = inverse @ assemble(mesh, by_node, by_spring, free, np.flatnonzero(cloth.is_free | with_pins))
     return integrator.advance(cloth, state, dt, change), jacobian
 

@@ -25,6 +25,13 @@ class StepMatrix(eqx.Module):
         springs = self.mesh.onto_nodes(self.spring_blocks.times(self.mesh.across_springs(free)))
         return jnp.where(self.is_free, dot3(self.node_blocks, free[:, None]) + springs, vector)
 
+    @full_precision
+    def times_free(self, vector: Float[Array, " 3*free"]) -> Float[Array, " 3*free"]:
+        """`dense() @ vector` for a small mesh, without the assembly."""
+        incidence, field = self.mesh.incidence()[:, self.is_free], vector.reshape(3, -1)
+        springs = self.spring_blocks.times(field @ incidence.T) @ incidence
+        return (springs + dot3(self.node_blocks[..., np.flatnonzero(self.is_free)], field[:, None])).ravel()
+
     def diagonal_blocks(self) -> Float[Array, "3 3 nodes"]:
         blocks = self.node_blocks + self.mesh.sum_at(self.mesh.springs, self.spring_blocks.dense())
         return jnp.where(self.is_free, blocks, jnp.eye(3, dtype=blocks.dtype)[..., None])

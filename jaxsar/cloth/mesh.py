@@ -142,7 +142,7 @@ class Mesh:
         squared = dot3(vectors, vectors)
         projections = vectors[:, None] * (vectors / (squared + 1e-20))[None]
         if elements.shape[1] == 2:
-            projections = np.eye(3, dtype=np.float32)[..., None] - projections
+            projections = jnp.eye(3, dtype=projections.dtype)[..., None] - projections
         neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)
         return self.sum_at(elements, projections) / neighbours.astype(np.float32)
 

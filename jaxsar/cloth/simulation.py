@@ -45,10 +45,14 @@ def simulate(
 def _simulate(
     cloth: Cloth, start: ClothState, dt: Scalar, integrator: Integrator, frames: int, substeps: int
 ) -> Trajectory:
+    def substep(state: ClothState, _: None) -> tuple[ClothState, Array]:
+        state, ok = integrator.step(cloth, state, dt / substeps)
+        return state, ok
+
     # A gradient then stores one state a frame, and works the rest out again.
     @jax.checkpoint
     def frame(state: ClothState, time: Array) -> tuple[ClothState, Trajectory]:
-        state, ok = jax.lax.scan(lambda at, _: tuple(integrator.step(cloth, at, dt / substeps)), state, length=substeps)
+        state, ok = jax.lax.scan(substep, state, length=substeps)
         # Summing steps would make a float32 clock drift.
         return state._replace(time=time), Trajectory(state.positions, state.velocities, time, ok.all())
 

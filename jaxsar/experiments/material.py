@@ -30,7 +30,8 @@ def _form(value: Any) -> str:
     return "[by kind]" if isinstance(value, dict | ByKind) else "[each]" if isinstance(value, list) else "[all]"
 
 
-_All, _Each = Annotated[NonNegativeFloat, Tag("[all]")], Annotated[list[NonNegativeFloat], Tag("[each]")]
+_All = Annotated[NonNegativeFloat, Tag("[all]")]
+_Each = Annotated[list[NonNegativeFloat], Tag("[each]")]
 SpringValues = Annotated[_All | _Each | Annotated[ByKind, Tag("[by kind]")], Discriminator(_form)]
 
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,12 +22,16 @@ class Filter(eqx.Module):
     """Call `predict` and `update` by hand, in any order, or let `run_filter` do it."""
 
     @abc.abstractmethod
-    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
-        """Approximate a function over the Gaussian whose covariance is `factor factor'`."""
+    def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
+        """Approximate a function over the Gaussian whose covariance is `factor factor'`.
+
+        The factor is lower triangular, and the function affine in the last `linear` states.
+        """
 
     def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
         """The prediction before process noise."""
-        moved = self.linearise(model.transition_near(belief.mean, time, dt), belief.mean, factorise(belief.covariance))
+        transition = model.transition_near(belief.mean, time, dt)
+        moved = self.linearise(transition, belief.mean, factorise(belief.covariance), model.linear_states)
         return Gaussian(moved.mean, guarded(gram(moved.slope, moved.residual)))
 
     @full_precision
@@ -58,7 +63,7 @@ class Filter(eqx.Module):
 class ExtendedKalman(Filter):
     """Linearises at the mean, with the derivative of the step that the model really takes."""
 
-    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+    def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
         value, derivative = jax.linearize(function, mean)
         slope = jax.vmap(derivative, in_axes=1, out_axes=1)(factor)
         return Linearisation(value, slope, slope[:, :0])
@@ -88,36 +93,48 @@ class UnscentedKalman(Filter):
     def __check_init__(self) -> None:
         require_positive("alpha", self.alpha)
 
-    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
+    def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
         size = len(mean)
         shift_weight = self.beta + self.alpha**2 * self.kappa / size
         if size + self.kappa <= 0 or shift_weight < 0:
             raise InputError(f"with {size} states, this kappa and beta allow negative variances; raise one of them")
         reach = self.alpha * (size + self.kappa) ** 0.5
-        slope, middles = _probe(function, mean, factor, reach)
-        centre, average = function(mean), middles.mean(axis=0)
-        shift = size / reach**2 * (average - centre)
-        residual = jnp.concatenate([(middles - average) / reach, shift_weight**0.5 * shift[None]])
-        return Linearisation(centre + shift, slope, residual.T)
+        centre, offset, slope, residual = _probe(function, mean, factor, reach, linear)
+        shift = size / reach**2 * offset
+        return Linearisation(centre + shift, slope, jnp.column_stack([residual, shift_weight**0.5 * shift]))
 
 
 class CubatureKalman(Filter):
     """Two equally weighted points along each axis of the covariance."""
 
-    def linearise(self, function: Function, mean: Vector, factor: Matrix) -> Linearisation:
-        reach = len(mean) ** 0.5
-        slope, middles = _probe(function, mean, factor, reach)
-        average = middles.mean(axis=0)
-        return Linearisation(average, slope, (middles - average).T / reach)
+    def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
+        centre, offset, slope, residual = _probe(function, mean, factor, len(mean) ** 0.5, linear)
+        return Linearisation(centre + offset, slope, residual)
 
 
-def _probe(
-    function: Function, mean: Vector, factor: Matrix, reach: float
-) -> tuple[Float[Array, "output state"], Float[Array, "state output"]]:
-    """The slope between each opposite pair of sigma points, and the middle of their two values."""
+class _Probe(NamedTuple):
+    centre: Float[Array, " output"]
+    offset: Float[Array, " output"]
+    """The average over the outer points, less the centre."""
+    slope: Float[Array, "output state"]
+    """Between the two points of each opposite pair."""
+    residual: Float[Array, "output columns"]
+    """A factor of the spread of the pairs' middles."""
+
+
+def _probe(function: Function, mean: Vector, factor: Matrix, reach: float, linear: int) -> _Probe:
+    """Evaluate the sigma points. Where the function is affine, one point of a pair tells of the other."""
+    size, curved = len(mean), len(mean) - linear
     offsets = reach * factor.T
-    ahead, behind = jnp.split(jax.vmap(function)(jnp.concatenate([mean + offsets, mean - offsets])), 2)
-    return (ahead - behind).T / (2 * reach), (ahead + behind) / 2
+    values = jax.vmap(function)(mean + jnp.concatenate([offsets, -offsets[:curved], 0 * offsets[:1]]))
+    centre = values[-1]
+    ahead, straight, behind = jnp.split(values[:-1] - centre, [curved, size])
+    middles = (ahead + behind) / 2
+    offset = middles.sum(axis=0) / size
+    slope = jnp.concatenate([(ahead - behind) / 2, straight]) / reach
+    # The middles of the affine pairs all lie at the centre, so one column stands for them.
+    residual = jnp.concatenate([middles - offset, linear**0.5 * offset[None]]) / reach
+    return _Probe(centre, offset, slope.T, residual.T)
 
 
 FILTERS: dict[str, type[Filter]] = {"ekf": ExtendedKalman, "ckf": CubatureKalman, "ukf": UnscentedKalman}

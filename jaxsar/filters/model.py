@@ -43,6 +43,11 @@ class StateSpaceModel(eqx.Module):
         """Whether `observe` returns the first entries of the state. Updates then need no sigma points or Jacobian."""
         return False
 
+    @property
+    def linear_states(self) -> int:
+        """How many of the last states `transition` is affine in, given the others. They need half the sigma points."""
+        return 0
+
     def transition_with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
         """`transition`, and its derivative by the state."""
         jacobian, moved = jax.jacfwd(lambda at: (self.transition(at, time, dt),) * 2, has_aux=True)(state)

@@ -33,7 +33,9 @@ def window_cost(
 
     state, (means, times, log_likelihoods) = jax.lax.scan(advance, state, window.frames)
     scored = slice(stride - 1, None, stride)
-    forecast = jax.vmap(lambda *at: forecast_positions(dynamics, *at, tracker.horizon, tracker.forecast_steps))
+    forecast = jax.vmap(
+        lambda mean, time: forecast_positions(dynamics, mean, time, tracker.horizon, tracker.forecast_steps)
+    )
     wanted = jnp.asarray(window.targets[scored])
     weights = jnp.isfinite(wanted).all(axis=-1) * np.where(tracker.cloth.is_free, 1, _PIN_WEIGHT)
     squares = jnp.square(forecast(means[scored], times[scored]) - jnp.nan_to_num(wanted)).sum(axis=-1)

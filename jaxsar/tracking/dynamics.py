@@ -10,10 +10,12 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from jaxsar.cloth.forces import Gravity
 from jaxsar.cloth.integrators import Integrator, LinearlyImplicit
 from jaxsar.cloth.jacobians import step_with_jacobian
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import SharedInverse
+from jaxsar.cloth.springs import Fabric, Hooke
 from jaxsar.filters.gaussian import Matrix, Vector
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.linalg import invert
@@ -54,6 +56,15 @@ class ClothDynamics(StateSpaceModel):
     def observes_leading_states(self) -> bool:
         return True
 
+    @property
+    def linear_states(self) -> int:
+        if not isinstance(self.integrator, LinearlyImplicit):
+            return 0
+        # Velocities enter linearly too, if they move no probe and nothing curves with them.
+        law, forces = type(self.cloth.law), {type(force) for force in self.cloth.forces}
+        velocities_too = self.integrator.lead == 0 and law in (Hooke, Fabric) and forces <= {Gravity}
+        return (self.parts - (1 if velocities_too else 2)) * 3 * len(self.nodes)
+
     def observe(self, state: Vector) -> Measurement:
         return state[: 3 * len(self.nodes)]
 
@@ -89,7 +100,7 @@ class ClothDynamics(StateSpaceModel):
             return super().transition_near(centre, time, dt)
         start, push = self.unpack(centre, time)
         matrix = self.integrator.system(self.cloth, start, dt, push).matrix
-        solver = SharedInverse(inverse=invert(jax.lax.stop_gradient(matrix.dense())))
+        solver = SharedInverse(invert(jax.lax.stop_gradient(matrix.dense())))
         nearby = replace(self, integrator=replace(self.integrator, solver=solver))
         return lambda state: nearby.transition(state, time, dt)
 

@@ -66,7 +66,7 @@ def marker_blocks(covariance: Float[Array, "3*markers 3*markers"]) -> Float[Arra
     """Each marker's own 3 x 3 block."""
     count = len(covariance) // 3
     sum_by_axis = np.kron(np.eye(3), np.ones((count, 1))).astype(np.float32)
-    return (sum_by_axis.T @ (covariance * same_marker(count))).reshape(3, 3, count)
+    return jnp.matmul(sum_by_axis.T, covariance * same_marker(count)).reshape(3, 3, count)
 
 
 def same_marker(count: int) -> Float[np.ndarray, "3*markers 3*markers"]:

@@ -82,7 +82,7 @@ class Take:
 
     def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
         """Where each marker is when it is first seen: the median of its first five sightings."""
-        seen = np.isfinite(self.positions).all(axis=-1)
+        seen = np.asarray(np.isfinite(self.positions).all(axis=-1))
         if not seen.any(axis=0).all():
             name = self.names[np.argmin(seen.any(axis=0))]
             raise InputError(f"{self.source}: marker {name} is never seen; use a take that shows every marker")

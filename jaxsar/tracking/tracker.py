@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, Integrator
 from jaxsar.cloth.model import Cloth
-from jaxsar.compilation import is_traced, tuned_jit
+from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, Filter
-from jaxsar.numerics import Scalar, as_floats, require_count, require_positive, require_shape
+from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.estimation import absorb, starting_belief
 from jaxsar.tracking.forecasting import forecast_covariance, forecast_positions
@@ -140,7 +140,7 @@ class ClothTracker(eqx.Module):
         """Track a whole take. `progress` is called with the number of frames done."""
         positions, intervals, state = self.in_marker_order(take).positions, take.intervals(), self.init()
         times = take.times + self.horizon
-        if is_traced(state):
+        if is_traced((self, state)):
             return self.scan(state, Frame(positions, intervals), uncertainty=uncertainty)[1]._replace(times=times)
         whole = None
         for start in range(0, len(take), _FRAMES_PER_PIECE):
