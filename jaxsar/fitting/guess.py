@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.optimize import nnls
 
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
@@ -32,6 +32,13 @@ class SpringLengths(NamedTuple):
 
 def usual_interval(takes: Sequence[Take]) -> float:
     return float(np.median(np.concatenate([np.diff(take.times) for take in takes])))
+
+
+def still_pins(cloth: Cloth, takes: Sequence[Take]) -> Bool[np.ndarray, " nodes"]:
+    """The pins that move hardly at all beside the cloth."""
+    variances = [np.ma.masked_invalid(take.positions).var(axis=0).sum(axis=-1).filled(0) for take in takes]
+    motion = np.sqrt(np.max(variances, axis=0))
+    return ~cloth.is_free & (motion < 0.05 * motion.max())
 
 
 def spring_lengths(cloth: Cloth, takes: Sequence[Take]) -> SpringLengths:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.fitting.guess import SpringLengths
 from jaxsar.tracking.tracker import ClothTracker
@@ -45,12 +45,17 @@ class Parameterisation:
     or force are fitted too, and keep their signs.
     """
 
-    def __init__(self, tracker: ClothTracker, lengths: SpringLengths) -> None:
+    def __init__(self, tracker: ClothTracker, lengths: SpringLengths, still_pins: Bool[np.ndarray, " nodes"]) -> None:
         self._parameters: list[_Parameter] = []
         for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tracker)):
             names = [getattr(key, "name", "") for key in path]
             if eqx.is_inexact_array(leaf) and names[-1] not in _FIXED and _FIXED_MODULES.isdisjoint(names):
-                self._parameters.append(_parameter(index, names, leaf.shape, tracker, lengths))
+                item = _parameter(index, names, leaf.shape, tracker, lengths)
+                if "unknown_forces" in names:
+                    # A fit would teach a still pin to brake hard, and it could then never be followed.
+                    moves = ~still_pins if leaf.ndim == 1 else np.outer(~still_pins, ~still_pins)
+                    item = item._replace(shared_rate=item.shared_rate * moves, own_rate=item.own_rate * moves)
+                self._parameters.append(item)
 
     def no_change(self) -> Changes:
         return [(jnp.zeros(item.groups.max() + 1), jnp.zeros(item.groups.shape)) for item in self._parameters]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
-from jaxsar.fitting.guess import guess_from_takes, spring_lengths, usual_interval
+from jaxsar.fitting.guess import guess_from_takes, spring_lengths, still_pins, usual_interval
 from jaxsar.fitting.parameters import Parameterisation
 from jaxsar.fitting.windows import SETTLING_SECONDS, Loop, settling_frames
 from jaxsar.numerics import require_count, require_positive
@@ -66,7 +66,8 @@ def fit(
         tracker = guess_from_takes(tracker, training, lengths)
     schedule, errors = _schedule(tracker, len(loop), usual_interval(training), steps, learning_rate), np.zeros(0)
     if schedule.steps:
-        tracker, errors = descend(tracker, Parameterisation(tracker, lengths), loop, schedule, progress)
+        parameterisation = Parameterisation(tracker, lengths, still_pins(tracker.cloth, training))
+        tracker, errors = descend(tracker, parameterisation, loop, schedule, progress)
     return Fit(tracker, _score_held_back(tracker, takes, [len(take) for take in training]), errors)
 
 

@@ -16,7 +16,7 @@ from jaxsar.cloth.jacobians import step_with_jacobian
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import SharedInverse
 from jaxsar.cloth.springs import Fabric, Hooke
-from jaxsar.filters.gaussian import Matrix, Vector
+from jaxsar.filters.gaussian import Matrix, Vector, diagonal
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.linalg import invert
 from jaxsar.numerics import Scalar, as_floats, full_precision
@@ -43,6 +43,8 @@ class ClothDynamics(StateSpaceModel):
     """Give the EKF `I + dt J`, as (5.3) of the thesis does, in place of the derivative of the implicit step."""
     frozen_jacobian: bool = eqx.field(static=True, default=False)
     """Let no gradient pass through the EKF's Jacobian, which halves the cost of a fit."""
+    extra_noise: Float[Array, " tracked"] | None = None
+    """In each node's unknown acceleration, as a share of the mean."""
 
     @property
     def nodes(self) -> Nodes:
@@ -72,7 +74,14 @@ class ClothDynamics(StateSpaceModel):
         return self.noise.measurement
 
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
-        return self.noise.process(dt)
+        noise = self.noise.process(dt)
+        if self.extra_noise is None:
+            return noise
+        first = 2 * 3 * len(self.nodes)
+        usual = dt * jax.lax.stop_gradient(diagonal(self.noise.densities[-1])[first:].mean())
+        return noise + jnp.eye(len(noise), dtype=noise.dtype) * jnp.pad(
+            jnp.tile(usual * self.extra_noise, 3), (first, 0)
+        )
 
     def on_all_nodes(
         self, values: Float[Array, "*axes tracked"], elsewhere: Array | float

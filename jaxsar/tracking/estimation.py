@@ -1,5 +1,6 @@
 """Absorb one frame: predict, check the markers, update, and begin again where that fails."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.numerics import Scalar, full_precision
+from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.gate import GateMemory, same_marker, squared_distances, typical_value
 from jaxsar.tracking.results import Report, Status, TrackerState
@@ -42,6 +44,8 @@ def absorb(
     # A step that runs backwards or is NaN counts as a long pause.
     blind_for = state.blind_for + jnp.where(dt >= 0, dt, jnp.inf)
     stale = blind_for > MAX_BLIND_STEPS * tracker.max_step
+    if dynamics.unknown_forces is not None:
+        dynamics = replace(dynamics, extra_noise=state.agitation.extra_noise())
     predicted = _predict(tracker, dynamics, state, jnp.where(stale, 0, dt))
 
     noise, count = dynamics.measurement_noise(), points.size
@@ -79,6 +83,7 @@ def absorb(
         state.time + jnp.where(dt >= 0, dt, 0),
         jnp.where(anything, 0, blind_for),
         _choose(restart, GateMemory.blank(len(seen)), memory),
+        _choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
         report,
     )
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
+from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.take import Take
 
@@ -42,6 +43,7 @@ class TrackerState(NamedTuple):
     """Seconds since the first frame, for forces that depend on it."""
     blind_for: Float[Array, ""]
     gate_memory: GateMemory
+    agitation: Agitation
     report: Report
 
 

@@ -14,6 +14,7 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, Filter
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.estimation import absorb, starting_belief
 from jaxsar.tracking.forecasting import forecast_covariance, forecast_positions
@@ -116,7 +117,9 @@ class ClothTracker(eqx.Module):
         nothing = jnp.zeros(len(dynamics.nodes), bool)
         belief = starting_belief(dynamics, self.cloth.rest_positions[dynamics.nodes].T, nothing)
         report = Report(jnp.int8(Status.WAITING), jnp.zeros(self.cloth.mesh.node_count, bool), zero, zero)
-        return TrackerState(belief, zero, zero + jnp.inf, GateMemory.blank(len(nothing)), report)
+        return TrackerState(
+            belief, zero, zero + jnp.inf, GateMemory.blank(len(nothing)), Agitation.calm(len(nothing)), report
+        )
 
     def step(self, state: TrackerState, frame: Frame, *, uncertainty: bool = False) -> tuple[TrackerState, Forecast]:
         """Absorb a frame and forecast. It is pure, and compiles on its first call alone."""

@@ -73,8 +73,11 @@ def test_a_users_law_is_fitted_and_gravity_is_not(takes):
             return self.gain * (length - springs.rest_length)
 
     tracker = ClothTracker(jaxsar.Cloth.rope(takes[0].rest_positions(), pinned=[0], law=Law(jnp.array(2.0))))
-    parameters = Parameterisation(tracker, spring_lengths(tracker.cloth, takes))
+    parameters = Parameterisation(tracker, spring_lengths(tracker.cloth, takes), ~tracker.cloth.is_free)
     changed = parameters.apply(jax.tree.map(lambda zero: zero - 3, parameters.no_change()), tracker)
+    assert (
+        changed.unknown_forces.fade_rate[0] == tracker.unknown_forces.fade_rate[0] > changed.unknown_forces.fade_rate[1]
+    )
     assert 0 < changed.cloth.law.gain < 1
     assert (changed.cloth.springs.rest_length > 0).all()
     np.testing.assert_array_equal(changed.cloth.forces[0].acceleration, tracker.cloth.forces[0].acceleration)

@@ -102,6 +102,11 @@ def test_the_uncertainty_fits_the_errors_and_grows_for_a_hidden_marker():
     assert errors(forecast)[300:340, 5].max() < 0.04
 
 
+def test_pins_that_were_expected_to_stay_still_are_followed():
+    unready = replace(tracker(), noise=jaxsar.ClothNoise.guess(tracker().cloth, NOISE, agility=1.5, pin_agility=0.001))
+    assert rms(errors(unready.run(recording()[1]))[150:]) < 2 * rms(errors(tracker().run(recording()[1]))[150:])
+
+
 def test_a_stray_reflection_is_gated():
     forecast = tracker().run(edited(lambda positions: np.add.at(positions, (slice(200, 203), 4), 0.08)))
     assert np.argwhere(forecast.report.outliers[50:]).tolist() == [[150, 4], [151, 4], [152, 4]]
