@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsar
-from jaxsar.compilation import tuned_jit
+from jaxsar.compilation import compiler_options
 
 
 def towel(rows=4, columns=3, **options):
@@ -24,11 +24,21 @@ def disturbed(cloth, size=0.005, speed=0.3, seed=0):
     return jaxsar.ClothState(state.positions + size * positions, state.velocities + speed * velocities, state.time)
 
 
+def compiled_quickly(function, *arguments):
+    """For a large program that runs only a few times."""
+    return jax.jit(function).lower(*arguments).compile(compiler_options() | {"xla_backend_optimization_level": 0})
+
+
+def run_once(function, *arguments):
+    return compiled_quickly(function, *arguments)(*arguments)
+
+
 def assert_derivatives_match_differences(function, point, step=1e-6, rtol=1e-4):
     """Check forward and reverse mode along one random direction, scaled to each leaf."""
     random = np.random.default_rng(0)
     direction = jax.tree.map(lambda leaf: random.normal(size=leaf.shape) * jnp.abs(leaf), point)
-    value, slope = tuned_jit(lambda at: jax.jvp(function, (at,), (direction,))), tuned_jit(jax.grad(function))
+    value = compiled_quickly(lambda at: jax.jvp(function, (at,), (direction,)), point)
+    slope = compiled_quickly(jax.grad(function), point)
     ahead, behind = (value(jax.tree.map(lambda x, d, h=h: x + h * d, point, direction))[0] for h in (step, -step))
     expected, gradient = (ahead - behind) / (2 * step), slope(point)
     reverse = sum(jnp.vdot(a, b) for a, b in zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True))

@@ -1,6 +1,7 @@
 """Gradient descent over windows of the takes."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -24,7 +25,8 @@ from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import ClothTracker
 
 WINDOWS_PER_STEP = 2
-_MAX_STREAMS = 16
+# Streams from all over the takes step in turn, so that successive gradients differ.
+_MAX_TURNS = 8
 Flat = Float[Array, " changes"]
 
 
@@ -74,11 +76,9 @@ def descend(
     example = (changes, arrays, idle, loop.window(0, schedule.window, True), usual_error)
     gradient = jax.jit(jax.grad(cost, has_aux=True)).lower(*example).compile(compiler_options())
     optimiser = _optimiser(schedule)
-    optimiser_state, errors = optimiser.init(changes), np.full(schedule.steps, np.nan)
-    count = (
-        int(np.clip(len(loop) // (WINDOWS_PER_STEP * schedule.window), 1, _MAX_STREAMS // WINDOWS_PER_STEP))
-        * WINDOWS_PER_STEP
-    )
+    optimiser_state, errors, wasted = optimiser.init(changes), np.full(schedule.steps, np.nan), 0
+    turns = int(np.clip(len(loop) // (WINDOWS_PER_STEP * schedule.window), 1, _MAX_TURNS))
+    count = turns * WINDOWS_PER_STEP
     streams = [_Stream(len(loop) * index // count, idle) for index in range(count)]
 
     def advance(changes: Flat, usual: np.ndarray, stream: _Stream) -> tuple[np.ndarray, float]:
@@ -96,15 +96,19 @@ def descend(
     # Windows are loops of small operations, which use the cores best side by side, each with one BLAS thread.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(WINDOWS_PER_STEP) as pool:
         for step in range(schedule.steps):
-            first = step * WINDOWS_PER_STEP % count
+            first = step % turns * WINDOWS_PER_STEP
             work = functools.partial(_in_precision, advance, changes, usual_error)
             slopes, window_errors = zip(*pool.map(work, streams[first : first + WINDOWS_PER_STEP]), strict=True)
             changes, optimiser_state = update(changes, optimiser_state, np.mean(slopes, axis=0))
+            wasted += not np.any(slopes)
             if known := [error for error in window_errors if np.isfinite(error)]:
                 errors[step] = np.mean(known)
                 usual_error = np.asarray(np.nanmean(errors[max(step - 50, 0) : step + 1]), changes.dtype)
             if progress:
                 progress(FitProgress(step + 1, schedule.steps, float(usual_error)))
+    if wasted > schedule.steps / 2:
+        problem = f"{wasted} of {schedule.steps} steps of the fit had no gradient"
+        warnings.warn(f"{problem}; check the units, the marker order and the integrator.", stacklevel=3)
     return eqx.filter_jit(lambda changes: parameterisation.apply(unflatten(changes), start))(changes), errors
 
 

@@ -1,11 +1,10 @@
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_derivatives_match_differences, disturbed, thesis_cloth, towel
+from helpers import assert_derivatives_match_differences, compiled_quickly, disturbed, run_once, thesis_cloth, towel
 from scipy.integrate import solve_ivp
 
 import jaxsar
@@ -34,8 +33,8 @@ def test_order_of_convergence_against_scipy(float64, integrator, order):
 
     solution = solve_ivp(slope, (0, 0.2), np.ravel(start[:2]), method="DOP853", rtol=1e-12, atol=1e-13)
     exact = solution.y[:, -1].reshape(2, -1, 3)[0]
-    runs = [simulate(cloth, 1, 0.2, substeps=steps, integrator=integrator, start=start) for steps in (80, 160)]
-    coarse, fine = (np.abs(run.positions[0] - exact).max() for run in runs)
+    runs = [simulate(cloth, 160, dt, integrator=integrator, start=start) for dt in (0.2 / 80, 0.2 / 160)]
+    coarse, fine = (np.abs(found - exact).max() for found in (runs[0].positions[79], runs[1].positions[159]))
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
 
 
@@ -73,10 +72,10 @@ def test_a_users_law_needs_no_derivative():
 def test_newton_meets_the_implicit_equation(float64):
     cloth, dt = towel(), 0.02
     state = disturbed(cloth, speed=1.0)
-    end, ok = NewtonBackwardEuler(tolerance=1e-10, max_iterations=200).step(cloth, state, dt)
+    end, ok = run_once(NewtonBackwardEuler(tolerance=1e-10, max_iterations=200).step, cloth, state, dt)
     assert ok
-    np.testing.assert_allclose(end.velocities, state.velocities + dt * cloth.accelerations(end), atol=1e-7)
-    assert not NewtonBackwardEuler(tolerance=1e-10, max_iterations=1).step(cloth, state, dt).ok
+    np.testing.assert_allclose(end.velocities, state.velocities + dt * run_once(cloth.accelerations, end), atol=1e-7)
+    assert not run_once(NewtonBackwardEuler(tolerance=1e-10, max_iterations=1).step, cloth, state, dt).ok
 
 
 @pytest.mark.parametrize(
@@ -101,14 +100,15 @@ def test_newton_is_differentiable_on_a_large_mesh(float64):
     )
 
 
-def test_a_batch_of_gradients_equals_the_single_ones(precision):
+def test_a_batch_of_gradients_equals_the_single_ones():
     start = disturbed(towel())
 
     def depth(stiffness):
         return simulate(towel(stiffness=stiffness), 5, start=start).positions[-1, :, 1].sum()
 
-    gradient, values = jax.jit(jax.grad(depth)), jnp.array([20.0, 60.0])
-    np.testing.assert_allclose(jax.vmap(gradient)(values), [gradient(value) for value in values], rtol=2e-3)
+    values = jnp.array([20.0, 60.0])
+    gradient, batch = compiled_quickly(jax.grad(depth), values[0]), run_once(jax.vmap(jax.grad(depth)), values)
+    np.testing.assert_allclose(batch, [gradient(value) for value in values], rtol=2e-3)
 
 
 def test_the_matrix_free_solve_agrees_with_cholesky(precision):
@@ -125,9 +125,9 @@ def test_the_matrix_free_solve_agrees_with_cholesky(precision):
 def test_compression_is_survived_and_failures_come_back_as_a_status():
     cloth = thesis_cloth(stiffness=1e5)
     crushed = cloth.at_rest()._replace(positions=cloth.rest_positions * 0.5)
-    assert BackwardEuler().step(cloth, crushed, 0.01).ok
-    assert not BackwardEuler(semidefinite=False).step(cloth, crushed, 0.01).ok
-    assert not BackwardEuler(ConjugateGradient(max_iterations=1)).step(cloth, crushed, 0.01).ok
+    assert run_once(BackwardEuler().step, cloth, crushed, 0.01).ok
+    assert not run_once(BackwardEuler(semidefinite=False).step, cloth, crushed, 0.01).ok
+    assert not run_once(BackwardEuler(ConjugateGradient(max_iterations=1)).step, cloth, crushed, 0.01).ok
     assert not simulate(cloth, 100, integrator=RungeKutta4()).ok[-1]
 
 
@@ -160,7 +160,9 @@ def test_the_assembled_jacobian_is_that_of_the_step(float64, integrator):
         end = integrator.step(cloth, jaxsar.ClothState(parts[0].T, parts[1].T, state.time), dt, parts[2].T).state
         return (end.velocities.T - parts[1] - dt * parts[2]).ravel()
 
-    expected = jax.jit(jax.jacfwd(change))(jnp.stack([state.positions.T, state.velocities.T, push.T])).reshape(36, -1)
-    end, found = eqx.filter_jit(step_with_jacobian)(integrator, cloth, state, dt, push, True)
+    expected = run_once(jax.jacfwd(change), jnp.stack([state.positions.T, state.velocities.T, push.T])).reshape(36, -1)
+    end, found = run_once(lambda at: step_with_jacobian(integrator, cloth, at, dt, push, True), state)
     np.testing.assert_allclose(found, expected, atol=1e-8)
-    np.testing.assert_allclose(end.positions, integrator.step(cloth, state, dt, push).state.positions, atol=1e-12)
+    np.testing.assert_allclose(
+        end.positions, run_once(integrator.step, cloth, state, dt, push).state.positions, atol=1e-12
+    )

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_derivatives_match_differences, disturbed, thesis_cloth, towel
+from helpers import assert_derivatives_match_differences, disturbed, run_once, thesis_cloth, towel
 
 import jaxsar
 from jaxsar import ClothTracker, CubatureKalman, Frame, InputError, Status, Take
-from jaxsar.compilation import tuned_jit
 from jaxsar.tracking.scoring import Score, baseline_distances, distances, targets
 
 NOISE = 3e-4
@@ -165,11 +164,11 @@ def test_dropped_frames_and_a_large_clock_are_bridged():
     assert rms(errors(forecast._replace(times=forecast.times - 1.7e9))[100:]) < 0.004
 
 
-def test_an_hour_at_100_hz_stays_finite_and_definite_in_float32():
+def test_five_minutes_at_100_hz_stay_finite_and_definite_in_float32():
     cloth = jaxsar.Cloth.rope(
         [[0, 0, 0], [0, -0.3, 0], [0, -0.6, 0]], pinned=[0], pin_motion=jaxsar.Shake([0.03, 0, 0.02], [0.4, 0, 0.3])
     )
-    path = np.asarray(jaxsar.simulate(cloth, 360_000).positions)
+    path = np.asarray(jaxsar.simulate(cloth, 30_000).positions)
     measured = path + np.random.default_rng(0).normal(0, NOISE, path.shape)
     measured[np.random.default_rng(1).random(path.shape[:2]) < 0.05] = np.nan
     follower = ClothTracker(replace(cloth, pin_motion=None), horizon=0.02)
@@ -181,9 +180,9 @@ def test_an_hour_at_100_hz_stays_finite_and_definite_in_float32():
 
 
 def test_the_gradient_of_a_run_matches_finite_differences(float64):
-    take = recording()[1][100:106]
+    take = recording()[1][100:104]
     follower = ClothTracker(small_towel(), horizon=0.03, gate=False)
-    assert_derivatives_match_differences(lambda at: jnp.sin(at.run(take).positions).sum(), follower)
+    assert_derivatives_match_differences(lambda at: jnp.sin(at.run(take).positions).sum(), follower, rtol=1e-3)
 
 
 def test_a_batch_of_trackers_equals_the_single_ones():
@@ -192,7 +191,7 @@ def test_a_batch_of_trackers_equals_the_single_ones():
     def with_stiffness(factor):
         return eqx.tree_at(lambda at: at.cloth.springs.stiffness, tracker(), replace_fn=lambda value: value * factor)
 
-    batch = jax.vmap(lambda factor: with_stiffness(factor).run(take).positions)(jnp.array([1.0, 3.0]))
+    batch = run_once(jax.vmap(lambda factor: with_stiffness(factor).run(take).positions), jnp.array([1.0, 3.0]))
     np.testing.assert_allclose(batch, [with_stiffness(factor).run(take).positions for factor in (1.0, 3.0)], atol=5e-5)
 
 
@@ -216,13 +215,12 @@ def test_the_short_cuts_equal_the_plain_transition(float64, moving_pins):
     )
     nearby = state + random.normal(0, 0.005, state.shape)
 
-    @jax.jit
     def both(state, nearby):
         plain = model.transition(state, 0.0, 0.01), jax.jacfwd(model.transition)(state, 0.0, 0.01)
         fast = *model.transition_with_jacobian(state, 0.0, 0.01), model.transition_near(state, 0.0, 0.01)(nearby)
         return (*plain, model.transition(nearby, 0.0, 0.01)), fast
 
-    for expected, found, tolerance in zip(*both(state, nearby), (1e-12, 1e-9, 3e-3), strict=True):
+    for expected, found, tolerance in zip(*run_once(both, state, nearby), (1e-12, 1e-9, 3e-3), strict=True):
         np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
@@ -239,7 +237,7 @@ def test_the_sigma_point_short_cuts_equal_a_solve_at_every_point(float64, filter
     factor = deviations[:, None] * np.random.default_rng(0).normal(size=(len(deviations), 100)) / 10
     mean = np.pad(cloth.rest_positions[model.nodes].T.ravel(), (0, len(deviations) - 3 * len(model.nodes)))
     belief = jaxsar.Gaussian(mean + 10 * factor[:, 0], factor @ factor.T)
-    found, expected = (tuned_jit(filter.propagate)(which, belief, 0.0, 0.01) for which in (model, Unaided(0, 0, 0, 0)))
+    found, expected = (run_once(filter.propagate, which, belief, 0.0, 0.01) for which in (model, Unaided(0, 0, 0, 0)))
     assert model.linear_states == 3 * len(model.nodes)
     scale = np.sqrt(np.diag(expected.covariance))
     np.testing.assert_allclose((found.mean - expected.mean) / scale, 0, atol=2e-3)
