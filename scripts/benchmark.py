@@ -55,17 +55,20 @@ def with_noise(positions: jax.Array) -> np.ndarray:
 
 def filters(rounds: int) -> None:
     print("One predict and update of the thesis's 5 x 4 cloth (96 states), in ms")
-    print(f"{'':14}{'dynamax':>9}{'jaxsar':>9}{'ratio':>7}   largest difference in position")
+    print(f"{'':14}{'jaxsar':>8}{'dynamax':>9}{'ratio':>7}{'tuned':>8}{'ratio':>7}   largest difference in position")
     for precision in ("float64", "float32"):
         with jax.enable_x64(precision == "float64"):
             for name, filter in (("CKF", jaxsar.CubatureKalman()), ("EKF", jaxsar.ExtendedKalman())):
-                peer, ours, difference = filter_race(filter, rounds)
-                print(f"{name} {precision:10}{peer:9.2f}{ours:9.3f}{peer / ours:7.1f}   {difference:.0e} m", flush=True)
+                ms, difference = filter_race(filter, rounds)
+                peers = "".join(f"{ms[peer]:8.2f} {ms[peer] / ms['ours']:6.1f} " for peer in ("peer", "tuned"))
+                print(f"{name} {precision:10}{ms['ours']:8.3f} {peers}  {difference:.0e} m", flush=True)
                 if not difference < MARKER_NOISE / 10:
                     raise SystemExit("The two filters disagree, so their times cannot be compared.")
 
 
-def filter_race(filter: jaxsar.Filter, rounds: int, frames: int = 40, dt: float = 0.01) -> tuple[float, float, float]:
+def filter_race(
+    filter: jaxsar.Filter, rounds: int, frames: int = 200, dt: float = 0.01
+) -> tuple[dict[str, float], float]:
     cloth, integrator = thesis_sheet(5, 4, 0.57, 0.81, **THESIS_MATERIAL), jaxsar.BackwardEuler(semidefinite=False)
     kicked = cloth.at_rest()._replace(velocities=jnp.zeros((20, 3)).at[4:, 2].set(1.0))
     path = jaxsar.simulate(cloth, frames, dt, integrator=integrator, start=kicked)
@@ -85,20 +88,20 @@ def filter_race(filter: jaxsar.Filter, rounds: int, frames: int = 40, dt: float 
     def ours() -> jax.Array:
         return jaxsar.run_filter(filter, model, start, measurements, dt, keep=means_only).beliefs
 
-    # The peer runs with and without jaxsar's compiler options, and its better time counts.
+    # The tuned peer gets the compiler options that jaxsar gives itself.
     as_it_comes, tuned = jax.jit(peer), tuned_jit(peer)
     runners = {"ours": ours, "peer": lambda: as_it_comes(measurements), "tuned": lambda: tuned(measurements)}
     seconds, means = race(runners, rounds)
     difference = float(np.abs(means["peer"] - means["ours"])[:, :48].max())
-    return 1e3 * min(seconds["peer"], seconds["tuned"]) / frames, 1e3 * seconds["ours"] / frames, difference
+    return {name: 1e3 * taken / frames for name, taken in seconds.items()}, difference
 
 
 def tracker(rounds: int) -> None:
     print("The default tracker, frame by frame with its 75 ms forecast: 5 x 4 markers, 180 states, float32, in ms")
     print(f"{'':5}{'mean':>7}{'median':>8}{'99 %':>7}{'frames/s':>10}")
     air = jaxsar.AirDrag(flows=[jaxsar.Fan([0.3, -0.5, -1], [0, 0, 1], speed=2.4)])
-    path = jaxsar.simulate(sheet(5, 4, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), 100 * rounds)
-    take = jaxsar.Take(np.arange(100 * rounds) / 100, with_noise(path.positions))
+    path = jaxsar.simulate(sheet(5, 4, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), 200 * rounds)
+    take = jaxsar.Take(np.arange(200 * rounds) / 100, with_noise(path.positions))
     for name, filter in (("EKF", jaxsar.ExtendedKalman()), ("CKF", jaxsar.CubatureKalman())):
         follower = jaxsar.ClothTracker(sheet(5, 4, 0.57, 0.81), filter)
         state, times = follower.init(), []
@@ -138,7 +141,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (filters, tracker, simulator)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all unless given")
-    parser.add_argument("--rounds", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     if not set(arguments.parts) <= set(parts) or arguments.rounds < 1:
         parser.error(f"the parts are {', '.join(parts)}, and there must be at least one round")

@@ -59,8 +59,6 @@ def assemble(
     entry[tuple(pairs.T)] = entry[tuple(pairs.T[::-1])] = np.arange(count, zero)
     np.fill_diagonal(entry, np.arange(count))
     off_diagonal = -np.eye(len(pairs) + 1, dtype=np.float32)[pair_of_spring.ravel()]
-    weights = np.vstack(
-        [np.eye(count, zero + 1, dtype=np.float32), np.hstack([np.abs(mesh.incidence()), off_diagonal])]
-    )
-    entries = jnp.concatenate([by_node, by_spring], axis=-1) @ weights
+    entries = by_spring @ np.hstack([np.abs(mesh.incidence()), off_diagonal])
+    entries = entries + jnp.pad(by_node, ((0, 0), (0, 0), (0, len(pairs) + 1)))
     return entries[..., entry[np.ix_(rows, columns)]].transpose(1, 2, 0, 3).reshape(3 * len(rows), -1)

@@ -56,5 +56,5 @@ def factorise(covariance: Matrix) -> Matrix:
 
 def gram(*factors: Float[Array, "state _"]) -> Matrix:
     """The covariance of a sum of independent terms, from their factors."""
-    joined = jnp.concatenate(factors, axis=1)
-    return joined @ joined.T
+    rows = jnp.concatenate([factor.T for factor in factors])
+    return rows.T @ rows

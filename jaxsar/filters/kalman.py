@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsar.errors import InputError
-from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, diagonal, factorise, gram, guarded
+from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, factorise, gram, guarded
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation, condition, condition_leading
 from jaxsar.numerics import Scalar, full_precision, require_positive, require_shape
@@ -70,8 +70,7 @@ class ExtendedKalman(Filter):
 
     def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
         mean, jacobian = model.transition_with_jacobian(belief.mean, time, dt)
-        magnitude = jnp.square(jacobian) @ diagonal(belief.covariance)
-        return Gaussian(mean, guarded(jacobian @ belief.covariance @ jacobian.T, magnitude))
+        return Gaussian(mean, model.transform_covariance(jacobian, belief.covariance, dt))
 
 
 class Kalman(ExtendedKalman):

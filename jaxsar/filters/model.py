@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.filters.gaussian import Matrix, Vector
+from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
 from jaxsar.numerics import Scalar, as_floats
 
 Measurement = Float[Array, " measured"]
@@ -52,6 +53,10 @@ class StateSpaceModel(eqx.Module):
         """`transition`, and its derivative by the state."""
         jacobian, moved = jax.jacfwd(lambda at: (self.transition(at, time, dt),) * 2, has_aux=True)(state)
         return moved, jacobian
+
+    def transform_covariance(self, jacobian: Matrix, covariance: Matrix, dt: Scalar) -> Matrix:
+        """`F P F'` for the Jacobian of a step of `dt`, symmetric and padded against rounding."""
+        return guarded(jacobian @ covariance @ jacobian.T, jnp.square(jacobian) @ diagonal(covariance))
 
     def transition_near(self, centre: Vector, time: Scalar, dt: Scalar) -> Callable[[Vector], Vector]:
         """`transition` for many states near `centre`, which may share work done once at the centre."""

@@ -16,7 +16,7 @@ from jaxsar.cloth.jacobians import step_with_jacobian
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import SharedInverse
 from jaxsar.cloth.springs import Fabric, Hooke
-from jaxsar.filters.gaussian import Matrix, Vector, diagonal
+from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.linalg import invert
 from jaxsar.numerics import Scalar, as_floats, full_precision
@@ -118,6 +118,27 @@ class ClothDynamics(StateSpaceModel):
             return self._with_jacobian(state, time, dt)
         frozen, frozen_state = jax.lax.stop_gradient((self, state))
         return self.transition(state, time, dt), frozen._with_jacobian(frozen_state, time, dt)[1]
+
+    def transform_covariance(self, jacobian: Matrix, covariance: Matrix, dt: Scalar) -> Matrix:
+        """New positions are old ones plus a blend of old and new velocities, so their rows need no product."""
+        if self.explicit_jacobian or not isinstance(self.integrator, LinearlyImplicit) or self.cloth.pin_motion:
+            return super().transform_covariance(jacobian, covariance, dt)
+        size, new = 3 * len(self.nodes), self.integrator.implicitness * dt
+        old = (1 - self.integrator.implicitness) * dt
+
+        def coasted(rows: Array) -> Array:
+            return (
+                rows[:, :size] if self.integrator.implicitness == 1 else rows[:, :size] + old * rows[:, size : 2 * size]
+            )
+
+        variances = diagonal(covariance)
+        driven = jacobian[size:] @ covariance
+        # Joined from parts, the transpose is stored. XLA's product with a transposed right side is twice as slow.
+        rest = jacobian[size:] @ jnp.concatenate([part.T for part in jnp.split(driven, self.parts, axis=1)])
+        cross = coasted(driven) + new * rest[:, :size]
+        own = coasted(covariance[:size]) + old * coasted(covariance[size : 2 * size])
+        own = guarded(own + new * (2 * cross[:size] - new * rest[:size, :size]), variances[:size])
+        return jnp.block([[own, cross.T], [cross, guarded(rest, variances[size:])]])
 
     def _with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
         if self.explicit_jacobian:

@@ -244,6 +244,17 @@ def test_the_sigma_point_short_cuts_equal_a_solve_at_every_point(float64, filter
     np.testing.assert_allclose((found.covariance - expected.covariance) / np.outer(scale, scale), 0, atol=2e-3)
 
 
+@pytest.mark.parametrize("plain", [True, False])
+def test_the_structured_covariance_step_equals_the_dense_one(float64, plain):
+    model = (ClothTracker.plain(thesis_cloth(3, 2)) if plain else ClothTracker(small_towel())).dynamics()
+    size, random = 3 * model.parts * len(model.nodes), np.random.default_rng(0)
+    state, factor = random.normal(size=size), random.normal(size=(size, size))
+    jacobian = run_once(model.transition_with_jacobian, state, 0.0, 0.01)[1]
+    found = model.transform_covariance(jacobian, factor @ factor.T, 0.01)
+    np.testing.assert_allclose(found, jacobian @ factor @ factor.T @ jacobian.T, rtol=1e-9, atol=1e-9)
+    np.testing.assert_array_equal(found, found.T)
+
+
 def test_the_process_noise_is_that_of_integrated_white_noise(float64):
     cloth, dt = small_towel(), 0.03
     fields = [jaxsar.NodeNoise(np.full((1, 6), scale), [0.0], np.ones((1, 3))) for scale in (1e-3, 0.01, 0.2, 3.0)]
