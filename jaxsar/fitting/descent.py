@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from threadpoolctl import threadpool_limits
@@ -19,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from jaxsar.compilation import compiler_options
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.fitting.objective import window_cost
+from jaxsar.fitting.optimiser import BLOCK_STEPS, Flat, Optimiser
 from jaxsar.fitting.parameters import Parameterisation
 from jaxsar.fitting.windows import Loop, Window
 from jaxsar.tracking.results import TrackerState
@@ -27,7 +27,6 @@ from jaxsar.tracking.tracker import ClothTracker
 WINDOWS_PER_STEP = 2
 # Streams from all over the takes step in turn, so that successive gradients differ.
 _MAX_TURNS = 8
-Flat = Float[Array, " changes"]
 
 
 class FitProgress(NamedTuple):
@@ -69,14 +68,14 @@ def descend(
     arrays, rest = eqx.partition(trainee, eqx.is_array)
 
     def cost(changes: Flat, arrays: Any, state: TrackerState, window: Window, usual: Array) -> tuple[Array, Any]:
-        tracker = parameterisation.apply(unflatten(changes), eqx.combine(arrays, rest))
+        tracker = parameterisation.apply(unflatten(jnp.asarray(changes)), eqx.combine(arrays, rest))
         return window_cost(tracker, state, window, schedule.stride, usual)
 
     idle, usual_error = trainee.init(), np.asarray(0.005, changes.dtype)
     example = (changes, arrays, idle, loop.window(0, schedule.window, True), usual_error)
     gradient = jax.jit(jax.grad(cost, has_aux=True)).lower(*example).compile(compiler_options())
-    optimiser = _optimiser(schedule)
-    optimiser_state, errors, wasted = optimiser.init(changes), np.full(schedule.steps, np.nan), 0
+    optimiser = Optimiser(ravel_pytree(parameterisation.decay_rates())[0], schedule.steps, schedule.learning_rate)
+    errors, wasted = np.full(schedule.steps, np.nan), 0
     turns = int(np.clip(len(loop) // (WINDOWS_PER_STEP * schedule.window), 1, _MAX_TURNS))
     count = turns * WINDOWS_PER_STEP
     streams = [_Stream(len(loop) * index // count, idle) for index in range(count)]
@@ -88,37 +87,30 @@ def descend(
         # A window in which the filter diverged has no gradient to offer.
         return np.asarray(slope) if np.isfinite(slope).all() else np.zeros_like(slope), float(error)
 
-    @jax.jit
-    def update(changes: Flat, state: optax.OptState, slope: Flat) -> tuple[Any, optax.OptState]:
-        step, state = optimiser.update(slope, state)
-        return optax.apply_updates(changes, step), state
-
     # Windows are loops of small operations, which use the cores best side by side, each with one BLAS thread.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(WINDOWS_PER_STEP) as pool:
         for step in range(schedule.steps):
             first = step % turns * WINDOWS_PER_STEP
-            work = functools.partial(_in_precision, advance, changes, usual_error)
+            work = functools.partial(_in_precision, advance, optimiser.changes, usual_error)
             slopes, window_errors = zip(*pool.map(work, streams[first : first + WINDOWS_PER_STEP]), strict=True)
-            changes, optimiser_state = update(changes, optimiser_state, np.mean(slopes, axis=0))
             wasted += not np.any(slopes)
             if known := [error for error in window_errors if np.isfinite(error)]:
                 errors[step] = np.mean(known)
                 usual_error = np.asarray(np.nanmean(errors[max(step - 50, 0) : step + 1]), changes.dtype)
+            if optimiser.step(np.mean(slopes, axis=0), errors[step]):
+                streams = [_Stream(stream.position, idle) for stream in streams]
             if progress:
                 progress(FitProgress(step + 1, schedule.steps, float(usual_error)))
+    if schedule.steps % BLOCK_STEPS >= turns:
+        optimiser.review()
     if wasted > schedule.steps / 2:
         problem = f"{wasted} of {schedule.steps} steps of the fit had no gradient"
         warnings.warn(f"{problem}; check the units, the marker order and the integrator.", stacklevel=3)
-    return eqx.filter_jit(lambda changes: parameterisation.apply(unflatten(changes), start))(changes), errors
+    fitted = eqx.filter_jit(lambda changes: parameterisation.apply(unflatten(changes), start))(optimiser.changes)
+    return fitted, errors
 
 
 def _in_precision(function: Callable[..., Any], changes: Flat, *arguments: Any) -> Any:
     """`jax.enable_x64` holds for one thread, so a worker has to be told."""
     with jax.enable_x64(changes.dtype == jnp.float64):
         return function(changes, *arguments)
-
-
-def _optimiser(schedule: Schedule) -> optax.GradientTransformation:
-    peak, steps = schedule.learning_rate, max(schedule.steps, 2)
-    rate = optax.warmup_cosine_decay_schedule(peak / 10, peak, min(10, steps // 2), steps, peak / 50)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b1=0.8, b2=0.98))

@@ -27,7 +27,10 @@ _RATES = {
 }
 # These start at zero and have a sign, so their changes add, in these units.
 _COUPLING_UNITS = {"force_coupling": 0.6, "velocity_coupling": 4.0}
-_MAX_LOG_CHANGE = 10.0
+# Where the cost is flat a parameter drifts, and a damper far past critical makes the midpoint rule ring.
+_MAX_LOG_FALL, _MAX_LOG_RISE = 6.0, 4.0
+_SHARED_DECAY, _OWN_DECAY = 0.005, 0.04
+_LOWER_RISES = {"slack_damping": 1.6, "compression": 3.0}
 
 
 class _Parameter(NamedTuple):
@@ -35,7 +38,8 @@ class _Parameter(NamedTuple):
     groups: np.ndarray
     shared_rate: float | np.ndarray
     own_rate: float | np.ndarray
-    adds: bool
+    adds: bool = False
+    max_rise: float = _MAX_LOG_RISE
 
 
 class Parameterisation:
@@ -60,14 +64,17 @@ class Parameterisation:
     def no_change(self) -> Changes:
         return [(jnp.zeros(item.groups.max() + 1), jnp.zeros(item.groups.shape)) for item in self._parameters]
 
+    def decay_rates(self) -> Changes:
+        """How strongly each change is drawn back to zero. Single entries have the least evidence behind them."""
+        return [(shared + _SHARED_DECAY, own + _OWN_DECAY) for shared, own in self.no_change()]
+
     def apply(self, changes: Changes, tracker: ClothTracker) -> ClothTracker:
         leaves: list[Any]
         leaves, structure = jax.tree.flatten(tracker)
         for item, (shared, own) in zip(self._parameters, changes, strict=True):
             change, value = item.shared_rate * shared[item.groups] + item.own_rate * own, leaves[item.leaf]
-            leaves[item.leaf] = (
-                value + change if item.adds else value * jnp.exp(change.clip(-_MAX_LOG_CHANGE, _MAX_LOG_CHANGE))
-            )
+            bound = jnp.where(change > 0, item.max_rise, _MAX_LOG_FALL)
+            leaves[item.leaf] = value + change if item.adds else value * jnp.exp(bound * jnp.tanh(change / bound))
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -76,7 +83,7 @@ def _parameter(
 ) -> _Parameter:
     mesh, name, groups = tracker.cloth.mesh, names[-1], np.zeros(shape, int)
     if name in _COUPLING_UNITS:
-        return _Parameter(leaf, groups, 0.0, _COUPLING_UNITS[name] * np.exp(-(mesh.hops**2) / 16), True)
+        return _Parameter(leaf, groups, 0.0, _COUPLING_UNITS[name] * np.exp(-(mesh.hops**2) / 16), adds=True)
     shared, own = _RATES.get(name, _USUAL_RATES)
     if {"springs", "law"} & set(names):
         if shape == mesh.kinds.shape:
@@ -85,5 +92,5 @@ def _parameter(
         groups = tracker.cloth.is_free + 2 * np.arange(np.prod(shape[:-1], dtype=int)).reshape(*shape[:-1], 1)
     if name == "rest_length":
         strain = np.minimum(lengths.spread / lengths.median, 0.1)
-        return _Parameter(leaf, groups, shared * strain, own * strain, False)
-    return _Parameter(leaf, groups, shared, own, False)
+        return _Parameter(leaf, groups, shared * strain, own * strain)
+    return _Parameter(leaf, groups, shared, own, max_rise=_LOWER_RISES.get(name, _MAX_LOG_RISE))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.filters.gaussian import Gaussian
+from jaxsar.filters.gaussian import Gaussian, diagonal
 from jaxsar.numerics import Scalar, full_precision
 from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.dynamics import ClothDynamics
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MAX_BLIND_STEPS = 50
 # The cloth is lost when most markers are this many standard deviations off, and a whole spring's length.
 _LOST_DEVIATIONS = 30.0
+_MAX_SPEED = 50.0
 Points = Float[Array, "3 tracked"]
 _Tree = TypeVar("_Tree")
 
@@ -65,7 +66,8 @@ def absorb(
         predicted, outliers = predicted._replace(mean=jnp.where(jumped, moved, predicted.mean)), (doubt > 1) | jumped
     belief, innovation = tracker.filter.update(dynamics, predicted, jnp.where(seen, points, jnp.nan).ravel(), noise)
 
-    diverged = lost | ~(jnp.isfinite(belief.mean).all() & jnp.isfinite(jnp.trace(belief.covariance)))
+    finite = jnp.isfinite(belief.mean).all() & jnp.isfinite(diagonal(belief.covariance)).all()
+    diverged = lost | ~finite | (jnp.abs(belief.mean[count : 2 * count]).max() > _MAX_SPEED)
     restart, anything = stale | diverged, seen.any()
     status = jnp.select(
         [stale & ~anything, stale, diverged, ~anything],

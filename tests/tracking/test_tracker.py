@@ -133,10 +133,13 @@ def test_it_reports_a_jump_of_the_whole_cloth_and_recovers():
     assert np.nanmax(errors(forecast._replace(positions=forecast.positions - 2))[300:]) < 0.008
 
 
-def test_it_recovers_from_a_state_that_is_not_finite():
+@pytest.mark.parametrize(
+    "spoil", [lambda part: part * jnp.nan, lambda part: part.at[18:36].add(1e3 * (part.ndim == 1))]
+)
+def test_it_recovers_from_a_state_that_blew_up(spoil):
     frames = list(recording()[1][:3])
     state, _ = tracker().step(tracker().init(), frames[0])
-    broken = state._replace(belief=jax.tree.map(lambda part: part * jnp.nan, state.belief))
+    broken = state._replace(belief=jax.tree.map(spoil, state.belief))
     hidden = frames[1].positions.copy()
     hidden[3] = np.nan
     state, forecast = tracker().step(broken, Frame(hidden, 0.01))
