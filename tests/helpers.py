@@ -26,7 +26,8 @@ def disturbed(cloth, size=0.005, speed=0.3, seed=0):
 
 def compiled_quickly(function, *arguments):
     """For a large program that runs only a few times."""
-    return jax.jit(function).lower(*arguments).compile(compiler_options() | {"xla_backend_optimization_level": 0})
+    options = compiler_options() | {"xla_backend_optimization_level": 0}
+    return jax.jit(lambda *values: function(*values)).lower(*arguments).compile(options)
 
 
 def run_once(function, *arguments):

@@ -140,7 +140,7 @@ class Mesh:
         """The mean projection onto the directions that leave the material: along a normal, or across a rope."""
         elements, vectors = self._elements(positions)
         squared = dot3(vectors, vectors)
-        projections = vectors[:, None] * (vectors / (squared + 1e-20))[None]
+        projections = vectors[:, None] * (vectors / (squared + 1e-17))[None]
         if elements.shape[1] == 2:
             projections = jnp.eye(3, dtype=projections.dtype)[..., None] - projections
         neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)

@@ -22,6 +22,8 @@ _TYPICAL_STRETCH_RATE = 0.07
 _MAX_FREQUENCY = 100.0  # rad/s
 _MIN_SPREAD, _MIN_MARKER_NOISE = 5e-4, 2e-5
 _MAX_SAMPLES = 5000
+# Past these, a take is surely in other units.
+_MAX_SPACING, _MAX_INTERVAL = 5.0, 0.9
 
 
 class SpringLengths(NamedTuple):
@@ -31,7 +33,11 @@ class SpringLengths(NamedTuple):
 
 
 def usual_interval(takes: Sequence[Take]) -> float:
-    return float(np.median(np.concatenate([np.diff(take.times) for take in takes])))
+    interval = float(np.median(np.concatenate([np.diff(take.times) for take in takes])))
+    if interval > _MAX_INTERVAL:
+        apart = f"frames are {interval:g} s apart, and the limit is {_MAX_INTERVAL:g}"
+        raise InputError(f"{takes[0].source}: {apart}; give its time in seconds")
+    return interval
 
 
 def still_pins(cloth: Cloth, takes: Sequence[Take]) -> Bool[np.ndarray, " nodes"]:
@@ -51,6 +57,9 @@ def spring_lengths(cloth: Cloth, takes: Sequence[Take]) -> SpringLengths:
     if median.min() < 1e-4:
         first, second = (takes[0].names[node] for node in cloth.mesh.springs[np.argmin(median)])
         raise InputError(f"{takes[0].source}: markers {first} and {second} are in one place; remove one of them")
+    if np.median(median) > _MAX_SPACING:
+        apart = f"neighbouring markers are {np.median(median):.0f} m apart, and the limit is {_MAX_SPACING:g}"
+        raise InputError(f"{takes[0].source}: {apart}; convert it to metres")
     return SpringLengths(median, np.maximum((high - low) / 2, _MIN_SPREAD), offsets / (lengths[..., None] + 1e-12))
 
 

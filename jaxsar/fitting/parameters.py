@@ -28,9 +28,9 @@ _RATES = {
 # These start at zero and have a sign, so their changes add, in these units.
 _COUPLING_UNITS = {"force_coupling": 0.6, "velocity_coupling": 4.0}
 # Where the cost is flat a parameter drifts, and a damper far past critical makes the midpoint rule ring.
-_MAX_LOG_FALL, _MAX_LOG_RISE = 6.0, 4.0
-_SHARED_DECAY, _OWN_DECAY = 0.005, 0.04
-_LOWER_RISES = {"slack_damping": 1.6, "compression": 3.0}
+_MAX_LOG_FALL, _MAX_LOG_RISE = 10.0, 8.0
+_SHARED_DECAY, _OWN_DECAY = 0.001, 0.008
+_LOWER_RISES = {"damping": 4.5, "transverse_damping": 4.5, "slack_damping": 1.6, "compression": 3.0}
 
 
 class _Parameter(NamedTuple):

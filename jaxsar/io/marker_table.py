@@ -103,7 +103,7 @@ def _read_titles(titles: list[str], where: str) -> tuple[tuple[str, ...], list[i
 
 def _is_units_row(row: list[str], header: _Header) -> bool:
     units = {cells.tidy(row[column]).strip("()[]").lower() for column in header.columns if column < len(row)}
-    return units - {""} <= _SI_UNITS
+    return units - {"", "-"} <= _SI_UNITS
 
 
 def _read_row(row: list[str], header: _Header, previous_time: float) -> list[float]:

@@ -28,8 +28,8 @@ def plot_errors(path: PathLike, truth: Take, forecast: Take, errors: Mapping[str
         label = f"{name}: {1e3 * Score.of(distances).rms:.1f} mm"
         below.plot(forecast.times, 1e3 * by_frame, color=colour, linewidth=1.2, label=label)
     below.set(xlabel="time (s)", ylabel="RMS error over the markers (mm)", ylim=(0, None))
-    for axes in (above, below):
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2)
+    for axes, columns in ((above, 3), (below, 2)):
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2)
         axes.spines[["top", "right"]].set_visible(False)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=110, format="png")

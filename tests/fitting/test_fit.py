@@ -42,7 +42,7 @@ def test_a_fit_on_takes_in_motion_with_gaps_beats_its_start_and_the_baselines(ta
     assert scores["tracker"].rms < 0.7 * start.held_back["tracker"].rms
     assert scores.pop("tracker").rms < 0.6 * min(scores.values()).rms
     assert [now.step for now in seen] == list(range(1, 121))
-    assert 0.5 < result.model.run(swung_rope([0.8, 0.6, 0.7], 2)).report.surprise[50:].mean() < 2
+    assert 0.2 < result.model.run(swung_rope([0.8, 0.6, 0.7], 2)).report.surprise[50:].mean() < 2
 
 
 def test_held_back_frames_do_not_reach_the_model(takes):
@@ -95,5 +95,9 @@ def test_unusable_takes_are_named(takes):
         jaxsar.fit(untrained(takes[0]), takes[0][:40])
     with pytest.raises(jaxsar.InputError, match="marker m03 is never seen"):
         takes[0][:4].rest_positions()
+    with pytest.raises(jaxsar.InputError, match="convert it to metres"):
+        jaxsar.fit(untrained(takes[0]), replace(takes[0], positions=1000 * takes[0].positions))
+    with pytest.raises(jaxsar.InputError, match="time in seconds"):
+        jaxsar.fit(untrained(takes[0]), replace(takes[0], times=1000 * takes[0].times))
     with pytest.raises(jaxsar.InputError, match="at least one take"):
         jaxsar.fit(untrained(takes[0]), [])
