@@ -123,13 +123,11 @@ class ClothDynamics(StateSpaceModel):
         """New positions are old ones plus a blend of old and new velocities, so their rows need no product."""
         if self.explicit_jacobian or not isinstance(self.integrator, LinearlyImplicit) or self.cloth.pin_motion:
             return super().transform_covariance(jacobian, covariance, dt)
-        size, new = 3 * len(self.nodes), self.integrator.implicitness * dt
-        old = (1 - self.integrator.implicitness) * dt
+        size, implicitness = 3 * len(self.nodes), self.integrator.implicitness
+        new, old = implicitness * dt, (1 - implicitness) * dt
 
         def coasted(rows: Array) -> Array:
-            return (
-                rows[:, :size] if self.integrator.implicitness == 1 else rows[:, :size] + old * rows[:, size : 2 * size]
-            )
+            return rows[:, :size] if implicitness == 1 else rows[:, :size] + old * rows[:, size : 2 * size]
 
         variances = diagonal(covariance)
         driven = jacobian[size:] @ covariance
