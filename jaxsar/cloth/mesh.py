@@ -36,10 +36,12 @@ class Mesh:
     kinds: Int[np.ndarray, " springs"]
     """An index into `SPRING_KINDS` for each spring."""
     triangles: Int[np.ndarray, "triangles 3"]
-    grid_shape: tuple[int, int] | None = None
+    grid_nodes: Int[np.ndarray, "rows columns"] | None = None
+    """For a grid, the node at each place, from the top left."""
 
     def __post_init__(self) -> None:
-        for name, shape in (("springs", (-1, 2)), ("kinds", (-1,)), ("triangles", (-1, 3))):
+        grid = [] if self.grid_nodes is None else [("grid_nodes", (len(self.grid_nodes), -1))]
+        for name, shape in (("springs", (-1, 2)), ("kinds", (-1,)), ("triangles", (-1, 3)), *grid):
             indices = np.array(getattr(self, name), dtype=np.int32).reshape(shape)
             indices.flags.writeable = False
             object.__setattr__(self, name, indices)
@@ -51,10 +53,12 @@ class Mesh:
             raise InputError("a spring or a triangle joins a node to itself; remove it")
         if len(self.kinds) != len(self.springs) or not np.isin(self.kinds, range(len(SPRING_KINDS))).all():
             raise InputError(f"each spring needs one kind: an index into {SPRING_KINDS}")
+        if self.grid_nodes is not None:
+            _require_each_once(self.grid_nodes, self.node_count)
 
     @classmethod
-    def grid(cls, rows: int, columns: int) -> Self:
-        """Provot's grid, numbered row by row. One row or one column makes a rope."""
+    def grid(cls, rows: int, columns: int, order: Any = None) -> Self:
+        """Provot's grid. One row or one column makes a rope. `order` numbers it, row by row unless given."""
         if min(rows, columns) < 1:
             raise InputError(f"a grid needs at least one row and one column, not {rows}x{columns}")
         _require_size(rows * columns)
@@ -68,7 +72,11 @@ class Mesh:
                 kinds.append(np.full(len(start), kind))
         a, b, c, d = index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]
         triangles = np.stack([a, c, d, a, d, b], axis=-1)
-        return cls(rows * columns, np.concatenate(springs), np.concatenate(kinds), triangles, (rows, columns))
+        nodes = np.ravel(index if order is None else order)
+        _require_each_once(nodes, rows * columns)
+        return cls(
+            rows * columns, nodes[np.concatenate(springs)], np.concatenate(kinds), nodes[triangles], nodes[index]
+        )
 
     @classmethod
     def from_triangles(cls, node_count: int, triangles: Any) -> Self:
@@ -86,7 +94,8 @@ class Mesh:
 
     @functools.cached_property
     def _identity(self) -> tuple[object, ...]:
-        return self.node_count, self.springs.tobytes(), self.kinds.tobytes(), self.triangles.tobytes(), self.grid_shape
+        grid = None if self.grid_nodes is None else (self.grid_nodes.shape, self.grid_nodes.tobytes())
+        return self.node_count, self.springs.tobytes(), self.kinds.tobytes(), self.triangles.tobytes(), grid
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Mesh) and self._identity == other._identity
@@ -169,6 +178,11 @@ class Mesh:
 def _require_size(node_count: int) -> None:
     if not 2 <= node_count <= MAX_NODES:
         raise InputError(f"a mesh needs from 2 to {MAX_NODES:,} nodes, but this one has {node_count:,}")
+
+
+def _require_each_once(nodes: Int[np.ndarray, "..."], node_count: int) -> None:
+    if nodes.dtype.kind not in "iu" or not np.array_equal(np.sort(nodes, axis=None), np.arange(node_count)):
+        raise InputError(f"the order of a grid must name each node from 0 to {node_count - 1} once")
 
 
 def hanging_grid(xs: Any, drops: Any, up: str = "y") -> Float[np.ndarray, "nodes 3"]:

@@ -101,9 +101,12 @@ class Cloth(eqx.Module):
         return cls(mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion)
 
     @classmethod
-    def grid(cls, positions: Any, shape: tuple[int, int], **options: Any) -> Self:
-        """A grid of `(rows, columns)` nodes, row by row and at any spacing. Options are those of `from_mesh`."""
-        return cls.from_mesh(Mesh.grid(*shape), positions, **options)
+    def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
+        """A grid of `(rows, columns)` nodes at any spacing. Options are those of `from_mesh`.
+
+        The positions run row by row, unless `order` lists their indices row by row.
+        """
+        return cls.from_mesh(Mesh.grid(*shape, order), positions, **options)
 
     @classmethod
     def rope(cls, positions: Any, **options: Any) -> Self:

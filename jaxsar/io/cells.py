@@ -14,6 +14,24 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
 
 
+def label(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).strip()
+
+
+def key(cell: str) -> str:
+    """A word of a header, in the one form in which it is compared."""
+    return " ".join(tidy(cell).lower().split())
+
+
+def is_number(cell: str) -> bool:
+    """Whether `number` reads it, if only as missing."""
+    try:
+        number(cell)
+    except ValueError:
+        return False
+    return True
+
+
 def number(cell: str) -> float:
     """Read a number with a decimal point or comma. An empty cell is NaN, and anything else a ValueError."""
     text = tidy(cell)

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 from jaxsar.filters.gaussian import Gaussian, diagonal
 from jaxsar.numerics import Scalar, full_precision
 from jaxsar.tracking.agitation import Agitation
+from jaxsar.tracking.assignment import UNMATCHED, gather
+from jaxsar.tracking.association import Association, AssociationMemory, associate
 from jaxsar.tracking.dynamics import ClothDynamics
-from jaxsar.tracking.gate import GateMemory, same_marker, squared_distances, typical_value
+from jaxsar.tracking.gate import GateMemory, marker_blocks, same_marker, squared_distances, typical_value
 from jaxsar.tracking.results import Report, Status, TrackerState
 
 if TYPE_CHECKING:
@@ -26,7 +28,18 @@ Points = Float[Array, "3 tracked"]
 _Tree = TypeVar("_Tree")
 
 
-def starting_belief(dynamics: ClothDynamics, positions: Points, seen: Bool[Array, " tracked"]) -> Gaussian:
+def blank_state(dynamics: ClothDynamics) -> TrackerState:
+    """Before the first frame."""
+    zero, tracked, markers = jnp.zeros(()), len(dynamics.nodes), dynamics.cloth.mesh.node_count
+    belief = _starting_belief(dynamics, dynamics.cloth.rest_positions[dynamics.nodes].T, jnp.zeros(tracked, bool))
+    report = Report(
+        jnp.int8(Status.WAITING), jnp.zeros(markers, bool), zero, zero, jnp.full(markers, UNMATCHED, jnp.int32)
+    )
+    memories = GateMemory.blank(tracked), Agitation.calm(tracked), AssociationMemory.blank(markers)
+    return TrackerState(belief, zero, zero + jnp.inf, *memories, report)
+
+
+def _starting_belief(dynamics: ClothDynamics, positions: Points, seen: Bool[Array, " tracked"]) -> Gaussian:
     """At these positions with no motion, and less sure of the markers that were not seen."""
     variances = dynamics.noise.start_variances
     rest = len(variances) - positions.size
@@ -37,26 +50,41 @@ def starting_belief(dynamics: ClothDynamics, positions: Points, seen: Bool[Array
 
 @full_precision
 def absorb(
-    tracker: "ClothTracker", dynamics: ClothDynamics, state: TrackerState, points: Float[Array, "markers 3"], dt: Scalar
+    tracker: "ClothTracker",
+    dynamics: ClothDynamics,
+    state: TrackerState,
+    points: Float[Array, "points 3"],
+    dt: Scalar,
+    unlabelled: bool = False,
 ) -> TrackerState:
-    points = points.T if dynamics.moving_pins else points.T[:, dynamics.nodes]
-    seen = jnp.isfinite(points).all(axis=0)
-    points = jnp.where(seen, points, 0)
     # A step that runs backwards or is NaN counts as a long pause.
     blind_for = state.blind_for + jnp.where(dt >= 0, dt, jnp.inf)
     stale = blind_for > MAX_BLIND_STEPS * tracker.max_step
     if dynamics.unknown_forces is not None:
         dynamics = replace(dynamics, extra_noise=state.agitation.extra_noise())
-    predicted = _predict(tracker, dynamics, state, jnp.where(stale, 0, dt))
-
-    noise, count = dynamics.measurement_noise(), points.size
-    residuals = jnp.where(seen, points - dynamics.observe(predicted.mean).reshape(3, -1), 0)
+    elapsed = jnp.where(stale, 0, dt)
+    predicted = _predict(tracker, dynamics, state, elapsed)
+    noise, count = dynamics.measurement_noise(), 3 * len(dynamics.nodes)
     spread = predicted.covariance[:count, :count] + noise
+
+    if unlabelled:
+        expected = dynamics.unpack(predicted.mean, state.time + elapsed)[0].positions
+        blocks = dynamics.on_all_nodes(marker_blocks(spread), 0.0)
+        labels = associate(tracker.cloth, state.association, expected, blocks, points, elapsed, stale)
+        points = gather(points, labels.matches)
+    else:
+        in_order = jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
+        labels = Association(in_order, jnp.zeros((), bool), state.association)
+    points = points.T if dynamics.moving_pins else points.T[:, dynamics.nodes]
+    seen = jnp.isfinite(points).all(axis=0)
+    points = jnp.where(seen, points, 0)
+
+    residuals = jnp.where(seen, points - dynamics.observe(predicted.mean).reshape(3, -1), 0)
     squares = squared_distances(residuals, spread)
     typical = typical_value(squares, seen)
     far = jnp.square(residuals).sum(axis=0) > dynamics.cloth.springs.rest_length.mean() ** 2
     lost = (typical > _LOST_DEVIATIONS**2) & (2 * far.sum() > seen.sum())
-    fresh = starting_belief(dynamics, _filled(dynamics, state.belief, points, seen), seen)
+    fresh = _starting_belief(dynamics, _filled(dynamics, state.belief, points, seen), seen)
 
     memory, outliers = state.gate_memory, jnp.zeros_like(seen)
     if tracker.gate is not None:
@@ -67,7 +95,7 @@ def absorb(
     belief, innovation = tracker.filter.update(dynamics, predicted, jnp.where(seen, points, jnp.nan).ravel(), noise)
 
     finite = jnp.isfinite(belief.mean).all() & jnp.isfinite(diagonal(belief.covariance)).all()
-    diverged = lost | ~finite | (jnp.abs(belief.mean[count : 2 * count]).max() > _MAX_SPEED)
+    diverged = lost | labels.relabelled | ~finite | (jnp.abs(belief.mean[count : 2 * count]).max() > _MAX_SPEED)
     restart, anything = stale | diverged, seen.any()
     status = jnp.select(
         [stale & ~anything, stale, diverged, ~anything],
@@ -79,6 +107,7 @@ def absorb(
         dynamics.on_all_nodes(outliers & seen & ~restart, False),
         jnp.where(restart, 0, innovation.squared_distance / jnp.maximum(3 * seen.sum(), 1)),
         jnp.where(restart, 0, innovation.log_likelihood),
+        labels.matches,
     )
     return TrackerState(
         _choose(restart, fresh, belief),
@@ -86,6 +115,7 @@ def absorb(
         jnp.where(anything, 0, blind_for),
         _choose(restart, GateMemory.blank(len(seen)), memory),
         _choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
+        labels.memory,
         report,
     )
 

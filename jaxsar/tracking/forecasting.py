@@ -10,8 +10,20 @@ from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.numerics import Scalar
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.gate import marker_blocks
+from jaxsar.tracking.results import Forecast, Status, TrackerState
 
 _MAX_MEAN_ACCELERATION = 10 * GRAVITY
+
+
+def forecast_from(
+    dynamics: ClothDynamics, state: TrackerState, horizon: Scalar, steps: int, uncertainty: bool
+) -> Forecast:
+    estimate = dynamics.unpack(state.belief.mean, state.time)[0].positions
+    positions = forecast_positions(dynamics, state.belief.mean, state.time, horizon, steps)
+    covariance = _forecast_covariance(dynamics, state.belief, state.time, horizon, steps) if uncertainty else None
+    # Just after a start the velocities and the unknown forces are mere guesses.
+    under_way = (state.report.status == Status.TRACKING) | (state.report.status == Status.COASTING)
+    return Forecast(jnp.where(under_way, positions, estimate), covariance, estimate, state.report)
 
 
 def forecast_positions(
@@ -26,7 +38,7 @@ def forecast_positions(
     return jnp.where(plausible[:, None], positions, straight)
 
 
-def forecast_covariance(
+def _forecast_covariance(
     dynamics: ClothDynamics, belief: Gaussian, time: Scalar, horizon: Scalar, steps: int
 ) -> Float[Array, "markers 3 3"]:
     """Carry the covariance along the mean's path, to first order."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.tracking.agitation import Agitation
+from jaxsar.tracking.association import AssociationMemory
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.take import Take
 
@@ -35,6 +36,8 @@ class Report(NamedTuple):
     surprise: Float[Array, "*frames"]
     """The squared Mahalanobis distance for each coordinate seen. It averages 1 if the noise is modelled well."""
     log_likelihood: Float[Array, "*frames"]
+    matches: Int[Array | np.ndarray, "*frames markers"]
+    """Which of the frame's points each marker was, or -1 if it was not seen."""
 
 
 class TrackerState(NamedTuple):
@@ -44,6 +47,7 @@ class TrackerState(NamedTuple):
     blind_for: Float[Array, ""]
     gate_memory: GateMemory
     agitation: Agitation
+    association: AssociationMemory
     report: Report
 
 
@@ -59,6 +63,12 @@ class Forecast(NamedTuple):
     report: Report
     times: Float[np.ndarray, " frames"] | None = None
     """The moments forecast. Only `run` knows the clock."""
+
+    def with_matches_among(self, columns: Int[np.ndarray, "frames points"]) -> "Forecast":
+        """For frames whose points were taken from these columns of a take."""
+        matches = np.asarray(self.report.matches)
+        matches = np.where(matches < 0, matches, np.take_along_axis(columns, matches, axis=1)).astype(matches.dtype)
+        return self._replace(report=self.report._replace(matches=matches))
 
     def as_take(self, names: tuple[str, ...] = ()) -> Take:
         """The forecasts of `run`, at the moments forecast."""

@@ -1,11 +1,11 @@
 """Recorded markers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.errors import InputError
 
@@ -16,6 +16,15 @@ class Frame(NamedTuple):
     positions: Float[Array | np.ndarray, "markers 3"]
     dt: Float[Array | np.ndarray, ""] | float
     """Seconds since the frame before. A difference, because float32 cannot hold a clock."""
+
+
+class FrameLike(Protocol):
+    """A `Frame`, or a live frame that carries more."""
+
+    @property
+    def positions(self) -> Any: ...
+    @property
+    def dt(self) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,17 +81,25 @@ class Take:
         """The time since the frame before, which is zero for the first."""
         return np.diff(self.times, prepend=self.times[0])
 
-    def ordered_like(self, names: Sequence[str]) -> "Take":
-        """Put the markers in the order of `names`, if those are this take's names. Otherwise leave them."""
-        if tuple(names) == self.names or sorted(names) != sorted(set(self.names)) or len(names) != self.marker_count:
-            return self
-        return replace(
-            self, positions=self.positions[:, [self.names.index(name) for name in names]], names=tuple(names)
-        )
+    def usual_interval(self) -> float:
+        """The median time between frames. A single frame counts as one at 100 Hz."""
+        return float(np.median(np.diff(self.times))) if len(self) > 1 else 0.01
+
+    def select(self, markers: Iterable[int | str]) -> "Take":
+        """These markers alone, by index or by name, in this order."""
+        markers = list(markers)
+        for marker in markers:
+            if marker not in (self.names if isinstance(marker, str) else range(self.marker_count)):
+                raise InputError(f"{self.source} has no marker {marker!r}; jaxsar info lists its markers")
+        columns = [self.names.index(marker) if isinstance(marker, str) else marker for marker in markers]
+        return replace(self, positions=self.positions[:, columns], names=tuple(self.names[i] for i in columns))
+
+    def seen(self) -> Bool[np.ndarray, "frames markers"]:
+        return np.asarray(np.isfinite(self.positions).all(axis=-1))
 
     def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
         """Where each marker is when it is first seen: the median of its first five sightings."""
-        seen = np.asarray(np.isfinite(self.positions).all(axis=-1))
+        seen = self.seen()
         if not seen.any(axis=0).all():
             name = self.names[np.argmin(seen.any(axis=0))]
             raise InputError(f"{self.source}: marker {name} is never seen; use a take that shows every marker")

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +16,14 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, Filter
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
-from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
-from jaxsar.tracking.estimation import absorb, starting_belief
-from jaxsar.tracking.forecasting import forecast_covariance, forecast_positions
-from jaxsar.tracking.gate import Gate, GateMemory
+from jaxsar.tracking.estimation import absorb, blank_state
+from jaxsar.tracking.forecasting import forecast_from
+from jaxsar.tracking.gate import Gate
+from jaxsar.tracking.labels import cloud_size, in_marker_order, packed, padded
 from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
-from jaxsar.tracking.results import Forecast, Report, Status, TrackerState
-from jaxsar.tracking.take import Frame, Take
+from jaxsar.tracking.results import Forecast, TrackerState
+from jaxsar.tracking.take import Frame, FrameLike, Take
 from jaxsar.tracking.unknown_forces import UnknownForces
 
 DEFAULT_HORIZON = 0.075
@@ -113,42 +115,72 @@ class ClothTracker(eqx.Module):
     @tuned_jit
     def init(self) -> TrackerState:
         """The state before the first frame."""
-        dynamics, zero = self.dynamics(), jnp.zeros(())
-        nothing = jnp.zeros(len(dynamics.nodes), bool)
-        belief = starting_belief(dynamics, self.cloth.rest_positions[dynamics.nodes].T, nothing)
-        report = Report(jnp.int8(Status.WAITING), jnp.zeros(self.cloth.mesh.node_count, bool), zero, zero)
-        return TrackerState(
-            belief, zero, zero + jnp.inf, GateMemory.blank(len(nothing)), Agitation.calm(len(nothing)), report
-        )
+        return blank_state(self.dynamics())
 
-    def step(self, state: TrackerState, frame: Frame, *, uncertainty: bool = False) -> tuple[TrackerState, Forecast]:
-        """Absorb a frame and forecast. It is pure, and compiles on its first call alone."""
-        frame = _as_arrays(frame)
-        require_shape("a frame's positions", frame.positions, self.cloth.mesh.node_count, 3)
-        return _step(self, state, frame, uncertainty)
+    def step(
+        self,
+        state: TrackerState,
+        frame: FrameLike,
+        *,
+        unlabelled: bool = False,
+        horizon: Scalar | None = None,
+        uncertainty: bool = False,
+    ) -> tuple[TrackerState, Forecast]:
+        """Absorb a frame and forecast. It is pure, and compiles on its first call alone.
 
-    def scan(self, state: TrackerState, frames: Frame, *, uncertainty: bool = False) -> tuple[TrackerState, Forecast]:
+        An `unlabelled` frame holds any number of points in any order. Another `horizon` is as in `forecast`.
+        """
+        positions, dt, horizon = _as_arrays(frame.positions, frame.dt, self.horizon if horizon is None else horizon)
+        count = self.cloth.mesh.node_count
+        if unlabelled and positions.ndim == 2:
+            count = max(count, len(positions))
+            # A fixed size lets frames with any number of points share one compiled program.
+            if isinstance(positions, np.ndarray):
+                count = cloud_size(self.cloth.mesh.node_count, count)
+            positions = padded(positions, count)
+        require_shape("a frame's positions", positions, count, 3)
+        return _step(self, state, Frame(positions, dt), horizon, unlabelled, uncertainty)
+
+    def scan(
+        self, state: TrackerState, frames: Frame, *, unlabelled: bool = False, uncertainty: bool = False
+    ) -> tuple[TrackerState, Forecast]:
         """`step` over frames that are stacked along a first axis."""
-        frames = _as_arrays(frames)
-        require_shape("the frames' positions", frames.positions, jnp.size(frames.dt), self.cloth.mesh.node_count, 3)
-        return _scan(self, state, frames, uncertainty)
+        positions, dt = _as_arrays(*frames)
+        count = self.cloth.mesh.node_count
+        if unlabelled and positions.ndim == 3:
+            positions = padded(positions, count := max(count, positions.shape[1]))
+        require_shape("the frames' positions", positions, jnp.size(dt), count, 3)
+        return _scan(self, state, Frame(positions, dt), unlabelled, uncertainty)
 
     def forecast(self, state: TrackerState, horizon: Scalar | None = None, *, uncertainty: bool = False) -> Forecast:
         """Forecast from a state. Another horizon takes the same number of steps, and compiles nothing new."""
-        return _forecast_once(self, state, as_floats(self.horizon if horizon is None else horizon), uncertainty)
+        return _forecast_once(self, state, *_as_arrays(self.horizon if horizon is None else horizon), uncertainty)
 
     def run(
-        self, take: Take, *, uncertainty: bool = False, progress: Callable[[int], object] | None = None
+        self,
+        take: Take,
+        *,
+        unlabelled: bool = False,
+        uncertainty: bool = False,
+        progress: Callable[[int], object] | None = None,
     ) -> Forecast:
         """Track a whole take. `progress` is called with the number of frames done."""
-        positions, intervals, state = self.in_marker_order(take).positions, take.intervals(), self.init()
-        times = take.times + self.horizon
+        options, intervals, state = (
+            {"unlabelled": unlabelled, "uncertainty": uncertainty},
+            take.intervals(),
+            self.init(),
+        )
+        positions, times = (take if unlabelled else self.in_marker_order(take)).positions, take.times + self.horizon
         if is_traced((self, state)):
-            return self.scan(state, Frame(positions, intervals), uncertainty=uncertainty)[1]._replace(times=times)
+            return self.scan(state, Frame(positions, intervals), **options)[1]._replace(times=times)
         whole = None
         for start in range(0, len(take), _FRAMES_PER_PIECE):
             rows = np.minimum(np.arange(start, start + _FRAMES_PER_PIECE), len(take) - 1)
-            state, piece = self.scan(state, Frame(positions[rows], intervals[rows]), uncertainty=uncertainty)
+            points, columns = (
+                packed(positions[rows], self.cloth.mesh.node_count) if unlabelled else (positions[rows], None)
+            )
+            state, piece = self.scan(state, Frame(points, intervals[rows]), **options)
+            piece = piece if columns is None else piece.with_matches_among(columns)
             whole = whole or jax.tree.map(lambda part: np.empty((len(take), *part.shape[1:]), part.dtype), piece)
             for result, part in zip(jax.tree.leaves(whole), jax.tree.leaves(piece), strict=True):
                 result[start : start + _FRAMES_PER_PIECE] = np.asarray(part)[: len(take) - start]
@@ -157,54 +189,45 @@ class ClothTracker(eqx.Module):
         assert whole is not None
         return whole._replace(times=times)
 
+    def label(self, take: Take, progress: Callable[[int], object] | None = None) -> Take:
+        """An unlabelled take's own points, in this tracker's marker order. Stray points are left out."""
+        matches = np.asarray(self.run(take, unlabelled=True, progress=progress).report.matches)[..., None]
+        positions = np.where(matches < 0, np.nan, np.take_along_axis(take.positions, matches, axis=1))
+        return replace(take, positions=positions, names=self.marker_names)
+
     def in_marker_order(self, take: Take) -> Take:
         """The take with its markers as this tracker expects them: by name if the names match, else as they are."""
-        if take.marker_count != self.cloth.mesh.node_count:
-            raise InputError(
-                f"{take.source} has {take.marker_count} markers, but the model has {self.cloth.mesh.node_count}; "
-                "use a take and a model of the same cloth"
-            )
-        return take.ordered_like(self.marker_names)
+        return in_marker_order(take, self.cloth, self.marker_names)
 
 
-def _as_arrays(frame: Frame) -> Frame:
+def _as_arrays(*parts: Any) -> list[Any]:
     """One float type for all callers, so that a Python number or a float64 array compiles nothing new."""
-    convert = jnp.asarray if any(isinstance(part, jax.Array) for part in frame) else np.asarray
-    return Frame(*(convert(part, jnp.result_type(float)) for part in frame))
-
-
-def _forecast(
-    tracker: ClothTracker, dynamics: ClothDynamics, state: TrackerState, horizon: Scalar, uncertainty: bool
-) -> Forecast:
-    mean, steps = state.belief.mean, tracker.forecast_steps
-    estimate = dynamics.unpack(mean, state.time)[0].positions
-    positions = forecast_positions(dynamics, mean, state.time, horizon, steps)
-    covariance = forecast_covariance(dynamics, state.belief, state.time, horizon, steps) if uncertainty else None
-    # Just after a start the velocities and the unknown forces are mere guesses.
-    under_way = (state.report.status == Status.TRACKING) | (state.report.status == Status.COASTING)
-    return Forecast(jnp.where(under_way, positions, estimate), covariance, estimate, state.report)
-
-
-def _advance(
-    tracker: ClothTracker, dynamics: ClothDynamics, state: TrackerState, frame: Frame, uncertainty: bool
-) -> tuple[TrackerState, Forecast]:
-    state = absorb(tracker, dynamics, state, as_floats(frame.positions), as_floats(frame.dt))
-    return state, _forecast(tracker, dynamics, state, tracker.horizon, uncertainty)
+    dtype = jnp.result_type(float)
+    return [(jnp if isinstance(part, jax.Array) else np).asarray(part, dtype) for part in parts]
 
 
 @tuned_jit
 def _forecast_once(tracker: ClothTracker, state: TrackerState, horizon: Scalar, uncertainty: bool) -> Forecast:
-    return _forecast(tracker, tracker.dynamics(), state, horizon, uncertainty)
+    return forecast_from(tracker.dynamics(), state, horizon, tracker.forecast_steps, uncertainty)
 
 
 @tuned_jit
-def _step(tracker: ClothTracker, state: TrackerState, frame: Frame, uncertainty: bool) -> tuple[TrackerState, Forecast]:
-    return _advance(tracker, tracker.dynamics(), state, frame, uncertainty)
+def _step(
+    tracker: ClothTracker, state: TrackerState, frame: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
+) -> tuple[TrackerState, Forecast]:
+    dynamics = tracker.dynamics()
+    state = absorb(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
+    return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
 
 
 @tuned_jit
 def _scan(
-    tracker: ClothTracker, state: TrackerState, frames: Frame, uncertainty: bool
+    tracker: ClothTracker, state: TrackerState, frames: Frame, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
     dynamics = tracker.dynamics()
-    return jax.lax.scan(lambda at, frame: _advance(tracker, dynamics, at, frame, uncertainty), state, frames)
+
+    def advance(state: TrackerState, frame: Frame) -> tuple[TrackerState, Forecast]:
+        state = absorb(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
+        return state, forecast_from(dynamics, state, tracker.horizon, tracker.forecast_steps, uncertainty)
+
+    return jax.lax.scan(advance, state, frames)

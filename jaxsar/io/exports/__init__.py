@@ -1,0 +1,1 @@
+"""The files that motion-capture systems export."""

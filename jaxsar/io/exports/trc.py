@@ -1,0 +1,67 @@
+"""TRC, as Motion Analysis, OpenSim and many converters write it."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsar.errors import InputError
+from jaxsar.io import cells
+from jaxsar.io.exports import common
+from jaxsar.io.table import Columns, Row, Rows, read_table, xyz_columns
+
+SIGNATURE = re.compile(
+    r'^[ "]*datarate"?( *(?=[,;\t|]))?(?P<delimiter>[,;\t| ])[ "]*camerarate', re.IGNORECASE | re.MULTILINE
+)
+
+
+def read(rows: Rows) -> common.TakeFile:
+    keys, values = (" ".join(rows.expect("its rates and units", start)).split() for start in ("datarate", ""))
+    settings = dict(zip(map(cells.key, keys), values, strict=False))
+    if "units" not in settings:
+        raise rows.error("the header gives no Units; add them, such as mm")
+    names = _names(rows, int(common.number_or_zero(settings.get("nummarkers", ""))))
+    width = 2 + 3 * len(names)
+    data = itertools.dropwhile(lambda row: cells.key("".join(row)).startswith("x"), rows)
+    columns = Columns({0: "frame", 1: "time"}, xyz_columns(range(2, width, 3), names), width)
+    table = read_table(rows, columns, _with_spaces_split(rows, data, width))
+    # A marker that is at zero throughout is the origin of the file's own axes.
+    origins = (table.positions == 0).all(axis=(0, 2))
+    common.hide_zeros(table.positions)
+    table.positions[:, origins] = 0 if origins.sum() == 1 else np.nan
+    frames, times = table.clock.T
+    common.check_frame_count(rows.path, common.number_or_zero(settings.get("numframes", "")), len(times))
+    times = table.rising(common.unrounded(times, frames, [common.number_or_zero(settings.get("datarate", ""))]))
+    return common.as_take(rows.path, "TRC", times, table.positions, names, settings["units"])
+
+
+def _names(rows: Rows, stated: int) -> list[str]:
+    row = rows.expect("its markers' names")
+    if not cells.key(row[0]).startswith("frame"):
+        raise rows.error("the row of names should start with Frame# and Time; export it again")
+    names = [name for name in row[2:] if name]
+    if len(names) != stated:
+        # Spaces may stand for tabs, or a marker may have no name.
+        words, spaced = " ".join(row).split()[2:], row[2 : 2 + 3 * stated : 3]
+        if len(words) == stated:
+            names = words
+        elif len(spaced) == stated and sum(map(bool, spaced)) == len(names):
+            names = spaced
+    if not names:
+        raise InputError(f"{rows.path} holds no markers; export it again with them")
+    return names
+
+
+def _with_spaces_split(rows: Rows, data: Iterator[Row], width: int) -> Iterator[Row]:
+    for row in data:
+        if " " not in rows.last_text.strip():
+            yield row
+            continue
+        words = " ".join(row).split()
+        if len(words) == width:
+            yield words
+        elif "" not in row[:-1] and 2 < len(words) < width and not re.search(r"[\t;|]|,.*,", rows.last_text):
+            raise rows.error("cells are missing, and spaces do not show which; put tabs between cells, or NaN in gaps")
+        else:
+            yield row

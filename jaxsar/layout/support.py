@@ -1,0 +1,127 @@
+"""Tell from its shape and motion which markers hold a cloth, and which way is up."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsar.layout.lattice import Nodes, Points, symmetries
+from jaxsar.tracking.take import Take
+
+Up = Literal["y", "z"]
+Markers = Int[np.ndarray, " count"]
+_STILL_SHARE, _MIN_MOTION = 0.04, 0.005
+_MIN_SAG = 0.04
+
+
+class Support(NamedTuple):
+    pinned: list[int]
+    up: Up
+
+
+class _Evidence(NamedTuple):
+    positions: np.ma.MaskedArray
+    mean: Points
+    variances: Float[np.ndarray, "markers 3"]
+    """Of the motion, less the noise."""
+    noise: float
+
+    @classmethod
+    def of(cls, take: Take) -> "_Evidence":
+        positions = np.ma.masked_invalid(take.positions[:: 1 + len(take) // 5000])
+        jerks = np.ma.masked_invalid(np.diff(take.positions[:5000], 3, axis=0)).compressed()
+        noise = float(np.median(np.abs(jerks))) / 0.6745 / 20**0.5 if jerks.size else 0.0
+        mean = np.where(positions.count(axis=0), positions.mean(axis=0).filled(0), take.rest_positions())
+        # A reflection taken for a marker must not pass for motion.
+        squares = ((positions - np.ma.median(positions, axis=0)) ** 2).filled(0)
+        variances = np.minimum(squares, np.percentile(squares, 95, axis=0)).mean(axis=0)
+        return cls(positions, mean, np.maximum(variances - 1.2 * noise**2, 0), noise)
+
+    def motion(self) -> Float[np.ndarray, " markers"]:
+        return np.sqrt(self.variances.sum(axis=1))
+
+
+def find_support(take: Take, nodes: Nodes, pinned: list[int] | None = None, up: Up | None = None) -> Support:
+    """What is given stays as it is."""
+    evidence, ups = _Evidence.of(take), [1, 2] if up is None else ["xyz".index(up)]
+    held = np.array(pinned, dtype=int) if pinned is not None else None
+    if held is None:
+        held = _rope_ends(evidence, nodes.ravel(), ups) if 1 in nodes.shape else _cloth_holds(evidence, nodes, ups)
+    # What hangs has its centre below its support.
+    known = held[(held >= 0) & (held < take.marker_count)]
+    height = evidence.mean[known].mean(axis=0) - evidence.mean.mean(axis=0) if len(known) else np.zeros(3)
+    return Support(sorted(held.tolist()), "z" if max(ups, key=lambda axis: height[axis]) == 2 else "y")
+
+
+def _rope_ends(evidence: _Evidence, chain: Markers, ups: list[int]) -> Markers:
+    mean, motion = evidence.mean[chain], evidence.motion()[chain]
+    links = np.linalg.norm(np.diff(mean, axis=0), axis=1)
+    chord = mean[0] - mean[-1]
+    bow = (mean[0] + mean[-1]) / 2 - np.average((mean[1:] + mean[:-1]) / 2, axis=0, weights=links + 1e-9)
+    upright = np.abs(chord[ups]).max() > 0.8 * np.linalg.norm(chord)
+    both_still = motion[[0, -1]].max() < _STILL_SHARE * motion.max()
+    if len(chain) > 2 and (bow[ups].max() > 2 * _MIN_SAG * links.sum() or both_still or not upright):
+        held = [True, True]
+    else:
+        top_first = chord[ups][np.abs(chord[ups]).argmax()] > 0
+        held = [top_first, not top_first]
+    # A marker set close beside a held one is on the same grip.
+    ends = [(chain[:2], links[0]), (chain[:-3:-1], links[-1])]
+    grips = [pair[: 1 + (len(chain) > 4 and link < np.median(links) / 2)] for pair, link in ends]
+    return np.concatenate([grip for grip, is_held in zip(grips, held, strict=True) if is_held])
+
+
+def _cloth_holds(evidence: _Evidence, nodes: Nodes, ups: list[int]) -> Markers:
+    motion, mean = evidence.motion(), evidence.mean
+    rim = np.setdiff1d(nodes, nodes[1:-1, 1:-1])
+    still = rim[motion[rim] < _STILL_SHARE * motion.max()]
+    moves = motion.max() > max(_MIN_MOTION, 5 * evidence.noise)
+    if moves and 2 <= len(still) < nodes.size:
+        # Markers on a taut edge near a hold hardly move either.
+        return still[motion[still] <= 3 * max(np.sort(motion[still])[1], evidence.noise / 2)]
+
+    corners = nodes[[0, 0, -1, -1], [0, -1, 0, -1]]
+    normal = np.cross(mean[corners[3]] - mean[corners[0]], mean[corners[2]] - mean[corners[1]])
+    size, sag = np.linalg.norm(normal) ** 0.5, mean[corners].mean(axis=0) - mean.mean(axis=0)
+    level = [axis for axis in ups if abs(normal[axis]) > 0.9 * size**2]
+    if level and (
+        len(ups) == 1 or (sag[level[0]] > 2 * _MIN_SAG * size and np.ptp(mean[corners, level[0]]) < sag[level[0]])
+    ):
+        return corners
+
+    def hangs_from(edge: Markers, axis: int) -> float:
+        lift = mean[edge].mean(axis=0) - mean.mean(axis=0)
+        # A hanging cloth swings sideways more than it rises.
+        rising = evidence.variances[:, axis].sum() / (evidence.variances.sum() + 1e-12) if moves else 0
+        return lift[axis] / (np.linalg.norm(lift) + 1e-9) - 0.3 * rising + 0.01 * (axis == 1)
+
+    edge = max(((turned[0], axis) for turned in symmetries(nodes) for axis in ups), key=lambda at: hangs_from(*at))[0]
+    return edge if _is_bar(evidence, edge) else edge[[0, -1]]
+
+
+def _is_bar(evidence: _Evidence, edge: Markers) -> bool:
+    """Whether these markers stay on one straight line, at fixed distances."""
+    offsets = evidence.positions[:, edge] - evidence.positions[:, edge[:1]]
+    lengths = np.ma.sqrt((offsets**2).sum(axis=-1))
+    along = offsets[:, -1:] * (lengths / lengths[:, -1:])[..., None]
+    bends = np.ma.sqrt(((offsets - along) ** 2).sum(axis=-1))[:, 1:-1]
+    slack = np.ma.concatenate([bends, np.abs(lengths - np.ma.median(lengths, axis=0))[:, 1:]], axis=1)
+    return bool(
+        np.ma.median(slack, axis=0).filled(0).max()
+        < 0.004 * np.ma.median(lengths[:, -1]) + 2 * min(evidence.noise, 0.002)
+    )
+
+
+def upright(nodes: Nodes, pose: Points, support: Support, shape: tuple[int, int] | None) -> Nodes:
+    """Turn a grid so that it starts at the top, and its rows run along the nearest axis."""
+    axis = "xyz".index(support.up)
+
+    def merit(turned: Nodes) -> float:
+        down, across = (pose[grid[-1]].mean(axis=0) - pose[grid[0]].mean(axis=0) for grid in (turned, turned.T))
+        line = across if turned.shape[1] > 1 else down
+        level = np.delete(line, axis)
+        forwards = level[np.abs(level).argmax()] / (np.linalg.norm(line) + 1e-9)
+        held = np.isin(turned[0], support.pinned).mean()
+        return 4 * held + 2 * (-down[axis] / (np.linalg.norm(down) + 1e-9)) + forwards
+
+    return max(symmetries(nodes, shape), key=merit)

@@ -1,0 +1,46 @@
+"""Give points to markers at the least total cost, as (5.11) of the thesis does, but leaving some of each over."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+from optax.assignment import hungarian_algorithm
+
+UNMATCHED = -1
+Matches = Int[Array, " markers"]
+"""For each marker the index of its point, or `UNMATCHED`."""
+Cloud = Float[Array, "points 3"]
+"""Points in any order. Rows of NaN fill it up to a fixed size, which is at least the number of markers."""
+
+
+def assign(costs: Float[Array, "markers points"]) -> Matches:
+    """Leaving a marker out costs nothing, so only pairs with a negative cost are made. NaN forbids a pair."""
+    costs, markers = jnp.where(costs < 0, costs, 0), jnp.arange(len(costs))
+    favourites = costs.argmin(axis=1).astype(jnp.int32)
+    contested = (taken(jnp.where(costs.min(axis=1) < 0, favourites, UNMATCHED), costs.shape[1]) > 1).any()
+
+    def optimal() -> Matches:
+        rows, columns = hungarian_algorithm(costs)
+        return favourites.at[rows].set(columns.astype(jnp.int32))
+
+    # In most frames no two markers want the same point, and then each can have its favourite.
+    choices = jax.lax.cond(contested, optimal, lambda: favourites)
+    return jnp.where(costs[markers, choices] < 0, choices, UNMATCHED)
+
+
+def taken(matches: Matches, points: int) -> Int[Array, " points"]:
+    """How many markers have each point."""
+    return (matches[:, None] == jnp.arange(points)).sum(axis=0)
+
+
+def matched(matches: Matches) -> Bool[Array, " markers"]:
+    return matches != UNMATCHED
+
+
+def gather(cloud: Cloud, matches: Matches) -> Float[Array, "markers 3"]:
+    """Each marker's point, or NaN."""
+    return jnp.where(matched(matches)[:, None], cloud[matches], jnp.nan)
+
+
+def separations(markers: Float[Array, "markers 3"], cloud: Cloud) -> Float[Array, "markers points"]:
+    """Squared distances."""
+    return jnp.square(cloud.T[:, None] - markers.T[..., None]).sum(axis=0)
