@@ -47,6 +47,16 @@ from .io.takes import read_take as read_take
 from .io.takes import write_take as write_take
 from .layout.discovery import Layout as Layout
 from .layout.discovery import find_layout as find_layout
+from .live.natnet_source import NatNetSource as NatNetSource
+from .live.osc import OscSender as OscSender
+from .live.recorder import Recorder as Recorder
+from .live.replay import NatNetReplay as NatNetReplay
+from .live.replay import RttrpmReplay as RttrpmReplay
+from .live.rttrpm_source import RttrpmSource as RttrpmSource
+from .live.source import LiveFrame as LiveFrame
+from .live.source import Source as Source
+from .live.tracking import LiveForecast as LiveForecast
+from .live.tracking import LiveTracker as LiveTracker
 from .tracking.gate import Gate as Gate
 from .tracking.noise import ClothNoise as ClothNoise
 from .tracking.noise import NodeNoise as NodeNoise

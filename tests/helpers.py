@@ -3,9 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsar
+from jaxsar.cli.main import run
 from jaxsar.compilation import compiler_options
+
+
+def command(*arguments):
+    """Run jaxsar, and give its exit status."""
+    with pytest.raises(SystemExit) as ended:
+        run([str(argument) for argument in arguments])
+    return ended.value.code
 
 
 def towel(rows=4, columns=3, **options):

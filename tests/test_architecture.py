@@ -10,7 +10,7 @@ from helpers import towel
 import jaxsar
 
 SOURCE = Path(jaxsar.__file__).parent
-LAYERS = ["cloth", "filters", "tracking", "fitting", "io", "render", "experiments", "cli"]
+LAYERS = ["cloth", "filters", "tracking", "fitting", "layout", "io", "live", "render", "experiments", "cli"]
 
 
 def loaded_by(code):
@@ -23,7 +23,7 @@ def loaded_by(code):
 @pytest.mark.parametrize("package", LAYERS)
 def test_imports_point_one_way(package):
     forbidden = set(LAYERS[LAYERS.index(package) + 1 :]) | ({"cloth"} if package == "filters" else set())
-    for path in (SOURCE / package).glob("*.py"):
+    for path in (SOURCE / package).rglob("*.py"):
         modules = [
             node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
         ]

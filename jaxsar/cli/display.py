@@ -1,6 +1,7 @@
 """Messages, progress and tables. Results go to standard output, and all else to standard error."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
@@ -16,7 +17,7 @@ _LINES_IN_A_LOG = 10
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -51,6 +52,38 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
 def fit_progress() -> Iterator[Callable[["FitProgress"], None]]:
     with progress_bar("Fitting") as show:
         yield lambda now: show(now.step, now.steps, f"steps, training error {1e3 * now.error:.2f} mm")
+
+
+@contextlib.contextmanager
+def status_line() -> Iterator[tuple[Callable[[str], None], Callable[[str | None], None]]]:
+    """Gives a function that rewrites one line of a terminal, and one that prints a trouble once, when it begins."""
+    in_place, last_trouble, width = sys.stderr.isatty(), None, 0
+
+    def show(line: str) -> None:
+        nonlocal width
+        if in_place:
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
+            width = len(line)
+        else:
+            note(line)
+
+    def warn(trouble: str | None) -> None:
+        nonlocal last_trouble
+        if trouble and trouble != last_trouble:
+            note("\n" * in_place + trouble)
+        last_trouble = trouble
+
+    try:
+        yield show, warn
+    finally:
+        if width:
+            note("")
+
+
+def printable(text: str) -> str:
+    """A file's own text, without anything that a terminal would obey."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
 
 
 def print_scores(title: str, scores: Mapping[str, "Score"]) -> None:

@@ -1,29 +1,35 @@
 """`jaxsar fit`."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from jaxsar.cli.display import fit_progress, note, print_scores
+from jaxsar.cli.flags import given
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
 
+if TYPE_CHECKING:
+    from jaxsar import Layout
+
 
 def fit(
-    takes: Annotated[list[Path], Argument(metavar="TAKE...", help="Marker tables of one cloth.")],
+    takes: Annotated[list[Path], Argument(metavar="TAKE...", help="Takes of one cloth, in any format.")],
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
     grid: Annotated[
-        str | None, Option(metavar="ROWSxCOLS", help="How the markers lie, row by row from the top. A rope is Nx1.")
+        str | None, Option(metavar="ROWSxCOLS", help="How the markers lie. A rope is Nx1. Found unless given.")
     ] = None,
     pinned: Annotated[
         str | None,
-        Option(metavar="I,J,...", help="The held markers, counted from 0, or 'none'. The top row unless given."),
+        Option(metavar="I,J,...", help="The held markers, counted from 0, or 'none'. Found unless given."),
     ] = None,
     up: Annotated[
         str | None,
-        Option(metavar="y|z", help="The axis that points up. Unless given, the one on which the pins are highest."),
+        Option(metavar="y|z", help="The axis that points up. Found unless given."),
     ] = None,
     horizon: Annotated[
         float | None, Option(metavar="SECONDS", help="How far ahead to forecast. 0.075 unless given.")
@@ -31,31 +37,36 @@ def fit(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="A TOML file of further settings. Flags overrule it.")
     ] = None,
+    unlabelled: Annotated[
+        bool | None, Option("--unlabelled/--labelled", help="Whether the columns mean nothing. Found unless given.")
+    ] = None,
+    picture: Annotated[
+        Path | None,
+        Option(metavar="FILE.png", help="Where to draw the layout. Beside the model, if any of it was found."),
+    ] = None,
 ) -> None:
     """Fit a cloth tracker to recorded takes."""
-    layout = _given(grid=_grid(grid), pinned=_pins(pinned), up=None if up is None else up.lower())
+    flags = given(grid=_grid(grid), pinned=_pins(pinned), up=None if up is None else up.lower(), unlabelled=unlabelled)
     check_output(out, [*takes, config])
+    if picture and picture.resolve() == out.resolve():
+        raise InputError("--out and --picture name one file; give each its own")
 
     import jaxsar
     from jaxsar.experiments.fit_config import FitConfig
     from jaxsar.io.config import load_config
 
     settings = load_config(config, FitConfig) if config else FitConfig()
-    # The tracker checks these values as it is built.
-    settings = settings.model_copy(
-        update={
-            "layout": settings.layout.model_copy(update=layout),
-            "tracker": settings.tracker.model_copy(update=_given(horizon=horizon)),
-        }
-    )
-    recordings = [jaxsar.read_take(path) for path in takes]
-    tracker = settings.starting_tracker(recordings[0])
-    recordings = [tracker.in_marker_order(take) for take in recordings]
-    (rows, columns), pins, up = settings.layout.completed(recordings[0])
-    held = ",".join(map(str, pins)) or "none"
-    note(f"{sum(map(len, recordings))} frames of a {rows}x{columns} grid; pinned: {held}; up: {up}")
-    with fit_progress() as progress:
-        result = jaxsar.fit(tracker, recordings, progress=progress, **settings.fit.model_dump(exclude_none=True))
+    # The tracker checks the horizon as it is built.
+    settings = settings.model_copy(update={"tracker": settings.tracker.model_copy(update=given(horizon=horizon))})
+    known = settings.layout.model_dump(exclude_none=True) | flags
+    layout = jaxsar.find_layout([jaxsar.read_take(path) for path in takes], **known)
+    tracker = settings.starting_tracker(layout)
+    note(f"{sum(map(len, layout.takes))} {'unlabelled ' * layout.was_unlabelled}frames of {layout!r}")
+    found = not {"grid", "pinned", "up"} <= set(known) or layout.was_unlabelled or not layout.runs_row_by_row
+    if picture is None and found and (out.is_file() or not out.exists()):
+        picture = out.with_name(f"{out.stem}.layout.png")
+    with _showing(layout, picture, [*takes, config]), fit_progress() as progress:
+        result = jaxsar.fit(tracker, layout.takes, progress=progress, **settings.fit.model_dump(exclude_none=True))
     jaxsar.save_model(out, result.model)
     if result.held_back:
         print_scores(f"Forecast error at {1e3 * tracker.horizon:g} ms on held-back frames", result.held_back)
@@ -68,8 +79,24 @@ def fit(
     print(f"Wrote {out}")
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
+@contextlib.contextmanager
+def _showing(layout: "Layout", picture: Path | None, inputs: list[Path | None]) -> Iterator[None]:
+    """Draw before the long fit, so that a wrong guess can be stopped. A refused fit leaves no picture."""
+    if picture is None:
+        yield
+        return
+    from jaxsar.render.layout import plot_layout
+
+    check_output(picture, inputs)
+    was_there = picture.exists()
+    plot_layout(picture, layout)
+    note(f"Check {picture}. To overrule it, stop with Ctrl-C and give --grid, --pinned or --up.")
+    try:
+        yield
+    except InputError:
+        if not was_there:
+            picture.unlink(missing_ok=True)
+        raise
 
 
 def _grid(text: str | None) -> tuple[int, int] | None:

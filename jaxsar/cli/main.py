@@ -1,5 +1,6 @@
 """The `jaxsar` command. Each subcommand imports JAX when it runs, so that help comes at once."""
 
+import io
 import os
 import signal
 import sys
@@ -9,12 +10,22 @@ from typing import Annotated
 import typer
 
 import jaxsar
-from jaxsar.cli import demo, fit, simulate, track
+from jaxsar.cli import demo, fit, live, replay, simulate, smooth, takes, track
 from jaxsar.cli.display import note
 from jaxsar.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, fit.fit, track.track, simulate.simulate):
+for command in (
+    demo.demo,
+    fit.fit,
+    track.track,
+    live.live,
+    replay.replay,
+    takes.info,
+    takes.convert,
+    smooth.smooth,
+    simulate.simulate,
+):
     app.command()(command)
 
 
@@ -50,4 +61,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # An exit, unlike a kill, removes a half-written scratch file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A name that the console's code page lacks must not end a command.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     run()

@@ -4,9 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from jaxsar.cli.display import note, progress_bar
+from jaxsar.cli.takes import AnyTake
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
 
@@ -17,19 +18,21 @@ _TIMES_LISTED = 5
 
 
 def track(
-    take: Annotated[Path, Argument(metavar="TAKE", help="A marker table.")],
+    take: AnyTake,
     model: Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")],
     out: Annotated[Path, Option(metavar="FORECAST.csv", help="The marker table to write.")],
     filter: Annotated[str | None, Option(metavar="NAME", help="ekf, ckf or ukf. The model's unless given.")] = None,
     horizon: Annotated[
         float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's unless given.")
     ] = None,
+    unlabelled: Annotated[bool, Option("--unlabelled", help="The order of the points in a row means nothing.")] = False,
 ) -> None:
     """Forecast each frame of a take."""
     check_output(out, [take, model])
 
     import jaxsar
     from jaxsar.filters.kalman import FILTERS
+    from jaxsar.tracking.labels import has_shape_of
 
     if filter is not None and filter.lower() not in FILTERS:
         raise InputError(f"--filter takes {', '.join(FILTERS)}, not {filter!r}")
@@ -38,15 +41,21 @@ def track(
         tracker = replace(tracker, filter=FILTERS[filter.lower()]())
     if horizon is not None:
         tracker = replace(tracker, horizon=horizon)
-    recording = tracker.in_marker_order(jaxsar.read_take(take))
+    recording = jaxsar.read_take(take)
+    if not unlabelled:
+        recording = tracker.in_marker_order(recording)
+        if not has_shape_of(tracker.cloth, recording):
+            note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     with progress_bar("Tracking") as show:
-        forecast = tracker.run(recording, progress=lambda done: show(done, len(recording), "frames"))
-    jaxsar.write_take(out, forecast.as_take(recording.names))
-    _tell_of_trouble(recording, forecast.report)
+        forecast = tracker.run(
+            recording, unlabelled=unlabelled, progress=lambda done: show(done, len(recording), "frames")
+        )
+    jaxsar.write_take(out, forecast.as_take(tracker.marker_names if unlabelled else recording.names))
+    _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")
 
 
-def _tell_of_trouble(take: "Take", report: "Report") -> None:
+def _tell_of_trouble(take: "Take", report: "Report", unlabelled: bool) -> None:
     from jaxsar import Status
 
     if len(times := take.times[report.status == Status.DIVERGED]):
@@ -58,5 +67,10 @@ def _tell_of_trouble(take: "Take", report: "Report") -> None:
             note("Check that the take is in metres, and that its markers are in the model's order.")
     if waiting := int((report.status == Status.WAITING).sum()):
         note(f"Warning: no marker had been seen for long in {waiting} frames, so the forecast holds still there.")
+    if unlabelled:
+        found = report.matches >= 0
+        note(
+            f"Found {100 * found.mean():.1f} % of the samples, and left {take.seen().sum() - found.sum()} stray points."
+        )
     if outliers := int(report.outliers.sum()):
         note(f"Doubted {outliers} of {report.outliers.size} marker samples as outliers.")

@@ -197,3 +197,9 @@ def up_axis(up: str) -> int:
     if up not in ("y", "z"):
         raise InputError(f"the up axis must be y or z, not {up!r}")
     return "xyz".index(up)
+
+
+def turning_up(old: str, new: str) -> Float[np.ndarray, "3 3"]:
+    """The rotation about x that takes one up axis to the other."""
+    sine = up_axis(new) - up_axis(old)
+    return np.array([[1.0, 0, 0], [0, 1 - abs(sine), -sine], [0, sine, 1 - abs(sine)]])

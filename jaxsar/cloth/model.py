@@ -120,6 +120,12 @@ class Cloth(eqx.Module):
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
 
+    @property
+    def up(self) -> str:
+        """The axis, y or z, against which gravity pulls."""
+        pull = sum((np.asarray(force.acceleration) for force in self.forces if isinstance(force, Gravity)), np.zeros(3))
+        return "z" if pull[2] < pull[1] else "y"
+
     def at_rest(self) -> ClothState:
         """The state at time zero: the rest positions, with no motion but that of the pins."""
         return self.place_pins(ClothState(self.rest_positions, jnp.zeros_like(self.rest_positions), as_floats(0)))

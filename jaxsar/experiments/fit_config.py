@@ -3,41 +3,24 @@
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.cloth.forces import AirDrag, Gravity
-from jaxsar.cloth.model import Cloth
-from jaxsar.errors import InputError
 from jaxsar.experiments.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
 from jaxsar.filters.kalman import FILTERS
 from jaxsar.io.config import Section
-from jaxsar.numerics import require_count
+from jaxsar.layout.discovery import Layout
 from jaxsar.tracking.noise import PlainNoise
-from jaxsar.tracking.take import Take
-from jaxsar.tracking.tracker import DEFAULT_HORIZON, MAX_MARKERS, ClothTracker
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
 
 
-class Layout(Section):
+class LayoutSection(Section):
+    """The options of `find_layout`."""
+
     grid: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
     pinned: list[NodeIndex] | None = None
     up: Up | None = None
-
-    def completed(self, take: Take) -> tuple[tuple[int, int], list[int], Up]:
-        """The grid, the pins and the up axis. Unless given, the top row is held, and up is where the pins are."""
-        count = take.marker_count
-        if self.grid is None:
-            raise InputError(f"say how the {count} markers of {take.source} lie, with --grid ROWSxCOLS (a rope is Nx1)")
-        rows, columns = self.grid
-        if rows * columns != count:
-            raise InputError(
-                f"{take.source} has {count} markers, but a {rows}x{columns} grid has {rows * columns}; check --grid"
-            )
-        require_count(f"the number of markers in {take.source}", count, MAX_MARKERS)
-        pinned = list(range(columns if rows > 1 else 1)) if self.pinned is None else self.pinned
-        held, positions = np.isin(np.arange(count), pinned), take.rest_positions()
-        height = positions[held].mean(axis=0) - positions.mean(axis=0) if held.any() else np.zeros(3)
-        return self.grid, pinned, self.up or ("z" if height[2] > height[1] else "y")
+    unlabelled: bool | None = None
 
 
 class PlainNoiseSection(Section):
@@ -71,7 +54,7 @@ class Training(Section):
 
 
 class FitConfig(Section):
-    layout: Layout = Layout()
+    layout: LayoutSection = LayoutSection()
     material: Material = Material()
     tracker: TrackerSection = TrackerSection()
     fit: Training = Training()
@@ -85,14 +68,10 @@ class FitConfig(Section):
             )
         return self
 
-    def starting_tracker(self, take: Take) -> ClothTracker:
-        grid, pinned, up = self.layout.completed(take)
+    def starting_tracker(self, layout: Layout) -> ClothTracker:
         settings = self.tracker
-        forces = [Gravity.with_up(up), *([AirDrag()] if settings.air_drag else [])]
-        try:
-            cloth = Cloth.grid(take.rest_positions(), grid, pinned=pinned, forces=forces, **self.material.options())
-        except InputError as error:
-            raise InputError(f"{take.source} as a {grid[0]}x{grid[1]} grid: {error}") from None
+        forces = [Gravity.with_up(layout.up), *([AirDrag()] if settings.air_drag else [])]
+        cloth = layout.cloth(forces=forces, **self.material.options())
         options = settings.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
         tracker = ClothTracker(
             cloth, FILTERS[settings.filter](), integrator=INTEGRATORS[settings.integrator](), **options

@@ -38,10 +38,17 @@ class Layout:
         held = ",".join(map(str, self.pinned)) or "none"
         return f"a {'x'.join(map(str, self.nodes.shape))} grid; pinned: {held}; up: {self.up}"
 
+    @property
+    def runs_row_by_row(self) -> bool:
+        return _runs_row_by_row(self.nodes)
+
     def cloth(self, **options: Any) -> Cloth:
         """At rest in the first take's first pose. Options are those of `Cloth.from_mesh`."""
         positions, (rows, columns) = self.takes[0].rest_positions(), self.nodes.shape
-        return Cloth.grid(positions, (rows, columns), self.nodes, pinned=self.pinned, up=self.up, **options)
+        try:
+            return Cloth.grid(positions, (rows, columns), self.nodes, pinned=self.pinned, up=self.up, **options)
+        except InputError as error:
+            raise InputError(f"{self.takes[0].source} as a {rows}x{columns} grid: {error}") from None
 
 
 def find_layout(

@@ -31,15 +31,20 @@ def looks_unlabelled(take: Take) -> bool:
     """Whether points keep changing columns: from row to row, or each time that they come back into view."""
     seen = take.seen()
     usual = np.percentile(seen.sum(axis=1), 95)
-    if seen.any(axis=0).sum() > 1.5 * usual + 2 and (seen.mean(axis=0) > 0.5).sum() < 0.9 * usual:
-        return True
-    moved = stayed = 0
+    fragments = seen.any(axis=0).sum() > 1.5 * usual + 2 and (seen.mean(axis=0) > 0.5).sum() < 0.9 * usual
+    return bool(fragments) or swaps_columns(take)
+
+
+def swaps_columns(take: Take) -> bool:
+    """Whether a point's successor in the next row is often in another column."""
+    seen, moved, stayed = take.seen(), 0, 0
     for frame in np.unique(np.linspace(0, max(len(take) - 2, 0), 200).astype(int))[: len(take) - 1]:
         columns = np.flatnonzero(seen[frame] & seen[frame + 1])[: 2 * MAX_MARKERS]
-        nearest = linear_sum_assignment(cdist(*take.positions[frame : frame + 2, columns], "sqeuclidean"))[1]
-        stayed += (nearest == np.arange(len(columns))).sum()
-        moved += (nearest != np.arange(len(columns))).sum()
-    return moved > 0.1 * stayed
+        steps = cdist(take.positions[frame, columns], take.positions[frame + 1, columns], "sqeuclidean")
+        # Markers that share a place, as in some body models, are no nearer to each other than to themselves.
+        jumped = steps[linear_sum_assignment(steps)] < steps.diagonal() / 9
+        moved, stayed = moved + jumped.sum(), stayed + (~jumped).sum()
+    return bool(moved > 0.1 * stayed)
 
 
 def _lasting_points(take: Take, frame: int) -> Points:

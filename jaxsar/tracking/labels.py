@@ -26,13 +26,20 @@ def is_nameless(name: str) -> bool:
     return _NO_NAME.fullmatch(name) is not None
 
 
+def columns_by_name(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where each wanted name is, or -1. A stream puts its asset's name first, as in towel:m00, where a file may not."""
+    places = {name.partition(":")[2]: at for at, name in enumerate(names)} | {name: at for at, name in enumerate(names)}
+    return [places.get(name, -1) for name in wanted]
+
+
 def in_marker_order(take: Take, cloth: Cloth, names: Sequence[str]) -> Take:
     count = cloth.mesh.node_count
-    by_name = len(set(names)) == count and set(names) <= set(take.names)
+    columns = columns_by_name(names, take.names)
+    by_name = len(set(columns) - {-1}) == count
     if take.marker_count == count:
-        return take.select(names) if by_name and tuple(names) != take.names else take
+        return take.select(columns) if by_name and columns != sorted(columns) else take
     # Names alone prove little, since two cloths may both count from m00.
-    if by_name and has_shape_of(cloth, chosen := take.select(names)):
+    if by_name and has_shape_of(cloth, chosen := take.select(columns)):
         warnings.warn(f"{take.source}: the model knows {count} of its {take.marker_count} markers.", stacklevel=3)
         return chosen
     raise InputError(

@@ -34,7 +34,7 @@ class PointState(NamedTuple):
 class Surprise(NamedTuple):
     """What the likelihood needs, for each marker."""
 
-    count: PerPoint
+    coordinates: PerPoint
     squares: PerPoint
     """Of the innovations, each over its variance."""
     log_variances: PerPoint

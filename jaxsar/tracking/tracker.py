@@ -130,7 +130,7 @@ class ClothTracker(eqx.Module):
 
         An `unlabelled` frame holds any number of points in any order. Another `horizon` is as in `forecast`.
         """
-        positions, dt, horizon = _as_arrays(frame.positions, frame.dt, self.horizon if horizon is None else horizon)
+        positions, dt, ahead = _as_arrays(frame.positions, frame.dt, self.horizon if horizon is None else horizon)
         count = self.cloth.mesh.node_count
         if unlabelled and positions.ndim == 2:
             count = max(count, len(positions))
@@ -139,7 +139,7 @@ class ClothTracker(eqx.Module):
                 count = cloud_size(self.cloth.mesh.node_count, count)
             positions = padded(positions, count)
         require_shape("a frame's positions", positions, count, 3)
-        return _step(self, state, Frame(positions, dt), horizon, unlabelled, uncertainty)
+        return _step(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
 
     def scan(
         self, state: TrackerState, frames: Frame, *, unlabelled: bool = False, uncertainty: bool = False
@@ -154,7 +154,8 @@ class ClothTracker(eqx.Module):
 
     def forecast(self, state: TrackerState, horizon: Scalar | None = None, *, uncertainty: bool = False) -> Forecast:
         """Forecast from a state. Another horizon takes the same number of steps, and compiles nothing new."""
-        return _forecast_once(self, state, *_as_arrays(self.horizon if horizon is None else horizon), uncertainty)
+        (ahead,) = _as_arrays(self.horizon if horizon is None else horizon)
+        return _forecast_once(self, state, ahead, uncertainty)
 
     def run(
         self,

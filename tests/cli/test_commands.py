@@ -3,18 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import command
 from PIL import Image
 
 import jaxsar
-from jaxsar.cli.main import run
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as ended:
-        run([str(argument) for argument in arguments])
-    return ended.value.code
 
 
 def printed_errors(text):
@@ -63,7 +57,9 @@ def test_track_writes_a_row_a_frame_at_the_moment_forecast(folder, tmp_path):
     ("line", "message"),
     [
         ("fit rope.csv --grid 5x4", "rope.csv has 10 markers, but a 5x4 grid has 20"),
-        ("fit rope.csv", "--grid ROWSxCOLS"),
+        ("fit rope.csv --grid 5x4 --unlabelled", "do not form a 5x4 grid"),
+        ("smooth rope.csv --motion jerk", "position, velocity or acceleration"),
+        ("smooth rope.csv --motion velocity --r 0", "R must be more than zero"),
         ("fit rope.csv --grid five", "--grid takes ROWSxCOLS"),
         ("fit rope.csv --grid 10x1 --pinned 10", "pinned node 10 does not exist"),
         ("fit rope.csv --grid 10x1 --pinned top", "--pinned takes marker numbers"),
@@ -81,6 +77,31 @@ def test_bad_input_gets_a_message_and_writes_nothing(folder, tmp_path, monkeypat
     assert command(*line.split(), "--out", tmp_path / "out") == 1
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_fit_finds_and_draws_what_no_flag_says(folder, tmp_path, capsys):
+    take = jaxsar.read_take(folder / "rope.csv")
+    jaxsar.write_take(tmp_path / "mixed.csv", take.select([3, 9, 1, 0, 5, 2, 8, 4, 7, 6]))
+    (tmp_path / "guess.toml").write_text("[fit]\nsteps = 0\nheld_back = 0\n")
+    assert (
+        command("fit", tmp_path / "mixed.csv", "--out", tmp_path / "a.jaxsar", "--config", tmp_path / "guess.toml") == 0
+    )
+    assert "a 10x1 grid; pinned: 3; up: y" in capsys.readouterr().err
+    tracker = jaxsar.load_model(tmp_path / "a.jaxsar")
+    assert tuple(np.array(tracker.marker_names)[tracker.cloth.mesh.grid_nodes.ravel()]) == take.names
+    assert np.asarray(Image.open(tmp_path / "a.layout.png")).std() > 10
+
+
+def test_smooth_fills_gaps_and_removes_noise(tmp_path, capsys):
+    times = np.arange(400) / 100
+    truth = np.sin(2 * times[:, None, None] + np.arange(6).reshape(2, 3))
+    noisy = truth + np.random.default_rng(0).normal(0, 0.002, truth.shape)
+    noisy[100:120, 0] = np.nan
+    jaxsar.write_take(tmp_path / "in.csv", jaxsar.Take(times, noisy))
+    for options, limit in (((), 0.001), (("--causal", "--motion", "acceleration"), 0.004)):
+        assert command("smooth", tmp_path / "in.csv", "--out", tmp_path / "out.csv", *options) == 0
+        assert "Filled 20 of 20" in capsys.readouterr().err
+        assert (jaxsar.read_take(tmp_path / "out.csv").positions - truth).std() < limit
 
 
 def test_an_input_is_never_overwritten(folder, capsys):

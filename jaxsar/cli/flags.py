@@ -1,0 +1,26 @@
+"""Checks that several commands make of their flags."""
+
+import math
+from typing import Any
+
+from jaxsar.errors import InputError
+
+
+def given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def positive(**values: float | None) -> None:
+    for name, value in given(**values).items():
+        if not 0 < value < math.inf:
+            raise InputError(f"{_flag(name)} must be more than zero, but is {value:g}")
+
+
+def refuse_given(reason: str, **values: Any) -> None:
+    for name, value in given(**values).items():
+        if value is not False:
+            raise InputError(f"{_flag(name)} {reason}")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,45 @@
+"""`jaxsar replay`."""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note
+from jaxsar.cli.flags import given, positive, refuse_given
+
+
+def replay(
+    take: Annotated[Path, Argument(metavar="TAKE", help="In any format.")],
+    stream: Annotated[
+        str, Argument(metavar="STREAM", help="natnet://ADDRESS[:PORT] to serve on, or rttrpm://HOST[:PORT] to send to.")
+    ] = "natnet://127.0.0.1",
+    loop: Annotated[bool, Option("--loop", help="Repeat until Ctrl-C.")] = False,
+    speed: Annotated[float, Option(metavar="FACTOR", help="Send faster or slower. The timestamps stay.")] = 1.0,
+    unlabelled: Annotated[bool, Option("--unlabelled", help="NatNet: send no names.")] = False,
+    natnet_version: Annotated[str | None, Option(metavar="X.Y", help="NatNet: 2.5 to 4.3. 3.0 unless given.")] = None,
+    multicast: Annotated[str | None, Option(metavar="GROUP[:PORT]", help="NatNet: send to this group.")] = None,
+    interface: Annotated[str | None, Option(metavar="ADDRESS", help="RTTrPM: the address to send from.")] = None,
+) -> None:
+    """Serve a take as NatNet or RTTrPM, to try jaxsar live without hardware."""
+    positive(speed=speed)
+
+    import jaxsar
+    from jaxsar.io.rttrpm import RATE
+    from jaxsar.live.network import split_protocol
+
+    protocol, address = split_protocol(stream)
+    recording = jaxsar.read_take(take)
+    if protocol == "natnet":
+        refuse_given("is for RTTrPM only; put the address in natnet://ADDRESS", interface=interface)
+        options = given(version=natnet_version, multicast=multicast)
+        server = jaxsar.NatNetReplay(recording, address, unlabelled=unlabelled, **options)
+        start = "" if multicast else ", once a client connects"
+    else:
+        refuse_given("is for NatNet only", unlabelled=unlabelled, natnet_version=natnet_version, multicast=multicast)
+        server = jaxsar.RttrpmReplay(recording, address, interface=interface)
+        start = "" if server.counter_rate() == RATE else f"; give live --frame-rate {server.counter_rate():g}"
+    with server, contextlib.suppress(KeyboardInterrupt):
+        note("Playing {} frames as {}://{}:{}{}".format(len(recording), protocol, *server.address, start))
+        server.play(speed, loop)

@@ -1,0 +1,59 @@
+"""`jaxsar smooth`."""
+
+from pathlib import Path
+from typing import Annotated, cast
+
+from typer import Option
+
+from jaxsar.cli.display import note
+from jaxsar.cli.takes import AnyTake
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output
+
+
+def smooth(
+    take: AnyTake,
+    out: Annotated[Path, Option(metavar="OUT.csv", help="The marker table to write.")],
+    motion: Annotated[
+        str | None, Option(metavar="NAME", help="position, velocity or acceleration. The likeliest unless given.")
+    ] = None,
+    q: Annotated[
+        float | None,
+        Option("--q", metavar="VARIANCE", help="What a frame adds to the motion's last state. Less is smoother."),
+    ] = None,
+    r: Annotated[
+        float | None, Option("--r", metavar="VARIANCE", help="Of a measurement, in square metres. More is smoother.")
+    ] = None,
+    causal: Annotated[bool, Option("--causal", help="Use no later frames, as a live filter would.")] = False,
+    max_gap: Annotated[float, Option(metavar="SECONDS", help="The longest gap to fill.")] = 1.0,
+) -> None:
+    """Smooth each marker and fill its gaps. Noise that is not given is tuned by likelihood."""
+    check_output(out, [take])
+    if q is not None and motion is None and r is not None:
+        motion = "position"
+
+    import numpy as np
+
+    import jaxsar
+    from jaxsar.layout.unlabelled import swaps_columns
+    from jaxsar.tracking.points import Motion
+
+    recording = jaxsar.read_take(take)
+    if swaps_columns(recording):
+        raise InputError(
+            f"the points of {take} change columns from row to row, so they have no paths to smooth; label them"
+        )
+    interval = recording.usual_interval()
+    tracker = jaxsar.fit_points(
+        recording,
+        cast(Motion, motion and motion.lower()),
+        process=None if q is None else q / interval,
+        measurement=r,
+        max_gap=max_gap,
+    )
+    result = tracker.run(recording) if causal else tracker.smooth(recording)
+    jaxsar.write_take(out, result)
+    q, r = interval * float(np.median(tracker.process)), float(np.median(tracker.measurement))
+    print(f"--motion {tracker.motion} --q {q:.3g} --r {r:.3g}  (the median over the markers)")
+    missing, left = (int((~each.seen()).sum()) for each in (recording, result))
+    note(f"Filled {missing - left} of {missing} missing samples, and wrote {out}")

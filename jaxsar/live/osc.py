@@ -1,0 +1,45 @@
+"""Send forecasts to show software as Open Sound Control."""
+
+from typing import Self
+
+from pythonosc.osc_bundle_builder import IMMEDIATELY, OscBundleBuilder
+from pythonosc.osc_message_builder import OscMessageBuilder
+
+from jaxsar.errors import InputError
+from jaxsar.live import network
+from jaxsar.live.tracking import LiveForecast
+
+OSC_PORT = 9000
+
+
+class OscSender:
+    """Each forecast is one bundle: /jaxsar/frame (number, time, status, visible) and /jaxsar/markers (x, y, z, ...)."""
+
+    def __init__(self, address: str = network.LOOPBACK) -> None:
+        self.address = network.parse_address(address, OSC_PORT)
+        if self.address[1] == 0:
+            raise InputError("OSC cannot be sent to port 0; give the port on which the receiver listens")
+        self.failure: str | None = None
+        """Why the last bundle could not be sent."""
+        self._socket = network.open_socket((network.interface_towards(self.address[0]), 0))
+
+    def send(self, forecast: LiveForecast) -> None:
+        frame, markers = OscMessageBuilder("/jaxsar/frame"), OscMessageBuilder("/jaxsar/markers")
+        facts = forecast.frame.number % 2**31, forecast.time, int(forecast.status), forecast.visible
+        for value, kind in zip(facts, "idii", strict=True):
+            frame.add_arg(value, kind)
+        for value in forecast.positions.ravel().tolist():
+            markers.add_arg(value, "f")
+        bundle = OscBundleBuilder(IMMEDIATELY)
+        bundle.add_content(frame.build())
+        bundle.add_content(markers.build())
+        self.failure = network.try_to_send(self._socket, bundle.build().dgram, self.address)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

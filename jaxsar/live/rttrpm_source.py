@@ -1,0 +1,88 @@
+"""An RTTrPM listener."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsar.io import rttrpm
+from jaxsar.live import network
+from jaxsar.live.clock import Stamp
+from jaxsar.live.source import Source
+from jaxsar.numerics import require_positive
+
+# A trackable whose stamp trails the packet's newest by more frames than this was not seen.
+_MAX_STAMP_LAG = 2
+
+
+class RttrpmSource(Source):
+    """Beacons from BlackTrax."""
+
+    def __init__(
+        self,
+        address: str = network.LOOPBACK,
+        *,
+        interface: str | None = None,
+        frame_rate: float | None = None,
+        scale: float = 1.0,
+        rotation: Any = None,
+    ) -> None:
+        """`address` is where BlackTrax sends: ADDRESS or ADDRESS:PORT, of this machine or of a multicast group.
+
+        Args:
+            interface: this machine's address on which to join a group. Unless given, the system chooses.
+            frame_rate: the packets count frames and carry no time. Unless given it is 100, until arrivals show another.
+        """
+        super().__init__(scale, rotation)
+        if frame_rate is not None:
+            require_positive("the frame rate", frame_rate)
+        self._clock.set_rate(frame_rate or rttrpm.RATE, learns_rate=frame_rate is None)
+        where = network.parse_address(address, rttrpm.PORT)
+        self._sockets.append(network.open_socket(where, network.resolve(interface) if interface else None))
+        self.address: network.Address = where[0], self._sockets[0].getsockname()[1]
+        self._stamp: Stamp | None = None
+        self._points: dict[str, rttrpm.Point] = {}
+        self._sequences: set[int] = set()
+        self._packets_in_a_frame, self._offered, self._heard_heartbeat = 1, False, False
+
+    def _read(self, packet: bytes, arrival: float) -> None:
+        found = rttrpm.decode_rttrpm(packet)
+        self._heard_heartbeat = found is not None and not found.trackables
+        if found is None or not found.trackables:
+            return
+        count = max((each.stamp for each in found.trackables if each.stamp is not None), default=found.sequence)
+        # A frame of many beacons spans several packets. It is taken to have as many as the frame before.
+        if self._stamp is None or count != self._stamp.number:
+            if self._stamp and not self._offered:
+                self._offer_gathered(self._stamp)
+            self._packets_in_a_frame = max(len(self._sequences), 1)
+            self._points, self._sequences, self._offered = {}, set(), False
+        elif found.sequence in self._sequences or all(
+            self._points.keys() >= rttrpm.named_points(each).keys() for each in found.trackables
+        ):
+            self._note_repeat(arrival)
+            return
+        self._stamp = Stamp(count, count, arrival)
+        self._sequences.add(found.sequence)
+        for each in found.trackables:
+            if each.stamp is None or count - each.stamp <= _MAX_STAMP_LAG:
+                self._points |= rttrpm.named_points(each)
+        if len(self._sequences) >= self._packets_in_a_frame and not self._offered:
+            self._offer_gathered(self._stamp)
+
+    def _offer_gathered(self, stamp: Stamp) -> None:
+        self._offered = True
+        self._offer(stamp, np.array(list(self._points.values())).reshape(-1, 3), tuple(self._points))
+
+    def _what_to_check(self) -> str:
+        if self._heard_heartbeat:
+            return (
+                "BlackTrax sends heartbeats but no trackables. Check that beacons are on and assigned to this output."
+            )
+        host, port = self.address
+        local = " This address hears only this machine; for another, listen on rttrpm://0.0.0.0." * network.is_loopback(
+            host
+        )
+        return (
+            f"No RTTrPM packets reach {host}:{port}.{local} Check the address and the port of the output in BlackTrax, "
+            "and let UDP through the firewall. To try without hardware, run jaxsar replay."
+        )

@@ -1,0 +1,166 @@
+"""A stream of frames that never builds a backlog."""
+
+import abc
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsar.io.packets import PacketError
+from jaxsar.io.table import MAX_COORDINATE
+from jaxsar.live.clock import CaptureClock, Counts, Stamp
+from jaxsar.live.network import waiting_packets
+from jaxsar.numerics import require_positive
+
+_POLL_SECONDS, _RECENT_SECONDS = 0.05, 2.0
+
+
+class LiveFrame(NamedTuple):
+    """The points that were seen. A tracker's `step` takes it like a `Frame`."""
+
+    positions: Float[np.ndarray, "points 3"]
+    dt: float
+    """Seconds since the frame that was handed out before."""
+    names: tuple[str, ...]
+    """For each point, and empty for one that the system did not label."""
+    time: float
+    """Seconds on the capture clock. It rises through restarts too."""
+    number: int
+    exposed_at: float
+    """Like `received_at`, on `time.perf_counter`."""
+    received_at: float
+
+
+class Source(Iterator[LiveFrame], abc.ABC):
+    """An iterator of the newest frame. A thread receives, from the first use until `close`."""
+
+    def __init__(self, scale: float = 1.0, rotation: Any = None) -> None:
+        """Points are multiplied by `scale`, to make metres, and then by the 3 x 3 `rotation`."""
+        require_positive("the scale", scale)
+        self.counts = Counts()
+        self.listeners: list[Callable[[LiveFrame], object]] = []
+        """The receiving thread calls these with every frame, also those that iteration skips. They must be quick."""
+        self._clock, self._sockets = CaptureClock(self.counts), list[socket.socket]()
+        self._transform = scale * np.asarray(np.eye(3) if rotation is None else rotation, float)
+        self.point_count = 0
+        """In the last frame."""
+        self._newest: LiveFrame | None = None
+        self._failure: Exception | None = None
+        self._handed_time: float | None = None
+        self._complaint, self._complained_at, self._repeated_at = "", -np.inf, -np.inf
+        self._changed, self._closed = threading.Condition(), False
+        self._thread = threading.Thread(target=self._receive, name="jaxsar source", daemon=True)
+
+    @abc.abstractmethod
+    def _read(self, packet: bytes, arrival: float) -> None:
+        """Decode a packet, and `_offer` any frame in it."""
+
+    @abc.abstractmethod
+    def _what_to_check(self) -> str: ...
+
+    def _maintain(self, now: float) -> None:
+        """Called often, for handshakes and keep-alives."""
+
+    @property
+    def closed(self) -> bool:
+        return self._closed and self._failure is None
+
+    def start(self) -> Self:
+        if self._thread.ident is None and not self._closed:
+            for each in self._sockets:
+                while list(waiting_packets(each)):
+                    pass
+            self._thread.start()
+        return self
+
+    def newest(self, timeout: float | None = None) -> LiveFrame | None:
+        """The newest frame not handed out yet, or None if none comes in time or the source is closed."""
+        self.start()
+        with self._changed:
+            self._changed.wait_for(lambda: self._newest is not None or self._closed, timeout)
+            frame, self._newest = self._newest, None
+        if self._failure:
+            raise self._failure
+        if frame is None:
+            return None
+        dt, self._handed_time = 0.0 if self._handed_time is None else frame.time - self._handed_time, frame.time
+        return frame._replace(dt=dt)
+
+    def __next__(self) -> LiveFrame:
+        # Short waits let Windows deliver Ctrl-C.
+        while (frame := self.newest(_POLL_SECONDS)) is None:
+            if self._closed:
+                raise StopIteration
+        return frame
+
+    def advice(self) -> str:
+        """What to check while no frames come."""
+        if time.perf_counter() - self._repeated_at < _RECENT_SECONDS:
+            return "The server keeps sending one frame. Start its playback, or switch it to live."
+        if time.perf_counter() - self._complained_at < _RECENT_SECONDS:
+            return (
+                f"Packets arrive but cannot be used: {self._complaint}. Check the protocol, its version and the port."
+            )
+        return self._what_to_check()
+
+    def close(self) -> None:
+        self._finish()
+        if self._thread.is_alive() and threading.current_thread() is not self._thread:
+            self._thread.join()
+        for each in self._sockets:
+            each.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _finish(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def _receive(self) -> None:
+        try:
+            while not self._closed:
+                self._maintain(time.perf_counter())
+                for ready in select.select(self._sockets, [], [], _POLL_SECONDS)[0]:
+                    for packet, _ in waiting_packets(ready):
+                        self._try_to_read(packet)
+        except Exception as error:
+            self._failure = error
+            self._finish()
+
+    def _try_to_read(self, packet: bytes) -> None:
+        try:
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._read(packet, time.perf_counter())
+        except PacketError as error:
+            self.counts.malformed += 1
+            self._complaint, self._complained_at = str(error), time.perf_counter()
+
+    def _note_repeat(self, arrival: float) -> None:
+        self.counts.repeated, self._repeated_at = self.counts.repeated + 1, arrival
+
+    def _offer(self, stamp: Stamp, points: Float[np.ndarray, "points 3"], names: tuple[str, ...]) -> None:
+        if self._clock.repeats(stamp):
+            return self._note_repeat(stamp.arrival)
+        if (placed := self._clock.place(stamp)) is None:
+            return
+        points = points @ self._transform.T
+        sound = np.flatnonzero((np.abs(points) <= MAX_COORDINATE).all(axis=1))
+        names = tuple(names[index] for index in sound)
+        frame = LiveFrame(points[sound], 0.0, names, placed[0], stamp.number, placed[1], stamp.arrival)
+        for listener in self.listeners:
+            listener(frame)
+        with self._changed:
+            self.counts.frames, self.point_count = self.counts.frames + 1, len(names)
+            self.counts.skipped += self._newest is not None
+            self._newest = frame
+            self._changed.notify_all()

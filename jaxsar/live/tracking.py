@@ -1,0 +1,126 @@
+"""Track a source as its frames come, and forecast to the moment when the light will land."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.distance import cdist
+
+from jaxsar.live.source import LiveFrame, Source
+from jaxsar.numerics import require_positive
+from jaxsar.tracking.labels import cloud_size, columns_by_name
+from jaxsar.tracking.results import Forecast, Status
+from jaxsar.tracking.take import Frame
+from jaxsar.tracking.tracker import ClothTracker
+
+# Without frames the forecast runs on for this long, and then holds.
+_MAX_AGE = 0.25
+_IDLE_SECONDS = 0.1
+
+
+class LiveForecast(NamedTuple):
+    positions: Float[np.ndarray, "markers 3"]
+    """In the model's marker order."""
+    time: float
+    """The moment forecast, on the capture clock."""
+    status: Status
+    visible: int
+    """How many of the model's markers the frame showed."""
+    frame: LiveFrame
+    """The newest frame that it rests on."""
+
+
+class LiveTracker:
+    """A tracker and its state. Building one compiles all that it will ever run."""
+
+    def __init__(
+        self,
+        tracker: ClothTracker,
+        *,
+        delay: float | None = None,
+        unlabelled: bool = False,
+        fixed_horizon: bool = False,
+    ) -> None:
+        """Points are matched by name where the stream has the model's names, and otherwise by association.
+
+        Args:
+            delay: seconds from a forecast's making to its light landing. The model's horizon unless given.
+            unlabelled: trust no names.
+            fixed_horizon: forecast `delay` past each frame's own time, as offline, however old the frame is.
+        """
+        self.delay = tracker.horizon if delay is None else delay
+        require_positive("the delay", self.delay, or_zero=True)
+        self.tracker = tracker if self.delay <= tracker.horizon else replace(tracker, horizon=self.delay)
+        self._names = () if unlabelled else tracker.marker_names
+        self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
+        self._last: LiveForecast | None = None
+        self._state, rest, self._step_seconds = self.tracker.init(), np.asarray(tracker.cloth.rest_positions), 0.0
+        for mode in (True, *[False] * bool(self._names)):
+            state = self.tracker.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
+            self.tracker.step(state, Frame(rest, 0.01), unlabelled=mode)
+            np.asarray(self.tracker.forecast(state).positions)
+        self.tracker.forecast(self._state)
+
+    def absorb(self, frame: LiveFrame) -> LiveForecast:
+        """Take in a frame, and forecast for a picture that is sent now."""
+        start = time.perf_counter()
+        by_name, horizon = self._by_name(frame), self._horizon(frame, start + self._step_seconds)
+        points = Frame(self._nearest(frame.positions) if by_name is None else by_name, frame.dt)
+        self._state, forecast = self.tracker.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
+        self._last = _on_host(forecast, frame, horizon)
+        self._step_seconds += (min(time.perf_counter() - start, 0.02) - self._step_seconds) / 20
+        return self._last
+
+    def forecast(self, sent_at: float | None = None) -> LiveForecast | None:
+        """For a picture that is sent at this moment of `time.perf_counter`, or now. None before the first frame."""
+        if self._last is None:
+            return None
+        frame, sent_at = self._last.frame, time.perf_counter() if sent_at is None else sent_at
+        horizon = self._horizon(frame, sent_at)
+        forecast = _on_host(self.tracker.forecast(self._state, horizon), frame, horizon)
+        return (
+            forecast._replace(status=Status.WAITING, visible=0) if sent_at - frame.received_at > _MAX_AGE else forecast
+        )
+
+    def follow(self, source: Source, rate: float | None = None) -> Iterator[LiveForecast | None]:
+        """A forecast for each frame or, on a display's own clock, `rate` a second. None marks a moment without one."""
+        if rate is not None:
+            require_positive("the rate", rate)
+        due = time.perf_counter()
+        while not source.closed:
+            frame = source.newest(
+                _IDLE_SECONDS if rate is None else min(max(due - time.perf_counter(), 0), _IDLE_SECONDS)
+            )
+            forecast = None if frame is None else self.absorb(frame)
+            if rate is None:
+                yield forecast
+            elif (now := time.perf_counter()) >= due:
+                due += math.floor((now - due) * rate + 1) / rate
+                yield forecast or self.forecast(now)
+            elif frame is None:
+                yield None
+
+    def _horizon(self, frame: LiveFrame, sent_at: float) -> float:
+        return self.delay + (0.0 if self._fixed_horizon else min(max(sent_at - frame.exposed_at, 0.0), _MAX_AGE))
+
+    def _by_name(self, frame: LiveFrame) -> Float[np.ndarray, "markers 3"] | None:
+        columns = np.array(columns_by_name(self._names, frame.names), int)
+        if 2 * (columns >= 0).sum() <= self._count:
+            return None
+        return np.where(columns[:, None] >= 0, frame.positions[columns], np.nan)
+
+    def _nearest(self, points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "kept 3"]:
+        """No more points than the compiled step has room for."""
+        if len(points) <= (room := cloud_size(self._count)):
+            return points
+        near = np.asarray(self.tracker.cloth.rest_positions) if self._last is None else self._last.positions
+        return points[np.argsort(cdist(points, near).min(axis=1))[:room]]
+
+
+def _on_host(forecast: Forecast, frame: LiveFrame, horizon: float) -> LiveForecast:
+    status, visible = int(np.asarray(forecast.report.status)), int((np.asarray(forecast.report.matches) >= 0).sum())
+    return LiveForecast(np.asarray(forecast.positions), frame.time + horizon, Status(status), visible, frame)
