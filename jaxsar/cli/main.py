@@ -59,6 +59,8 @@ def run(arguments: list[str] | None = None) -> None:
 def main() -> None:
     # The matrices are small. BLAS threads would only spin, and take the cores from XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Each command waits for its results anyway, and waking another thread for each frame adds a millisecond.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
     # An exit, unlike a kill, removes a half-written scratch file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A name that the console's code page lacks must not end a command.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth, NodeVectors
 from jaxsar.numerics import Scalar, cross3, dot3, invert3
-from jaxsar.tracking.assignment import Cloud, Matches, assign, gather, matched, separations, taken
+from jaxsar.tracking.assignment import UNMATCHED, Cloud, Matches, assign, gather, matched, separations, taken
 from jaxsar.tracking.search import marker_spacing, misfit, search, strain_costs
 
 _GATE = 5.0  # standard deviations
@@ -53,7 +53,7 @@ def associate(
     followed = assign(_costs(spread / spacing**2, radius, (cloud.T[:, None] - expected.T[..., None]) / spacing))
 
     spare = (taken(followed, len(cloud)) == 0) & jnp.isfinite(cloud).all(axis=1)
-    overlooked = (spare & ~matched(followed)[:, None] & (separations(expected, cloud) < (3 * spacing) ** 2)).any()
+    overlooked = ~matched(followed).all() & (spare & (separations(expected, cloud) < (2 * spacing) ** 2)).any()
     lost = (2 * matched(followed).sum() < len(followed)) & spare.any()
     troubled = overlooked | lost | (jnp.nansum(strain_costs(cloth, gather(cloud, followed))) > _STRAINED)
     troubled_for = jnp.where(troubled, memory.troubled_for + dt, 0)
@@ -62,7 +62,7 @@ def associate(
     def second_opinion() -> tuple[Matches, Bool[Array, ""]]:
         found = search(cloth, expected, cloud)
         # A few stray reflections are no cloth.
-        found = jnp.where(2 * matched(found).sum() >= len(found), found, jnp.where(starting, -1, followed))
+        found = jnp.where(2 * matched(found).sum() >= len(found), found, jnp.where(starting, UNMATCHED, followed))
         better = starting | (misfit(cloth, cloud, found) < misfit(cloth, cloud, followed) - _CLEAR_GAIN)
         return jnp.where(better, found, followed), better & ~starting
 

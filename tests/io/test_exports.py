@@ -172,10 +172,11 @@ def test_rounded_times_are_restored_from_the_frame_numbers(tmp_path):
         (EXPORTS["qualisys"].replace("FREQUENCY,100", "FREQUENCY,0"), "line 3: FREQUENCY should be a positive"),
         (EXPORTS["qualisys"].replace("MARKER_NAMES", "CHANNEL_NAMES"), "holds no markers"),
         (EXPORTS["vicon"].partition("Traj")[0], "no Trajectories section"),
+        (EXPORTS["qualisys"].replace("NO_OF_", "").replace("é\n", "é\nTime,a X,a Y,a Z\n"), "ends before its header"),
         (c3d_file()[:1030], "no frames"),
         (c3d_file()[:400], "cut off"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_file_says_what_it_lacks(tmp_path, data, message):
     with pytest.raises(InputError, match=f"take.dat.*{message}"):

@@ -50,15 +50,16 @@ def read(rows: Rows) -> common.TakeFile:
 def _points(rows: Rows, header: list[Row], titles: Row) -> tuple[list[int], list[str]]:
     """The first column and the name of each point. The header's rows are type, name, any others, and quantity."""
     axes = [cells.key(title) for title in titles]
-    described = list(itertools.zip_longest(*header, fillvalue="")) if len(header) >= 3 else []
-    found = [
-        column
-        for column, labels in enumerate(described)
-        if cells.key(labels[-1]) == "position" and axes[column : column + 3] == ["x", "y", "z"]
-    ]
+    described = list(itertools.zip_longest(*header, fillvalue=""))
+    found: dict[int, tuple[str, str]] = {}
+    for column, labels in enumerate(described):
+        keys = [cells.key(label) for label in labels]
+        kind = next((row for row, key in enumerate(keys[:-2]) if any(key in kinds for kinds in _KINDS.values())), None)
+        if kind is not None and "position" in keys[kind + 2 :] and axes[column : column + 3] == ["x", "y", "z"]:
+            found[column] = keys[kind], labels[kind + 1]
     for what, kinds in _KINDS.items():
-        if starts := [column for column in found if cells.key(described[column][0]) in kinds]:
+        if starts := [column for column, (kind, _) in found.items() if kind in kinds]:
             if what != "markers":
                 common.warn_of_stand_ins(rows.path, len(starts), what)
-            return starts, [described[column][1] for column in starts]
+            return starts, [found[column][1] for column in starts]
     raise InputError(f"{rows.path} holds no markers; in Motive, export it again with Markers switched on")

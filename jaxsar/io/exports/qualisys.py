@@ -10,7 +10,10 @@ from jaxsar.io import cells
 from jaxsar.io.exports import common
 from jaxsar.io.table import Columns, Row, Rows, read_table, xyz_columns
 
-SIGNATURE = re.compile(r'^[ "]*no_of_(frames|samples)[ "]*(?P<delimiter>[,;\t|])', re.IGNORECASE | re.MULTILINE)
+# Its column titles could pass for a marker table's, in the wrong unit, so any of its keys gives it away.
+SIGNATURE = re.compile(
+    r'(^|[,;\t|])[ "]*(no_of_\w+|marker_names|data_included)[ "]*(?P<delimiter>[,;\t|])', re.IGNORECASE | re.MULTILINE
+)
 _CELLS_OF_A_BODY = 16
 _MAX_HEADER_ROWS = 10_000
 
@@ -41,7 +44,7 @@ def read(rows: Rows) -> common.TakeFile:
         common.warn_of_stand_ins(rows.path, len(names), "rigid bodies")
 
     starts, width = _body_columns(titles, first, len(names)) if bodies else _marker_columns(titles, first, len(names))
-    if len(starts) != len(names):
+    if len(starts) != len(names) or (np.diff(starts) < 3).any():
         raise rows.error(f"the header names {len(names)} markers, but the columns hold {len(starts)}; export it again")
     clock = {0: "frame", 1: "time"} if starts[0] >= 2 else {}
     table = read_table(rows, Columns(clock, xyz_columns(starts, names), width), itertools.chain([first], rows))

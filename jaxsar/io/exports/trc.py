@@ -55,6 +55,8 @@ def _names(rows: Rows, stated: int) -> list[str]:
 
 def _with_spaces_split(rows: Rows, data: Iterator[Row], width: int) -> Iterator[Row]:
     for row in data:
+        if row[0].isdigit() and rows.last_text.endswith("\n") and not "".join(row[1:]).strip():
+            continue  # a frame's number alone
         if " " not in rows.last_text.strip():
             yield row
             continue
