@@ -24,6 +24,7 @@ from .cloth.springs import Fabric as Fabric
 from .cloth.springs import Hooke as Hooke
 from .cloth.springs import SpringLaw as SpringLaw
 from .cloth.springs import Springs as Springs
+from .cloth.surface import Surface as Surface
 from .errors import InputError as InputError
 from .filters.driver import Filtered as Filtered
 from .filters.driver import run_filter as run_filter
@@ -43,6 +44,8 @@ from .fitting.training import Fit as Fit
 from .fitting.training import fit as fit
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
+from .io.projector_file import load_projector as load_projector
+from .io.projector_file import save_projector as save_projector
 from .io.takes import read_take as read_take
 from .io.takes import write_take as write_take
 from .layout.discovery import Layout as Layout
@@ -57,10 +60,16 @@ from .live.source import LiveFrame as LiveFrame
 from .live.source import Source as Source
 from .live.tracking import LiveForecast as LiveForecast
 from .live.tracking import LiveTracker as LiveTracker
+from .optics.camera import Camera as Camera
+from .optics.resection import calibrate_projector as calibrate_projector
+from .render.opengl import Renderer as Renderer
+from .render.screen import Screen as Screen
+from .render.textures import Texture as Texture
 from .tracking.gate import Gate as Gate
 from .tracking.noise import ClothNoise as ClothNoise
 from .tracking.noise import NodeNoise as NodeNoise
 from .tracking.noise import PlainNoise as PlainNoise
+from .tracking.path import Playback as Playback
 from .tracking.points import PointTracker as PointTracker
 from .tracking.results import Forecast as Forecast
 from .tracking.results import Report as Report

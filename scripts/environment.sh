@@ -4,10 +4,10 @@ venv=$root/.venv
 
 # prepare run|dev: create .venv and install into it, unless that was done for this pyproject.toml in this folder.
 prepare() {
-  local stamp=$venv/.installed-$1 target=$root wanted
+  local stamp=$venv/.installed-$1 target="${root}[show,vision]" wanted
   wanted="$root $(cksum <"$root/pyproject.toml")"
   [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
-  [ "$1" = dev ] && target="${root}[dev]"
+  [ "$1" = dev ] && target="${root}[show,vision,dev]"
   if [ ! -x "$venv/bin/pip" ]; then
     local python
     for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11 ""; do

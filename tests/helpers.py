@@ -1,5 +1,7 @@
 """Small cloths and checks that several test files use."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,13 @@ def command(*arguments):
     with pytest.raises(SystemExit) as ended:
         run([str(argument) for argument in arguments])
     return ended.value.code
+
+
+def eventually(condition, seconds=90):
+    end = time.perf_counter() + seconds
+    while not condition():
+        assert time.perf_counter() < end
+        time.sleep(0.01)
 
 
 def towel(rows=4, columns=3, **options):

@@ -10,7 +10,20 @@ from helpers import towel
 import jaxsar
 
 SOURCE = Path(jaxsar.__file__).parent
-LAYERS = ["cloth", "filters", "tracking", "fitting", "layout", "io", "live", "render", "experiments", "cli"]
+LAYERS = [
+    "cloth",
+    "filters",
+    "optics",
+    "tracking",
+    "fitting",
+    "layout",
+    "io",
+    "vision",
+    "live",
+    "render",
+    "experiments",
+    "cli",
+]
 
 
 def loaded_by(code):
@@ -31,7 +44,8 @@ def test_imports_point_one_way(package):
 
 
 def test_the_core_loads_no_plotting_and_changes_no_setting():
-    code = "import jax; old = dict(jax.config.values); from jaxsar import *; "
+    code = "import jax; old = dict(jax.config.values); "
+    code += "from jaxsar import Camera, ClothTracker, Surface, find_layout, fit, load_model, read_take; "
     code += "assert old.items() <= jax.config.values.items()"
     assert not {"matplotlib", "cv2", "moderngl", "dynamax"} & loaded_by(code)
 

@@ -5,26 +5,26 @@ from typing import Annotated
 
 from typer import Option
 
-from jaxsar.cli.display import fit_progress, note, print_scores
-from jaxsar.io.files import check_output
+from jaxsar.cli.display import fit_progress, note, print_scores, print_slips
+from jaxsar.io.files import check_output, write_bytes
 
 
 def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write the results.")] = Path("jaxsar-demo")) -> None:
-    """Track and forecast a simulated towel under a fan."""
-    plot, animation, markers, model = (
-        out / name for name in ("errors.png", "towel.gif", "markers.csv", "towel.jaxsar")
-    )
-    for path in (plot, animation, markers, model):
+    """Project onto a simulated towel under a fan: static, tracked, and forecast."""
+    paths = [out / name for name in ("stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")]
+    animation, plot, markers, model, projector = paths
+    for path in paths:
         check_output(path)
 
     import jaxsar
+    from jaxsar.experiments.comparison import Comparison, TrueCloth
     from jaxsar.experiments.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, TRAINING_SECONDS, demonstrate
-    from jaxsar.render.animation import animate
+    from jaxsar.io.images import gif_bytes
     from jaxsar.render.plots import plot_errors
 
     shape = TOWEL_UNDER_A_FAN.shape
     note(f"Simulating a towel of {shape.rows} x {shape.columns} nodes under a fan")
-    cloth, towel = TOWEL_UNDER_A_FAN.simulate()
+    _, towel = TOWEL_UNDER_A_FAN.simulate()
     note(f"Fitting a tracker to 20 noisy markers of its first {TRAINING_SECONDS} s")
     with fit_progress() as progress:
         shown = demonstrate(towel, progress)
@@ -32,10 +32,14 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write the res
     scores = {name: jaxsar.Score.of(found) for name, found in shown.errors.items()}
     print_scores(f"Forecast error at {delay} over the next {SHOWN_SECONDS} s (simulated)", scores)
 
-    mesh, late = shown.tracker.cloth.mesh, jaxsar.Take(shown.forecast.times, shown.measured.positions)
-    overlays = {f"shown {delay} late": (mesh, late), "forecast": (mesh, shown.forecast)}
+    note("Projecting onto it")
+    surface = jaxsar.Surface.of(shown.tracker.cloth)
+    truth = TrueCloth(towel.times[::5], towel.positions[::5].reshape(-1, shape.rows, shape.columns, 3))
+    comparison = Comparison(shown.tracker, shown.playback, surface, truth)
+    print_slips(comparison.slips())
+    write_bytes(animation, gif_bytes(*comparison.animation(jaxsar.Texture("checker", surface))))
     plot_errors(plot, shown.true_markers, shown.forecast, shown.errors)
-    animate(animation, cloth.mesh, towel[int(towel.times.searchsorted(late.times[0])) :], shape.up, overlays)
+    jaxsar.save_projector(projector, comparison.projector)
     jaxsar.write_take(markers, TOWEL_UNDER_A_FAN.measure(towel))
     jaxsar.save_model(model, shown.tracker)
-    print(f"Wrote {plot}, {animation}, {markers} and {model}")
+    print(f"Wrote {', '.join(path.name for path in paths)} to {out}. Open {animation} first.")

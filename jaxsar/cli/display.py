@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 if TYPE_CHECKING:
     from jaxsar.fitting.descent import FitProgress
+    from jaxsar.render.stage import Slip
     from jaxsar.tracking.scoring import Score
 
 _LINES_IN_A_LOG = 10
@@ -21,7 +22,7 @@ def note(message: str) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
+def progress_bar(title: str, at_first: str = "compiling") -> Iterator[Callable[[int, int, str], None]]:
     """Gives a function of the work done, the total and a remark. Without a terminal it prints a line now and then."""
     console = Console(stderr=True)
     if console.is_terminal:
@@ -33,7 +34,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
             TextColumn("{task.description}"),
         )
         with Progress(*columns, console=console, refresh_per_second=4) as bar:
-            task = bar.add_task("compiling", total=None)
+            task = bar.add_task(at_first, total=None)
             yield lambda done, total, remark: bar.update(task, completed=done, total=total, description=remark)
         return
     lines = 0
@@ -44,7 +45,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
             lines = _LINES_IN_A_LOG * done // total
             note(f"{title}: {done} of {total} {remark}")
 
-    note(f"{title}: compiling")
+    note(f"{title}: {at_first}")
     yield log
 
 
@@ -90,3 +91,10 @@ def print_scores(title: str, scores: Mapping[str, "Score"]) -> None:
     print(f"{title}\n  {'predictor':<24}{'RMS mm':>8}{'worst mm':>10}")
     for name, score in scores.items():
         print(f"  {name:<24}{1e3 * score.rms:>8.2f}{1e3 * score.worst:>10.1f}")
+
+
+def print_slips(slips: Mapping[str, "Slip"]) -> None:
+    print("How far the picture slips on the cloth (RMS)")
+    print(f"  {'projection':<24}{'mm':>8}{'between markers':>17}{'pixels':>8}{'light lost':>12}")
+    for name, (metres, between, pixels, missed) in slips.items():
+        print(f"  {name:<24}{1e3 * metres:>8.2f}{1e3 * between:>17.2f}{pixels:>8.2f}{100 * missed:>10.2f} %")

@@ -1,7 +1,6 @@
 """`jaxsar fit`."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import fit_progress, note, print_scores
-from jaxsar.cli.flags import given
+from jaxsar.cli.flags import given, two_numbers
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
 
@@ -46,7 +45,8 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a cloth tracker to recorded takes."""
-    flags = given(grid=_grid(grid), pinned=_pins(pinned), up=None if up is None else up.lower(), unlabelled=unlabelled)
+    shape = None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 5x4")
+    flags = given(grid=shape, pinned=_pins(pinned), up=None if up is None else up.lower(), unlabelled=unlabelled)
     check_output(out, [*takes, config])
     if picture and picture.resolve() == out.resolve():
         raise InputError("--out and --picture name one file; give each its own")
@@ -97,15 +97,6 @@ def _showing(layout: "Layout", picture: Path | None, inputs: list[Path | None]) 
         if not was_there:
             picture.unlink(missing_ok=True)
         raise
-
-
-def _grid(text: str | None) -> tuple[int, int] | None:
-    if text is None:
-        return None
-    match = re.fullmatch(r"\s*(\d{1,9})\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", text.lower())
-    if not match:
-        raise InputError(f"--grid takes ROWSxCOLS, such as 5x4, not {text!r}")
-    return int(match[1]), int(match[2])
 
 
 def _pins(text: str | None) -> list[int] | None:

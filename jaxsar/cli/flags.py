@@ -1,6 +1,7 @@
 """Checks that several commands make of their flags."""
 
 import math
+import re
 from typing import Any
 
 from jaxsar.errors import InputError
@@ -20,6 +21,13 @@ def refuse_given(reason: str, **values: Any) -> None:
     for name, value in given(**values).items():
         if value is not False:
             raise InputError(f"{_flag(name)} {reason}")
+
+
+def two_numbers(flag: str, text: str, example: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,9})\s*[x\N{MULTIPLICATION SIGN}]\s*(\d{1,9})\s*", text.lower())
+    if not match:
+        raise InputError(f"{flag} takes {example}, not {text!r}")
+    return int(match[1]), int(match[2])
 
 
 def _flag(name: str) -> str:

@@ -10,7 +10,19 @@ from typing import Annotated
 import typer
 
 import jaxsar
-from jaxsar.cli import demo, fit, live, replay, simulate, smooth, takes, track
+from jaxsar.cli import (
+    calibrate_projector,
+    calibrate_timing,
+    demo,
+    fit,
+    live,
+    project,
+    replay,
+    simulate,
+    smooth,
+    takes,
+    track,
+)
 from jaxsar.cli.display import note
 from jaxsar.errors import InputError
 
@@ -20,6 +32,8 @@ for command in (
     fit.fit,
     track.track,
     live.live,
+    project.project,
+    project.stage,
     replay.replay,
     takes.info,
     takes.convert,
@@ -27,6 +41,10 @@ for command in (
     simulate.simulate,
 ):
     app.command()(command)
+calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a camera.")
+for command in (calibrate_projector.projector, calibrate_timing.latency):
+    calibrate.command()(command)
+app.add_typer(calibrate, name="calibrate")
 
 
 def _show_version(asked: bool) -> None:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io.files import check_output, write_bytes
 
 
 def simulate(
@@ -36,5 +36,5 @@ def simulate(
     if animation:
         from jaxsar.render.animation import animate
 
-        animate(animation, cloth.mesh, truth, scenario.shape.up)
+        write_bytes(animation, animate(cloth.mesh, truth, scenario.shape.up))
         note(f"Wrote {animation}")

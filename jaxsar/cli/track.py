@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from jaxsar.cli.display import note, progress_bar
+from jaxsar.cli.pictures import Model, Unlabelled
 from jaxsar.cli.takes import AnyTake
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
@@ -19,16 +20,20 @@ _TIMES_LISTED = 5
 
 def track(
     take: AnyTake,
-    model: Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")],
+    model: Model,
     out: Annotated[Path, Option(metavar="FORECAST.csv", help="The marker table to write.")],
     filter: Annotated[str | None, Option(metavar="NAME", help="ekf, ckf or ukf. The model's unless given.")] = None,
     horizon: Annotated[
         float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's unless given.")
     ] = None,
-    unlabelled: Annotated[bool, Option("--unlabelled", help="The order of the points in a row means nothing.")] = False,
+    unlabelled: Unlabelled = False,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page on how it went.")] = None,
 ) -> None:
     """Forecast each frame of a take."""
-    check_output(out, [take, model])
+    for path in [out, report] if report else [out]:
+        check_output(path, [take, model])
+    if report and report.resolve() == out.resolve():
+        raise InputError("--out and --report name one file; give each its own")
 
     import jaxsar
     from jaxsar.filters.kalman import FILTERS
@@ -53,6 +58,13 @@ def track(
     jaxsar.write_take(out, forecast.as_take(tracker.marker_names if unlabelled else recording.names))
     _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")
+    if report:
+        from jaxsar.experiments.comparison import report_animation
+        from jaxsar.render.report import write_report
+
+        markers = tracker.label(recording, forecast.report) if unlabelled else recording
+        write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast))
+        note(f"Wrote {report}")
 
 
 def _tell_of_trouble(take: "Take", report: "Report", unlabelled: bool) -> None:

@@ -9,6 +9,7 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.scenario import Scenario
 from jaxsar.fitting.descent import FitProgress
 from jaxsar.fitting.training import fit
+from jaxsar.tracking.path import Playback
 from jaxsar.tracking.scoring import Distances, baseline_distances, distances, targets
 from jaxsar.tracking.take import Take
 from jaxsar.tracking.tracker import ClothTracker
@@ -36,7 +37,7 @@ class Demonstration(NamedTuple):
 
     tracker: ClothTracker
     true_markers: Take
-    measured: Take
+    playback: Playback
     forecast: Take
     errors: dict[str, Distances]
 
@@ -55,4 +56,4 @@ def demonstrate(towel: Take, progress: Callable[[FitProgress], object] | None = 
         [measured], wanted, tracker.horizon
     )
     shown = {name: found[run_in:] for name, found in errors.items()}
-    return Demonstration(tracker, truth[run_in:], measured[run_in:], forecast[run_in:], shown)
+    return Demonstration(tracker, truth[run_in:], Playback(tracker, measured), forecast[run_in:], shown)

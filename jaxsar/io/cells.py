@@ -1,5 +1,6 @@
 """Cells of delimited text, as people and spreadsheets write them."""
 
+import csv
 import math
 import re
 import unicodedata
@@ -12,6 +13,14 @@ _GROUPED = {mark: re.compile(rf"[-+]?\d{{1,3}}([{group} ']\d{{3}})+\{mark}\d+") 
 
 def tidy(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").strip()
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of what may be a header, or none if it is no row."""
+    try:
+        return next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
 
 
 def label(cell: str) -> str:

@@ -118,3 +118,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def _is_special(path: Path) -> bool:
     """A pipe or a device must be written in place."""
     return path.exists() and not path.is_file()
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(data)

@@ -62,11 +62,7 @@ def frame_line(time: float, points: Float[np.ndarray, "markers 3"]) -> str:
 def _find_header(lines: Iterator[str], path: PathLike) -> _Header:
     for number, line in enumerate(itertools.islice(lines, MAX_TITLE_LINES), start=1):
         for delimiter in cells.DELIMITERS:
-            try:
-                row = next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
-            except csv.Error:
-                continue
-            titles = [cells.label(title) for title in row]
+            titles = [cells.label(title) for title in cells.split(line, delimiter)]
             if any(map(_TIME.fullmatch, map(cells.tidy, titles))) and any(map(_COORDINATE.fullmatch, titles)):
                 return _Header(number, delimiter, titles, *_read_titles(titles, f"{path}, line {number}"))
     raise InputError(

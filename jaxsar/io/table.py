@@ -96,6 +96,16 @@ def require_samples(path: PathLike, samples: int) -> None:
 
 def read_table(rows: Rows, columns: Columns, data: Iterable[Row] | None = None) -> Table:
     """Read the rest of `rows`, or `data`, which draws on them."""
+    lines, table = read_numbers(rows, columns, data)
+    positions = table[:, len(columns.clock) :].reshape(len(lines), -1, 3)
+    positions[np.isnan(positions).any(axis=-1)] = np.nan
+    return Table(rows.path, lines, table[:, : len(columns.clock)], positions)
+
+
+def read_numbers(
+    rows: Rows, columns: Columns, data: Iterable[Row] | None = None
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows columns"]]:
+    """Each row's line and values. Only the `clock` columns may not be empty."""
     titles = [*columns.clock.items(), *columns.coordinates.items()]
     wanted, clocks = [column for column, _ in titles], len(columns.clock)
     needed, values, lines, was_short = max(wanted) + 1, array.array("d"), array.array("q"), False
@@ -126,9 +136,7 @@ def read_table(rows: Rows, columns: Columns, data: Iterable[Row] | None = None) 
     for frame, index in np.argwhere((coordinates > MAX_COORDINATE) | (coordinates < -MAX_COORDINATE))[:1]:
         problem = _not_a_number(f"{coordinates[frame, index]:g}", titles[clocks + index][1])
         raise InputError(f"{rows.path}, line {lines[frame]}: {problem}")
-    positions = coordinates.reshape(len(lines), -1, 3)
-    positions[np.isnan(positions).any(axis=-1)] = np.nan
-    return Table(rows.path, np.frombuffer(lines, np.int64), table[:, :clocks], positions)
+    return np.frombuffer(lines, np.int64), table
 
 
 def _not_a_number(text: str, title: str) -> str:

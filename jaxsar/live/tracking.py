@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,11 @@ from scipy.spatial.distance import cdist
 from jaxsar.live.source import LiveFrame, Source
 from jaxsar.numerics import require_positive
 from jaxsar.tracking.labels import cloud_size, columns_by_name
+from jaxsar.tracking.path import MAX_AGE, ForecastPath, path_horizons
 from jaxsar.tracking.results import Forecast, Status
 from jaxsar.tracking.take import Frame
 from jaxsar.tracking.tracker import ClothTracker
 
-# Without frames the forecast runs on for this long, and then holds.
-_MAX_AGE = 0.25
 _IDLE_SECONDS = 0.1
 
 
@@ -53,8 +51,7 @@ class LiveTracker:
             fixed_horizon: forecast `delay` past each frame's own time, as offline, however old the frame is.
         """
         self.delay = tracker.horizon if delay is None else delay
-        require_positive("the delay", self.delay, or_zero=True)
-        self.tracker = tracker if self.delay <= tracker.horizon else replace(tracker, horizon=self.delay)
+        self.tracker = tracker.reaching(self.delay)
         self._names = () if unlabelled else tracker.marker_names
         self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
         self._last: LiveForecast | None = None
@@ -83,8 +80,14 @@ class LiveTracker:
         horizon = self._horizon(frame, sent_at)
         forecast = _on_host(self.tracker.forecast(self._state, horizon), frame, horizon)
         return (
-            forecast._replace(status=Status.WAITING, visible=0) if sent_at - frame.received_at > _MAX_AGE else forecast
+            forecast._replace(status=Status.WAITING, visible=0) if sent_at - frame.received_at > MAX_AGE else forecast
         )
+
+    def path(self, forecast: LiveForecast) -> ForecastPath:
+        """The newest forecast and one a little later, between which a display can find its own moments."""
+        horizons = path_horizons(forecast.time - forecast.frame.time, forecast.frame.dt)
+        later = self.tracker.forecast(self._state, float(horizons[2]))
+        return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
 
     def follow(self, source: Source, rate: float | None = None) -> Iterator[LiveForecast | None]:
         """A forecast for each frame or, on a display's own clock, `rate` a second. None marks a moment without one."""
@@ -105,7 +108,7 @@ class LiveTracker:
                 yield None
 
     def _horizon(self, frame: LiveFrame, sent_at: float) -> float:
-        return self.delay + (0.0 if self._fixed_horizon else min(max(sent_at - frame.exposed_at, 0.0), _MAX_AGE))
+        return self.delay + (0.0 if self._fixed_horizon else min(max(sent_at - frame.exposed_at, 0.0), MAX_AGE))
 
     def _by_name(self, frame: LiveFrame) -> Float[np.ndarray, "markers 3"] | None:
         columns = np.array(columns_by_name(self._names, frame.names), int)

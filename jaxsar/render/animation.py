@@ -7,10 +7,9 @@ from jaxtyping import Float
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from PIL import Image
 
 from jaxsar.cloth.mesh import Mesh, up_axis
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.images import gif_bytes
 from jaxsar.render.plots import FORECAST_COLOUR, LATE_COLOUR
 from jaxsar.tracking.take import Take
 
@@ -19,10 +18,8 @@ _PICTURES_PER_SECOND = 20
 _TURN, _TILT = np.radians(55), np.radians(12)
 
 
-def animate(
-    path: PathLike, mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh, Take]] | None = None
-) -> None:
-    """Draw a cloth's first 15 seconds, in one panel for each overlay: a coarser mesh that is laid over it."""
+def animate(mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh, Take]] | None = None) -> bytes:
+    """A GIF of a cloth's first 15 seconds, in one panel for each overlay: a coarser mesh that is laid over it."""
     overlays = overlays or {}
     times = cloth.times[0] + np.arange(MAX_PICTURES) / _PICTURES_PER_SECOND
     times = times[times <= cloth.times[-1]]
@@ -39,27 +36,26 @@ def animate(
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         axes.set_axis_off()
         surface = PolyCollection([], linewidths=0.3)
+        rope = LineCollection([], colors="#cccccc", linewidths=5 * bool(overlays))
+        axes.add_collection(rope)
         lines = LineCollection([], colors=LATE_COLOUR if index < len(overlays) - 1 else FORECAST_COLOUR, linewidths=1.4)
         axes.add_collection(surface)
         axes.add_collection(lines)
-        panels.append((surface, lines))
+        panels.append((surface, rope, lines))
 
     pictures = []
     for frame, points in enumerate(nodes):
         corners, colours = _shaded_triangles(points[mesh.triangles])
-        for index, (surface, lines) in enumerate(panels):
+        for index, (surface, rope, lines) in enumerate(panels):
+            if len(mesh.triangles) == 0:
+                rope.set_segments(list(points[mesh.springs[mesh.kinds == 0]][..., :2]))
             surface.set(verts=corners, color=colours)
             if overlays or len(mesh.triangles) == 0:
                 wire, joints = laid_over[index] if overlays else (mesh, nodes)
                 lines.set_segments(list(joints[frame][wire.springs[wire.kinds == 0]][..., :2]))
         canvas.draw()
-        pictures.append(
-            Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(64, Image.Quantize.FASTOCTREE)
-        )
-    with replacing(path) as scratch:
-        pictures[0].save(
-            scratch, "GIF", save_all=True, append_images=pictures[1:], duration=1000 // _PICTURES_PER_SECOND, loop=0
-        )
+        pictures.append(np.array(canvas.buffer_rgba())[..., :3])
+    return gif_bytes(pictures, _PICTURES_PER_SECOND)
 
 
 def _view(up: str) -> Float[np.ndarray, "3 3"]:

@@ -1,8 +1,11 @@
 """Plots of forecasts and their errors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsar.io.files import PathLike, replacing
@@ -11,6 +14,7 @@ from jaxsar.tracking.take import Take
 
 TRUTH_COLOUR, FORECAST_COLOUR, LATE_COLOUR = "#222222", "#0072b2", "#d55e00"
 _ERROR_COLOURS = (FORECAST_COLOUR, LATE_COLOUR, "#009e73", "#cc79a7")
+_MAX_POINTS = 2500
 
 
 def plot_errors(path: PathLike, truth: Take, forecast: Take, errors: Mapping[str, Distances]) -> None:
@@ -23,13 +27,34 @@ def plot_errors(path: PathLike, truth: Take, forecast: Take, errors: Mapping[str
     above.plot(forecast.times, path_mm, color=LATE_COLOUR, linewidth=1, label="shown late")
     above.plot(forecast.times, 1e3 * forecast.positions[:, marker, axis], color=FORECAST_COLOUR, label="forecast")
     above.set_ylabel(f"{'xyz'[axis]} of marker {marker} (mm)")
-    for (name, distances), colour in zip(errors.items(), _ERROR_COLOURS, strict=False):
-        by_frame = np.sqrt(np.ma.masked_invalid(distances**2).mean(axis=1))
-        label = f"{name}: {1e3 * Score.of(distances).rms:.1f} mm"
-        below.plot(forecast.times, 1e3 * by_frame, color=colour, linewidth=1.2, label=label)
-    below.set(xlabel="time (s)", ylabel="RMS error over the markers (mm)", ylim=(0, None))
-    for axes, columns in ((above, 3), (below, 2)):
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2)
-        axes.spines[["top", "right"]].set_visible(False)
+    finish(above)
+    draw_errors(below, forecast.times, errors)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=110, format="png")
+
+
+def draw_errors(axes: Axes, times: Float[np.ndarray, " frames"], errors: Mapping[str, Distances]) -> None:
+    for order, ((name, distances), colour) in enumerate(zip(errors.items(), _ERROR_COLOURS, strict=False)):
+        by_frame = np.ma.masked_invalid(distances**2).mean(axis=1).filled(np.nan)
+        label = f"{name}: {1e3 * Score.of(distances).rms:.1f} mm"
+        axes.plot(
+            binned(times), 1e3 * np.sqrt(binned(by_frame)), color=colour, linewidth=1, label=label, zorder=9 - order
+        )
+    axes.set(xlabel="time (s)", ylabel="RMS error (mm)", ylim=(0, None))
+    finish(axes)
+
+
+def binned(values: Float[np.ndarray, " frames"], reduce: Callable[..., Any] = np.ma.mean) -> Float[np.ndarray, " bins"]:
+    """No more points than a plot can show."""
+    size = 1 + len(values) // _MAX_POINTS
+    whole = np.pad(np.asarray(values, float), (0, -len(values) % size), constant_values=np.nan)
+    return reduce(np.ma.masked_invalid(whole.reshape(-1, size)), axis=1).filled(np.nan)
+
+
+def finish(first: Axes, *others: Axes, **legend: Any) -> None:
+    """A legend above the first panel, and no box."""
+    first.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, fontsize=9, **legend
+    )
+    for axes in (first, *others):
+        axes.spines[["top", "right"]].set_visible(False)

@@ -22,7 +22,7 @@ from jaxsar.tracking.forecasting import forecast_from
 from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.labels import cloud_size, in_marker_order, packed, padded
 from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
-from jaxsar.tracking.results import Forecast, TrackerState
+from jaxsar.tracking.results import Forecast, Report, TrackerState
 from jaxsar.tracking.take import Frame, FrameLike, Take
 from jaxsar.tracking.unknown_forces import UnknownForces
 
@@ -105,6 +105,11 @@ class ClothTracker(eqx.Module):
     def forecast_steps(self) -> int:
         return max(math.ceil(self.horizon / self.max_step - 1e-6), 1)
 
+    def reaching(self, horizon: float) -> "ClothTracker":
+        """This tracker, with enough steps in its forecast for a horizon that long."""
+        require_positive("the delay", horizon, or_zero=True)
+        return self if horizon <= self.forecast_steps * self.max_step else replace(self, horizon=horizon)
+
     def dynamics(self) -> ClothDynamics:
         nodes, parts = tracked_nodes(self.cloth, self.moving_pins), 2 if self.unknown_forces is None else 3
         noise = self.noise.matrices(self.cloth.mesh, nodes, parts)
@@ -142,15 +147,21 @@ class ClothTracker(eqx.Module):
         return _step(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
 
     def scan(
-        self, state: TrackerState, frames: Frame, *, unlabelled: bool = False, uncertainty: bool = False
+        self,
+        state: TrackerState,
+        frames: Frame,
+        *,
+        unlabelled: bool = False,
+        horizon: Scalar | None = None,
+        uncertainty: bool = False,
     ) -> tuple[TrackerState, Forecast]:
         """`step` over frames that are stacked along a first axis."""
-        positions, dt = _as_arrays(*frames)
+        positions, dt, ahead = _as_arrays(*frames, self.horizon if horizon is None else horizon)
         count = self.cloth.mesh.node_count
         if unlabelled and positions.ndim == 3:
             positions = padded(positions, count := max(count, positions.shape[1]))
         require_shape("the frames' positions", positions, jnp.size(dt), count, 3)
-        return _scan(self, state, Frame(positions, dt), unlabelled, uncertainty)
+        return _scan(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
 
     def forecast(self, state: TrackerState, horizon: Scalar | None = None, *, uncertainty: bool = False) -> Forecast:
         """Forecast from a state. Another horizon takes the same number of steps, and compiles nothing new."""
@@ -162,16 +173,15 @@ class ClothTracker(eqx.Module):
         take: Take,
         *,
         unlabelled: bool = False,
+        horizon: float | None = None,
         uncertainty: bool = False,
         progress: Callable[[int], object] | None = None,
     ) -> Forecast:
         """Track a whole take. `progress` is called with the number of frames done."""
-        options, intervals, state = (
-            {"unlabelled": unlabelled, "uncertainty": uncertainty},
-            take.intervals(),
-            self.init(),
-        )
-        positions, times = (take if unlabelled else self.in_marker_order(take)).positions, take.times + self.horizon
+        horizon = self.horizon if horizon is None else horizon
+        options: dict[str, Any] = {"unlabelled": unlabelled, "horizon": horizon, "uncertainty": uncertainty}
+        positions = (take if unlabelled else self.in_marker_order(take)).positions
+        state, intervals, times = self.init(), take.intervals(), take.times + horizon
         if is_traced((self, state)):
             return self.scan(state, Frame(positions, intervals), **options)[1]._replace(times=times)
         whole = None
@@ -190,9 +200,9 @@ class ClothTracker(eqx.Module):
         assert whole is not None
         return whole._replace(times=times)
 
-    def label(self, take: Take, progress: Callable[[int], object] | None = None) -> Take:
-        """An unlabelled take's own points, in this tracker's marker order. Stray points are left out."""
-        matches = np.asarray(self.run(take, unlabelled=True, progress=progress).report.matches)[..., None]
+    def label(self, take: Take, report: Report | None = None) -> Take:
+        """An unlabelled take's own points, in this tracker's marker order, by the `report` of a run or by a new run."""
+        matches = np.asarray((report or self.run(take, unlabelled=True).report).matches)[..., None]
         positions = np.where(matches < 0, np.nan, np.take_along_axis(take.positions, matches, axis=1))
         return replace(take, positions=positions, names=self.marker_names)
 
@@ -223,12 +233,12 @@ def _step(
 
 @tuned_jit
 def _scan(
-    tracker: ClothTracker, state: TrackerState, frames: Frame, unlabelled: bool, uncertainty: bool
+    tracker: ClothTracker, state: TrackerState, frames: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
     dynamics = tracker.dynamics()
 
     def advance(state: TrackerState, frame: Frame) -> tuple[TrackerState, Forecast]:
         state = absorb(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
-        return state, forecast_from(dynamics, state, tracker.horizon, tracker.forecast_steps, uncertainty)
+        return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
 
     return jax.lax.scan(advance, state, frames)

@@ -1,4 +1,5 @@
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -109,11 +110,15 @@ def test_an_input_is_never_overwritten(folder, capsys):
     assert "is an input too" in capsys.readouterr().err
 
 
-def test_the_demo_beats_the_baselines_and_draws(tmp_path, capsys):
+def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "moderngl", None)
+    monkeypatch.delitem(sys.modules, "jaxsar.render.opengl", raising=False)
     assert command("demo", "--out", tmp_path) == 0
-    errors = printed_errors(capsys.readouterr().out)
+    errors = printed_errors(printed := capsys.readouterr().out)
     assert len(errors) == 4
     assert errors.pop("tracker") < 0.8 * min(errors.values())
+    static, tracked, forecast = map(float, re.findall(r"([\d.]+) +[\d.]+ +[\d.]+ +[\d.]+ %", printed))
+    assert forecast < 0.7 * tracked < 0.7 * static
     assert np.asarray(Image.open(tmp_path / "errors.png")).std() > 10
-    assert Image.open(tmp_path / "towel.gif").n_frames > 100
+    assert Image.open(tmp_path / "stage.gif").n_frames > 80
     assert jaxsar.load_model(tmp_path / "towel.jaxsar").marker_names == jaxsar.read_take(tmp_path / "markers.csv").names

@@ -5,6 +5,7 @@ import time
 import natnet
 import numpy as np
 import pytest
+from helpers import eventually
 from mocap import waving
 
 import jaxsar
@@ -12,13 +13,6 @@ from jaxsar.live.clock import CaptureClock, Counts, Stamp
 
 TAKE = waving(3, 2, seconds=0.3)
 TAKE.positions[5:9, 4] = np.nan
-
-
-def eventually(condition, seconds=20):
-    end = time.perf_counter() + seconds
-    while not condition():
-        assert time.perf_counter() < end
-        time.sleep(0.01)
 
 
 def listening(source):

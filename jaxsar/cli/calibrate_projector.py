@@ -1,0 +1,114 @@
+"""`jaxsar calibrate projector`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli import streams
+from jaxsar.cli.display import note
+from jaxsar.cli.flags import positive, refuse_given, two_numbers
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output
+
+if TYPE_CHECKING:
+    from jaxsar import Source
+
+_TITLES = ("x", "y", "z", "u", "v")
+_KEYS = "Space takes it, S skips it, Backspace goes back, Q stops"
+
+
+def projector(
+    pairs: Annotated[Path, Argument(metavar="PAIRS.csv", help="Columns x, y, z in metres and u, v in pixels.")],
+    out: Annotated[Path, Option(metavar="FILE.toml", help="The projector file to write.")],
+    size: Annotated[
+        str | None, Option(metavar="WIDTHxHEIGHT", help="The projector's pixels. With --collect, the monitor's.")
+    ] = None,
+    distortion: Annotated[
+        bool | None, Option("--distortion/--no-distortion", help="Fit k1 and k2. Unless told, where it clearly helps.")
+    ] = None,
+    collect: Annotated[
+        str | None, Option(metavar="STREAM", help="First show crosses, and add to PAIRS.csv from this live stream.")
+    ] = None,
+    monitor: Annotated[int | None, Option(metavar="N", help="The projector's monitor, from 0. 0 unless given.")] = None,
+    dwell: Annotated[
+        float | None, Option(metavar="SECONDS", help="Take a pair once the marker is still this long, with no key.")
+    ] = None,
+    scale: streams.Scale = 1.0,
+    interface: streams.Interface = None,
+    multicast: streams.Multicast = None,
+    natnet_version: streams.NatNetVersion = None,
+) -> None:
+    """Calibrate a projector from points in space and the pixels that light them."""
+    positive(dwell=dwell)
+    check_output(out, [pairs])
+    if out.resolve() == pairs.resolve():
+        raise InputError("--out names the file of pairs; give it its own")
+    pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
+    if collect:
+        check_output(pairs)
+        with streams.open_source(collect, multicast, natnet_version, scale=scale, interface=interface) as source:
+            pixels = _collect(source, pairs, monitor or 0, pixels, dwell)
+    else:
+        refuse_given("needs --collect", monitor=monitor, dwell=dwell)
+    if pixels is None:
+        raise InputError("give the projector's pixels with --size, such as 1280x800")
+
+    import jaxsar
+    from jaxsar.io.columns import read_columns
+
+    table = read_columns(pairs, _TITLES)
+    try:
+        found = jaxsar.calibrate_projector(table[:, :3], table[:, 3:], pixels, distortion)
+    except InputError as error:
+        raise InputError(f"{pairs}: {error}") from None
+    for index in found.outliers:
+        note(f"Warning: pair {index + 1} is {found.errors[index]:.0f} px off, and is left out.")
+    jaxsar.save_projector(out, found.projector)
+    kept = [error for index, error in enumerate(found.errors) if index not in found.outliers]
+    print(f"Reprojection error over {len(kept)} pairs: RMS {found.rms:.2f} px, worst {max(kept):.2f} px")
+    print(f"Focal length: {found.projector.focal[0]:.1f} px, to within {100 * found.focal_doubt:.1f} %")
+    print("Position: {:.3f}, {:.3f}, {:.3f} m".format(*found.projector.position.tolist()))
+    note(f"Wrote {out}")
+
+
+def _collect(
+    source: "Source", pairs: Path, monitor: int, size: tuple[int, int] | None, dwell: float | None
+) -> tuple[int, int]:
+    """The pairs are saved as they are taken, and a later sitting carries on from them."""
+    import numpy as np
+
+    from jaxsar.io.columns import read_columns, write_columns
+    from jaxsar.live.collection import CrossCollector
+    from jaxsar.render.patterns import cross
+    from jaxsar.render.window import Window
+
+    earlier = read_columns(pairs, _TITLES) if pairs.exists() else None
+    if (first := source.newest(3)) is None:
+        raise InputError(f"no frame came. {source.advice()}")
+    with Window(monitor) as window:
+        size = size or window.size
+        collector, shown, picture = CrossCollector(size, earlier), None, None
+        collector.observe(first)
+        note(f"The {len(first.positions)} markers now in view count as scenery. Bring one more. {_KEYS}.")
+        while not collector.done and "q" not in (keys := window.keys()):
+            if frame := source.newest(0):
+                collector.observe(frame)
+            obstacle, count = collector.obstacle(time.perf_counter()), len(collector.pairs)
+            words = f"{collector.instruction()}\n{obstacle or 'ready'}\n{_KEYS}"
+            if words != shown or picture is None:
+                shown, picture = words, cross(size, collector.pixel, words)
+            window.show(picture)
+            if not obstacle and ("space" in keys or (dwell and collector.still_for() >= dwell)):
+                note(f"{collector.instruction()}: taken")
+                collector.take()
+            elif "s" in keys:
+                collector.skip()
+            elif "back" in keys:
+                collector.back()
+            if len(collector.pairs) != count:
+                write_columns(pairs, _TITLES, np.array(collector.pairs)) if collector.pairs else pairs.unlink()
+    if not collector.pairs:
+        raise InputError("no pair was taken")
+    return size

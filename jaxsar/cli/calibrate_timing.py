@@ -1,0 +1,65 @@
+"""`jaxsar calibrate latency`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note
+from jaxsar.cli.flags import positive
+from jaxsar.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxsar.vision.flashes import Lights
+
+_WIDTH, _SLOWEST_SLOW_MOTION = 480, 100
+Video = Annotated[Path, Argument(metavar="VIDEO", help="From a camera that stands still.")]
+Place = Annotated[str | None, Option(metavar="X,Y", help="Where it is, in pixels. Found unless given.")]
+
+
+def latency(
+    video: Video,
+    frame_rate: Annotated[
+        float | None, Option(metavar="HZ", help="The rate of filming, for slow motion that was saved to play slowly.")
+    ] = None,
+    led: Place = None,
+    flash: Place = None,
+) -> None:
+    """Measure a projector's delay from a slow-motion video of an LED and the flash that is sent with it."""
+    positive(frame_rate=frame_rate)
+    if (led is None) != (flash is None):
+        raise InputError("give both --led and --flash, or neither")
+
+    import numpy as np
+
+    from jaxsar.vision.flashes import measure_latency
+
+    lights, size = _lights(video, [led, flash] if led and flash else [])
+    rate = frame_rate or 1 / float(np.median(np.diff(lights.times)))
+    if frame_rate is None and rate < _SLOWEST_SLOW_MOTION:
+        note(f"Warning: {video} plays at {rate:.0f} frames a second. If it was filmed faster, give --frame-rate.")
+    try:
+        found = measure_latency(lights, frame_rate)
+    except InputError as error:
+        raise InputError(f"{video}: {error}") from None
+    delays = 1e3 * found.delays
+    print("The LED is at {:.0f},{:.0f} and the flash at {:.0f},{:.0f}".format(*np.ravel(np.multiply(found[1:], size))))
+    print(f"{len(delays)} flashes at {rate:.5g} frames a second: from {delays.min():.1f} to {delays.max():.1f} ms")
+    print(f"Delay: {delays.mean():.1f} ms. Use --delay {delays.mean() / 1e3:.4f}")
+
+
+def _lights(video: Path, places: list[str]) -> tuple["Lights", tuple[int, int]]:
+    from jaxsar.io.video import read_video
+    from jaxsar.vision.flashes import find_lights
+
+    height, width = next(read_video(video, grey=True)).picture.shape
+    shares = []
+    for place in places:
+        x, _, y = (part.strip() for part in place.partition(","))
+        if not (x.isdecimal() and y.isdecimal() and int(x) < width and int(y) < height):
+            raise InputError(f"{place!r} is no pixel of {video}; write X,Y within {width}x{height}")
+        shares.append(((int(x) + 0.5) / width, (int(y) + 0.5) / height))
+    try:
+        return find_lights(lambda: read_video(video, grey=True, max_width=_WIDTH), shares), (width, height)
+    except InputError as error:
+        raise InputError(f"{video}: {error}") from None

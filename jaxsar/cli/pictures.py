@@ -1,0 +1,52 @@
+"""The flags that say what is projected, and by what."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from jaxsar.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxsar import Camera, ClothTracker, Surface
+
+Model = Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")]
+Projector = Annotated[Path | None, Option(metavar="FILE.toml", help="From jaxsar calibrate projector, or typed.")]
+TextureName = Annotated[
+    str | None,
+    Option("--texture", metavar="FILE|NAME", help="An image, a video, or checker (unless given), grid or white."),
+]
+Margins = Annotated[
+    str | None, Option(metavar="METRES", help="Cloth beyond the outer markers: one number, or TOP,RIGHT,BOTTOM,LEFT.")
+]
+Mirror = Annotated[bool, Option("--mirror", help="For an audience behind the cloth.")]
+Delay = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="From sending a picture to its light. The model's horizon unless given."),
+]
+Unlabelled = Annotated[bool, Option("--unlabelled", help="Trust neither the names nor the order of the points.")]
+
+
+def surface_of(tracker: "ClothTracker", margins: str | None) -> "Surface":
+    from jaxsar import Surface
+
+    try:
+        metres = [float(part) for part in (margins or "0").split(",")]
+    except ValueError:
+        raise InputError(f"--margins takes metres, such as 0.05 or 0,0.05,0.1,0.05, not {margins!r}") from None
+    return Surface.of(tracker.cloth, metres)
+
+
+def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mirror: bool) -> tuple["Camera", bool]:
+    """The projector, if it can light the cloth, and whether to flip the texture."""
+    import numpy as np
+
+    from jaxsar import load_projector
+    from jaxsar.render.view import check_in_view, sees_the_back
+
+    projector, rest = load_projector(path), surface(np.asarray(tracker.cloth.rest_positions))
+    try:
+        check_in_view(projector, rest)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return projector, sees_the_back(projector, rest) != mirror

@@ -1,0 +1,132 @@
+"""`jaxsar project` and `jaxsar stage`."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from jaxsar.cli import pictures
+from jaxsar.cli.display import note, print_slips, progress_bar
+from jaxsar.cli.flags import positive
+from jaxsar.cli.takes import AnyTake
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output, write_bytes
+
+if TYPE_CHECKING:
+    from jaxsar import ClothTracker, Playback, Take
+
+_MAX_PICTURES = 2_000_000
+
+
+def project(
+    take: AnyTake,
+    model: pictures.Model,
+    projector: pictures.Projector = None,
+    out: Annotated[
+        Path | None, Option(metavar="VIDEO.mp4", help="The projector's pictures. Needs --projector.")
+    ] = None,
+    meshes: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the surface, as OBJ files.")] = None,
+    texture: pictures.TextureName = None,
+    margins: pictures.Margins = None,
+    mirror: pictures.Mirror = False,
+    delay: pictures.Delay = None,
+    rate: Annotated[float, Option(metavar="HZ", help="Pictures a second.")] = 60.0,
+    unlabelled: pictures.Unlabelled = False,
+) -> None:
+    """Render what the projector would show during a take, with no display, or export the forecast surface."""
+    positive(rate=rate)
+    if not (out or meshes) or bool(out) != bool(projector):
+        raise InputError("give --out with --projector for a video, or --meshes for OBJ files, or all three")
+
+    import numpy as np
+
+    import jaxsar
+    from jaxsar.io.sheets import check_new_folder, write_obj_sequence
+
+    tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
+    surface, count = pictures.surface_of(tracker, margins), int(rate * np.ptp(recording.times) + 1e-6) + 1
+    if count > _MAX_PICTURES:
+        raise InputError(f"that would be {count:,} pictures, and the limit is {_MAX_PICTURES:,}; lower --rate")
+    if meshes:
+        check_new_folder(meshes)
+    moments = recording.times[0] + np.arange(count) / rate
+    with contextlib.ExitStack() as stack:
+        output = None
+        if out and projector:
+            from jaxsar.io.video import check_video_name
+
+            check_output(out, [take, model, projector, texture])
+            check_video_name(out)
+            lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
+            output = (
+                jaxsar.Texture(texture or "checker", surface),
+                stack.enter_context(jaxsar.Renderer(lens, surface.shape, mirrored)),
+            )
+        playback = _playback(tracker, recording, delay, unlabelled)
+
+        def sheets(title: str) -> Iterator[tuple[float, np.ndarray]]:
+            with progress_bar(title, "starting") as show:
+                for index, moment in enumerate(moments):
+                    yield moment, surface(playback.forecast(moments[index : index + 1])[0])
+                    show(index + 1, count, "pictures")
+
+        if out and output:
+            from jaxsar.io.video import VideoFrame, write_video
+
+            picture, render = output
+            frames = (VideoFrame(at, render(sheet, picture.at(at - moments[0]))) for at, sheet in sheets("Rendering"))
+            note(f"Wrote {write_video(out, frames, rate)} pictures to {out}")
+        if meshes:
+            write_obj_sequence(meshes, ((at + playback.delay, sheet) for at, sheet in sheets("Exporting")))
+            note(f"Wrote {count} meshes to {meshes}")
+
+
+def stage(
+    take: AnyTake,
+    model: pictures.Model,
+    out: Annotated[Path | None, Option(metavar="FILE.gif", help="The spectator's view of the liveliest 5 s.")] = None,
+    truth: Annotated[
+        Path | None, Option(metavar="FILE.npz", help="The true surface. Unless given, the smoothed markers stand in.")
+    ] = None,
+    projector: pictures.Projector = None,
+    texture: pictures.TextureName = None,
+    margins: pictures.Margins = None,
+    delay: pictures.Delay = None,
+    unlabelled: pictures.Unlabelled = False,
+) -> None:
+    """Measure on a virtual stage how far the picture slips: static, tracked, and forecast."""
+    if out:
+        check_output(out, [take, model, truth, projector, texture])
+        if out.suffix.lower() != ".gif":
+            raise InputError(f"--out writes a GIF, so end {out} with .gif")
+
+    import jaxsar
+    from jaxsar.experiments.comparison import Comparison, TrueCloth
+    from jaxsar.io.images import gif_bytes
+    from jaxsar.io.sheets import read_sheets
+
+    tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
+    surface = pictures.surface_of(tracker, margins)
+    picture, cloth = jaxsar.Texture(texture or "checker", surface), TrueCloth(*read_sheets(truth)) if truth else None
+    lens = pictures.aimed_projector(projector, tracker, surface, False)[0] if projector else None
+    playback = _playback(tracker, recording, delay, unlabelled)
+    if cloth is None:
+        note("With no --truth, the surface through the smoothed markers stands in, which hides its own error.")
+        markers = tracker.label(recording, playback.report) if unlabelled else tracker.in_marker_order(recording)
+        cloth = TrueCloth.from_markers(markers, surface)
+    comparison = Comparison(tracker, playback, surface, cloth, lens)
+    print_slips(comparison.slips())
+    if out:
+        write_bytes(out, gif_bytes(*comparison.animation(picture)))
+        note(f"Wrote {out}")
+
+
+def _playback(tracker: "ClothTracker", take: "Take", delay: float | None, unlabelled: bool) -> "Playback":
+    from jaxsar import Playback
+
+    with progress_bar("Tracking") as show:
+        return Playback(
+            tracker, take, delay, unlabelled=unlabelled, progress=lambda done: show(done, len(take), "frames")
+        )

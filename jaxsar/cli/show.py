@@ -1,0 +1,81 @@
+"""The loop of `jaxsar live`, and what it tells the operator."""
+
+import contextlib
+import gc
+import itertools
+import time
+
+from jaxsar.cli.display import note, status_line
+from jaxsar.live.health import Health
+from jaxsar.live.osc import OscSender
+from jaxsar.live.recorder import Recorder
+from jaxsar.live.source import Source
+from jaxsar.live.tracking import LiveForecast, LiveTracker
+from jaxsar.render.screen import Screen
+
+_SILENT_SECONDS = 2
+
+
+class Show:
+    def __init__(self, source: Source, recorder: Recorder | None) -> None:
+        self.source, self._recorder, self._health = source, recorder, Health(source.counts)
+        self.tracker: LiveTracker | None = None
+        self.sender: OscSender | None = None
+        self.screen: Screen | None = None
+        self._last: LiveForecast | None = None
+        self._silent_seconds = self._pictures = 0
+        source.listeners += [recorder] if recorder else []
+
+    def run(self, rate: float | None, duration: float) -> None:
+        # A full collection would walk all that compiling left behind, and stall a frame.
+        gc.collect()
+        gc.freeze()
+        self._status()
+        watching = (self.source.newest(0.1) and None for _ in itertools.count())
+        end, self._silent_seconds = time.perf_counter() + duration, 0
+        with status_line() as (show, warn), contextlib.suppress(KeyboardInterrupt):
+            for forecast in self.tracker.follow(self.source, rate) if self.tracker else watching:
+                if isinstance(forecast, LiveForecast):
+                    self._put_out(forecast)
+                if self._health.seconds_since_report() >= 1:
+                    show(self._status())
+                    warn(self._trouble())
+                if time.perf_counter() >= end or (self.screen and not self.screen.is_open()):
+                    break
+        gc.unfreeze()
+        note(self._health.summary() + (f"; the last delay was --delay {self.screen.delay:.4g}" if self.screen else ""))
+
+    def _put_out(self, forecast: LiveForecast) -> None:
+        if self.sender:
+            self.sender.send(forecast)
+            self._health.sent(forecast.frame.received_at)
+        if self.screen and self.tracker:
+            if forecast.status != forecast.status.WAITING:
+                self.screen.publish(forecast.frame.exposed_at, self.tracker.path(forecast))
+            self.tracker.delay = self.screen.delay
+        self._last = forecast
+
+    def _status(self) -> str:
+        seen = f"{self._last.visible} of {len(self._last.positions)} markers in " if self._last else ""
+        shown = ""
+        if self.screen:
+            rate, self._pictures = (
+                (self.screen.pictures - self._pictures) / self._health.seconds_since_report(),
+                self.screen.pictures,
+            )
+            shown = f"delay {1e3 * self.screen.delay:.0f} ms" if self.screen.compensating else "compensation off"
+            shown = f"{shown}, {rate:.0f} pictures/s; "
+        line = self._health.report(f"{seen}{self.source.point_count} points")
+        self._silent_seconds = 0 if line else self._silent_seconds + 1
+        return shown + (line or f"no frames for {self._silent_seconds} s")
+
+    def _trouble(self) -> str | None:
+        if self._silent_seconds:
+            return self.source.advice() if self._silent_seconds >= _SILENT_SECONDS else None
+        if not self.source.point_count:
+            return "The frames hold no markers. Check that they are in view, and that markers are being streamed."
+        if self._last and not self._last.visible:
+            return "The points do not look like the model's cloth. Check the model, --scale and --up."
+        if self._recorder and self._recorder.failure:
+            return f"The recording has stopped: {self._recorder.failure}"
+        return f"OSC cannot be sent: {self.sender.failure}" if self.sender and self.sender.failure else None

@@ -1,0 +1,56 @@
+"""Still pictures and GIFs."""
+
+import io
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import UInt8
+from PIL import Image, ImageOps
+
+from jaxsar.errors import InputError
+from jaxsar.io.files import PathLike, readable
+
+Rgb = UInt8[np.ndarray, "height width 3"]
+MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
+
+
+def is_still(path: PathLike) -> bool:
+    """Whether it is an image, and not an animated one."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+            return image.format not in ("MPEG", "EPS") and (
+                image.format != "GIF" or not getattr(image, "is_animated", 0)
+            )
+    except Image.DecompressionBombError:
+        return True
+    except (OSError, ValueError, SyntaxError):
+        return False
+
+
+def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
+    """Upright as its EXIF says, with what is transparent black."""
+    path = readable(path, MAX_IMAGE_BYTES)
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as stored:
+            if stored.width * stored.height > MAX_IMAGE_PIXELS:
+                raise Image.DecompressionBombError
+            image = ImageOps.exif_transpose(stored)
+            if image.mode.startswith("I"):
+                image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
+            image = image.convert("RGBA")
+            image.thumbnail((max_side, max_side) if max_side else image.size)
+            return np.array(Image.alpha_composite(Image.new("RGBA", image.size, "black"), image).convert("RGB"))
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} has more than the limit of {MAX_IMAGE_PIXELS:,} pixels; shrink it") from None
+    except (OSError, ValueError, SyntaxError):
+        raise InputError(f"{path} is damaged or is not an image; save it again as PNG or JPEG") from None
+
+
+def gif_bytes(pictures: Sequence[Rgb], rate: float, colours: int = 64) -> bytes:
+    """A loop. One palette for all pictures keeps still parts still, and so the file small."""
+    sample = Image.fromarray(np.concatenate(pictures[:: 1 + len(pictures) // 8]))
+    palette = sample.quantize(colours, Image.Quantize.FASTOCTREE)
+    first, *rest = (Image.fromarray(each).quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
+    first.save(data := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=round(1000 / rate), loop=0)
+    return data.getvalue()

@@ -1,0 +1,1 @@
+"""Cameras, projectors and their calibration."""

@@ -1,0 +1,113 @@
+"""Time lights that switch on in a video, to a fraction of a frame."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, UInt8
+
+from jaxsar.errors import InputError
+
+Grey = UInt8[np.ndarray, "height width"]
+Frames = Callable[[], Iterable[tuple[float, Grey]]]
+"""Gives a video's times and pictures afresh on each call."""
+Series = Float[np.ndarray, " frames"]
+_BLOCKS_A_SIDE, _MIN_CONTRAST, _MAX_DELAY = 24, 30, 1.0
+
+
+class Lights(NamedTuple):
+    times: Series
+    levels: Float[np.ndarray, "lights frames"]
+    """From about 0 when off to about 1 when on."""
+    places: Float[np.ndarray, "lights 2"]
+    """As shares of the picture's width and height."""
+
+
+class Latency(NamedTuple):
+    delays: Float[np.ndarray, " flashes"]
+    led: tuple[float, float]
+    flash: tuple[float, float]
+    """Where they are, as shares of the picture's width and height."""
+
+
+def find_lights(frames: Frames, places: Sequence[tuple[float, float]] = ()) -> Lights:
+    """The brightness of these places or else, in each block of the picture, of the pixel that switches most."""
+    pictures = (picture for _, picture in frames())
+    low = high = next(pictures)
+    for picture in () if places else pictures:
+        low, high = np.minimum(low, picture), np.maximum(high, picture)
+    size = np.array(low.shape[::-1])
+    chosen = np.minimum((np.array(places) * size).astype(int), size - 1) if places else _liveliest(high - low)
+    rows = [(time, picture[chosen[:, 1], chosen[:, 0]]) for time, picture in frames()]
+    values = np.array([row for _, row in rows], np.float32).T
+    middle = (values.min(axis=1, keepdims=True) + values.max(axis=1, keepdims=True)) / 2
+    off, on = (
+        np.ma.median(np.ma.masked_where(hide, values), axis=1).filled(0) for hide in (values > middle, values <= middle)
+    )
+    levels = (values - off[:, None]) / np.maximum(on - off, 1)[:, None]
+    # A passing hand changes slowly. A light is nearly always either on or off.
+    switching = (on - off >= _MIN_CONTRAST) & ((np.abs(levels - 0.5) < 0.25).mean(axis=1) < 0.1)
+    if not switching.any() or (places and not switching.all()):
+        raise InputError("no light switches on and off there; film the lights in a dim room, from a tripod")
+    order = np.flatnonzero(switching) if places else np.argsort(off - on)[: len(on)]
+    order = order[switching[order]]
+    return Lights(np.array([time for time, _ in rows]), levels[order], (chosen[order] + 0.5) / size)
+
+
+def _liveliest(contrast: Grey) -> Int[np.ndarray, "blocks 2"]:
+    found = []
+    for rows in np.array_split(np.arange(len(contrast)), min(_BLOCKS_A_SIDE, len(contrast))):
+        for columns in np.array_split(np.arange(contrast.shape[1]), min(_BLOCKS_A_SIDE, contrast.shape[1])):
+            row, column = divmod(int(contrast[np.ix_(rows, columns)].argmax()), len(columns))
+            found.append((columns[column], rows[row]))
+    return np.array(found)
+
+
+def onsets(level: Series) -> Float[np.ndarray, " flashes"]:
+    """In frames. A frame that the light reached partway through its exposure is that much less bright."""
+    decided = np.flatnonzero((level < 0.15) | (level > 0.4))
+    on = level[decided] > 0.4
+    found = []
+    for dark, lit in zip(decided[:-1][~on[:-1] & on[1:]], decided[1:][~on[:-1] & on[1:]], strict=True):
+        # Only the frames before the first full one are partly lit. A short flash may have no full one.
+        end = lit + int(level[lit : lit + 2].argmax()) + 1
+        found.append(end - np.clip(level[dark:end], 0, 1).sum())
+    return np.array(found)
+
+
+def measure_latency(lights: Lights, frame_rate: float | None = None) -> Latency:
+    """The LED is the light that comes on first, and the projector's flash the one that follows it.
+
+    `frame_rate` overrules the timestamps, for slow motion that was saved to play slowly.
+    """
+    times = lights.times if frame_rate is None else np.arange(len(lights.times)) / frame_rate
+    rises = [np.interp(onsets(level), np.arange(len(times)), times) for level in lights.levels]
+    usual = np.bincount([len(each) for each in rises], minlength=2)[1:].argmax() + 1
+    steady = [index for index, each in enumerate(rises) if len(each) and abs(len(each) - usual) <= 1 + usual // 5]
+    if not steady:
+        raise InputError("no light comes on in the video; start filming before the first flash")
+    reference, step = rises[steady[0]], float(np.median(np.diff(times)))
+    lags = np.array([np.median(_nearest_lags(reference, rises[index])) for index in steady])
+    # A rolling shutter spreads one light over up to a frame. The widest gap parts the LED from the flash.
+    ordered = np.sort(lags)
+    if len(lags) < 2 or np.diff(ordered).max() < step:
+        raise InputError(
+            "only one light was found, or the two come on within a frame; "
+            "film the LED and the projected flash together, at 240 frames a second"
+        )
+    split = ordered[np.diff(ordered).argmax()]
+    led, late = steady[int(np.argmax(lags <= split))], np.array(steady)[lags > split]
+    # On the LED's own row the shutter adds nothing.
+    flash = late[np.abs(lights.places[late[: max(len(late) // 2, 1)], 1] - lights.places[led, 1]).argmin()]
+    delays = _nearest_lags(rises[led], rises[flash])
+    delays = delays[(delays > 0) & (np.abs(delays - np.median(delays)) < np.median(delays) / 2 + 2 * step)]
+    if not len(delays) or np.median(delays) > _MAX_DELAY:
+        raise InputError("the flashes do not follow the LED within a second; for slow motion, give the true frame rate")
+    return Latency(delays, tuple(lights.places[led].tolist()), tuple(lights.places[flash].tolist()))
+
+
+def _nearest_lags(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From the nearest of `first` to each of `second`."""
+    after = np.clip(np.searchsorted(first, second), 0, len(first) - 1)
+    lags = np.stack([second - first[after], second - first[np.maximum(after - 1, 0)]])
+    return np.take_along_axis(lags, np.abs(lags).argmin(axis=0)[None], axis=0)[0]
