@@ -38,16 +38,24 @@ from .filters.kalman import UnscentedKalman as UnscentedKalman
 from .filters.model import LinearModel as LinearModel
 from .filters.model import StateSpaceModel as StateSpaceModel
 from .filters.update import Innovation as Innovation
+from .fitting.alignment import compare_poses as compare_poses
 from .fitting.descent import FitProgress as FitProgress
+from .fitting.motion import estimate_fall as estimate_fall
+from .fitting.motion import estimate_oscillation as estimate_oscillation
 from .fitting.point_noise import fit_points as fit_points
 from .fitting.training import Fit as Fit
 from .fitting.training import fit as fit
+from .io.camera_file import load_camera as load_camera
+from .io.camera_file import save_camera as save_camera
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
+from .io.pose_file import read_poses as read_poses
+from .io.pose_file import write_poses as write_poses
 from .io.projector_file import load_projector as load_projector
 from .io.projector_file import save_projector as save_projector
 from .io.takes import read_take as read_take
 from .io.takes import write_take as write_take
+from .io.video import read_video as read_video
 from .layout.discovery import Layout as Layout
 from .layout.discovery import find_layout as find_layout
 from .live.natnet_source import NatNetSource as NatNetSource
@@ -65,12 +73,17 @@ from .optics.resection import calibrate_projector as calibrate_projector
 from .render.opengl import Renderer as Renderer
 from .render.screen import Screen as Screen
 from .render.textures import Texture as Texture
+from .tracking.euler_pose import EulerPoseTracker as EulerPoseTracker
 from .tracking.gate import Gate as Gate
 from .tracking.noise import ClothNoise as ClothNoise
 from .tracking.noise import NodeNoise as NodeNoise
 from .tracking.noise import PlainNoise as PlainNoise
 from .tracking.path import Playback as Playback
 from .tracking.points import PointTracker as PointTracker
+from .tracking.pose_model import PoseMotion as PoseMotion
+from .tracking.pose_path import PosePath as PosePath
+from .tracking.pose_tracker import PoseEstimate as PoseEstimate
+from .tracking.pose_tracker import PoseTracker as PoseTracker
 from .tracking.results import Forecast as Forecast
 from .tracking.results import Report as Report
 from .tracking.results import Status as Status
@@ -81,5 +94,9 @@ from .tracking.take import Frame as Frame
 from .tracking.take import Take as Take
 from .tracking.tracker import ClothTracker as ClothTracker
 from .tracking.unknown_forces import UnknownForces as UnknownForces
+from .vision.blobs import track_blob as track_blob
+from .vision.chessboard import calibrate_camera as calibrate_camera
+from .vision.follower import ObjectFollower as ObjectFollower
+from .vision.objects import ObjectModel as ObjectModel
 
 __version__: str

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsar.errors import InputError
 
 Scalar = Float[Array, ""] | float
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_State = TypeVar("_State")
 
 
 def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -54,6 +55,24 @@ def invert3(matrix: Float[Array, "3 3 *rest"]) -> Float[Array, "3 3 *rest"]:
     rows = matrix / scale
     adjugate = jnp.stack([cross3(rows[row - 2], rows[row - 1]) for row in range(3)])
     return adjugate / (dot3(rows[0], adjugate[0]) * scale)
+
+
+def runge_kutta4(slope: Callable[[_State], _State], state: _State, dt: Scalar) -> _State:
+    """One classical step for any pytree."""
+
+    def along(direction: _State, span: Scalar) -> _State:
+        return jax.tree.map(lambda value, rate: value + span * rate, state, direction)
+
+    first = slope(state)
+    second = slope(along(first, dt / 2))
+    third = slope(along(second, dt / 2))
+    fourth = slope(along(third, dt))
+    return along(jax.tree.map(lambda a, b, c, d: (a + 2 * b + 2 * c + d) / 6, first, second, third, fourth), dt)
+
+
+def choose(condition: Bool[Array, ""], if_true: _State, if_false: _State) -> _State:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_traced(tree: Any) -> bool:

@@ -92,7 +92,7 @@ def _collect(
         collector, shown, picture = CrossCollector(size, earlier), None, None
         collector.observe(first)
         note(f"The {len(first.positions)} markers now in view count as scenery. Bring one more. {_KEYS}.")
-        while not collector.done and "q" not in (keys := window.keys()):
+        while not collector.done and "q" not in (keys := window.pressed()):
             if frame := source.newest(0):
                 collector.observe(frame)
             obstacle, count = collector.obstacle(time.perf_counter()), len(collector.pairs)

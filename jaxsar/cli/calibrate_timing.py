@@ -1,4 +1,4 @@
-"""`jaxsar calibrate latency`."""
+"""`jaxsar calibrate latency` and `frame-rate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -46,6 +46,29 @@ def latency(
     print("The LED is at {:.0f},{:.0f} and the flash at {:.0f},{:.0f}".format(*np.ravel(np.multiply(found[1:], size))))
     print(f"{len(delays)} flashes at {rate:.5g} frames a second: from {delays.min():.1f} to {delays.max():.1f} ms")
     print(f"Delay: {delays.mean():.1f} ms. Use --delay {delays.mean() / 1e3:.4f}")
+
+
+def frame_rate(
+    video: Video,
+    period: Annotated[float, Option(metavar="SECONDS", help="From one flash to the next.")] = 1.0,
+    led: Place = None,
+) -> None:
+    """Measure a camera's true frame rate from a video of an LED that flashes once a second."""
+    positive(period=period)
+
+    import numpy as np
+
+    from jaxsar.vision.flashes import measure_frame_rate
+
+    lights, size = _lights(video, [led] if led else [])
+    try:
+        found = measure_frame_rate(lights.levels[0], period)
+    except InputError as error:
+        raise InputError(f"{video}: {error}") from None
+    print("The LED is at {:.0f},{:.0f}".format(*np.multiply(lights.places[0], size)))
+    print(f"{found.flashes} flashes, of which {found.straddling} straddle two frames")
+    print(f"The file says {(len(lights.times) - 1) / np.ptp(lights.times):.3f} frames a second")
+    print(f"Frame rate: {found.rate:.4f} +/- {found.doubt:.4f}. Use --frame-rate {found.rate:.4f}")
 
 
 def _lights(video: Path, places: list[str]) -> tuple["Lights", tuple[int, int]]:

@@ -30,5 +30,17 @@ def two_numbers(flag: str, text: str, example: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def two_lengths(flag: str, text: str, example: str) -> tuple[float, float]:
+    try:
+        first, second = (
+            float(part.replace(",", ".")) for part in re.split(r"[x\N{MULTIPLICATION SIGN}]", text.lower())
+        )
+    except ValueError:
+        first = second = math.nan
+    if not (0 < first < math.inf and 0 < second < math.inf):
+        raise InputError(f"{flag} takes {example}, not {text!r}")
+    return first, second
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")

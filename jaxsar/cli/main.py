@@ -11,11 +11,14 @@ import typer
 
 import jaxsar
 from jaxsar.cli import (
+    calibrate_camera,
     calibrate_projector,
     calibrate_timing,
     demo,
     fit,
     live,
+    motion,
+    pose,
     project,
     replay,
     simulate,
@@ -39,10 +42,18 @@ for command in (
     takes.convert,
     smooth.smooth,
     simulate.simulate,
+    pose.pose,
+    pose.compare,
+    motion.motion,
 ):
     app.command()(command)
 calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a camera.")
-for command in (calibrate_projector.projector, calibrate_timing.latency):
+for command in (
+    calibrate_projector.projector,
+    calibrate_timing.latency,
+    calibrate_camera.camera,
+    calibrate_timing.frame_rate,
+):
     calibrate.command()(command)
 app.add_typer(calibrate, name="calibrate")
 

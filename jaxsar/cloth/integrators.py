@@ -12,7 +12,7 @@ from jaxsar.cloth.matrix import Field, StepMatrix
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import LinearSolver, default_solver
 from jaxsar.cloth.springs import SpringBlocks, SpringVectors, spring_response
-from jaxsar.numerics import Scalar
+from jaxsar.numerics import Scalar, runge_kutta4
 
 
 class Step(NamedTuple):
@@ -34,15 +34,7 @@ class RungeKutta4(Integrator):
         def slope(at: ClothState) -> ClothState:
             return ClothState(at.velocities, cloth.accelerations(at, push), jnp.ones_like(at.time))
 
-        def along(direction: ClothState, span: Scalar) -> ClothState:
-            return jax.tree.map(lambda value, rate: value + span * rate, state, direction)
-
-        first = slope(state)
-        second = slope(along(first, dt / 2))
-        third = slope(along(second, dt / 2))
-        fourth = slope(along(third, dt))
-        mean = jax.tree.map(lambda a, b, c, d: (a + 2 * b + 2 * c + d) / 6, first, second, third, fourth)
-        end = cloth.place_pins(along(mean, dt))
+        end = cloth.place_pins(runge_kutta4(slope, state, dt))
         return Step(end, jnp.isfinite(end.positions).all() & jnp.isfinite(end.velocities).all())
 
 

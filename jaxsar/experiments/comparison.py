@@ -1,6 +1,8 @@
 """Static projection, tracking alone and the forecast, side by side on a virtual stage."""
 
 import contextlib
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -72,10 +74,10 @@ class Comparison:
         motion = np.linalg.norm(np.diff(sheets[:, -1], axis=0, prepend=sheets[:1, -1]), axis=-1).mean(axis=1)
         start = int(np.convolve(motion, np.ones(count), "valid").argmax())
         stage, drawn = self._set(moments := slice(start, start + count, stride))
-        pictures = [
-            stage.picture(index, {name: each[index] for name, each in drawn.items()}, texture.at(time - times[start]))
-            for index, time in enumerate(times[moments])
-        ]
+        textures = [texture.at(time - times[start]) for time in times[moments]]
+        by_moment = [{name: each[index] for name, each in drawn.items()} for index in range(len(textures))]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            pictures = list(pool.map(stage.picture, range(len(textures)), by_moment, textures))
         return pictures, 1 / (stride * interval)
 
     def _set(self, moments: slice) -> tuple[Stage, dict[str, Sheets]]:

@@ -1,6 +1,7 @@
 """The demonstration: a finely simulated towel under a fan, followed by a coarse tracker."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,11 @@ def demonstrate(towel: Take, progress: Callable[[FitProgress], object] | None = 
     truth, measured = TOWEL_UNDER_A_FAN.measure(towel, noisy=False), TOWEL_UNDER_A_FAN.measure(towel)
     cloth = Cloth.grid(measured.rest_positions(), MARKER_GRID, pinned=range(MARKER_GRID[1]))
     split, run_in = TRAINING_SECONDS * _RATE, _RUN_IN_SECONDS * _RATE
-    tracker = fit(ClothTracker(cloth), measured[:split], steps=_FIT_STEPS, held_back=0, progress=progress).model
+    start = fit(ClothTracker(cloth), measured[:split], steps=0, held_back=0).model
+    with ThreadPoolExecutor(1) as pool:
+        # The tracker compiles on the other core while the fit does.
+        pool.submit(start.run, measured[:2])
+        tracker = fit(start, measured[:split], steps=_FIT_STEPS, held_back=0, progress=progress).model
 
     truth, measured = truth[split - run_in :], measured[split - run_in :]
     forecast = tracker.run(measured).as_take()

@@ -3,7 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -11,10 +11,11 @@ from jaxtyping import Float
 from jaxsar.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike, replacing, text_lines
-from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, read_numbers
+from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
 
 MAX_TABLE_BYTES = 200_000_000
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
+_TIME = re.compile(r"(t|time|timestamp|seconds)([_ ]*[(\[]?\s*(m?s|sec|seconds)\s*[)\]]?)?")
 _PLAIN_UNITS = {"", "s", "m", "px", "pixel", "pixels"}
 
 
@@ -35,6 +36,60 @@ def read_columns(path: PathLike, titles: Sequence[str], gaps: bool = False) -> F
                     widest = row
     found = f"; it has {', '.join(widest)[:200]}" if widest else ""
     raise InputError(f"{path} needs a header with the columns {', '.join(titles)}, in metres and seconds{found}")
+
+
+def read_series(
+    path: PathLike, choose: Callable[[list[str]], Sequence[str]]
+) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows chosen"], list[str]]:
+    """Rising times in seconds, and the values and titles of the columns that `choose` picks from the others' titles.
+
+    The time is the column whose title says so, or else the first. Without a header, the titles count from 1.
+    """
+    with text_lines(path, MAX_TABLE_BYTES) as lines:
+        head = list(itertools.islice(lines, MAX_TITLE_LINES))
+        if (start := _first_row(head)) is None:
+            raise InputError(f"{path} has no rows of numbers; it needs a column of times and one of values")
+        first, delimiter, width = start
+        headers = (cells.split(line.lstrip("# "), delimiter) for line in reversed(head[:first]))
+        titles = [
+            [cells.key(cell) for cell in row] for row in headers if sum(map(bool, row)) >= 2 and len(row) >= width
+        ]
+        timed = [(row, index) for row in titles for index, title in enumerate(row) if _TIME.fullmatch(title)]
+        row, clock = (
+            timed[0]
+            if timed
+            else (next((row for row in titles if len(row) == width), [*map(str, range(1, width + 1))]), 0)
+        )
+        names = [_UNIT.sub("", title) for title in row]
+        wanted = [
+            cells.key(name) for name in choose([name for index, name in enumerate(names) if name and index != clock])
+        ]
+        for name in wanted:
+            if name not in names and name not in row:
+                raise InputError(f"{path} has no column {name!r}; it has {', '.join(row)[:200]}")
+        places = [row.index(name) if name in row else names.index(name) for name in wanted]
+        columns = Columns({clock: "time"}, {place: row[place] for place in places}, max(len(row), width))
+        body = (line if line[:1] != "#" else "\n" for line in itertools.chain(head[first:], lines))
+        spaced = (" ".join(line.split()) + "\n" for line in body) if delimiter == " " else body
+        numbers, table = read_numbers(Rows(path, spaced, delimiter, first), columns)
+    times = Table(path, numbers, table[:, :1], table).rising(table[:, 0])
+    return (
+        times * (1e-3 if re.search(r"[_( \[]ms\b", row[clock]) else 1),
+        table[:, 1:],
+        [row[place] for place in places],
+    )
+
+
+def _first_row(lines: list[str]) -> tuple[int, str, int] | None:
+    """Its index, its delimiter and its width. A comma comes late, since it may be a decimal one."""
+    for index, line in enumerate(lines):
+        for delimiter in () if line[:1] == "#" else (";", "\t", "|", " ", ","):
+            row = cells.split(line.strip(" \n"), delimiter)
+            numeric = [cell for cell in row if cell.strip() and cells.is_number(cell) and not cell.endswith(",")]
+            words = sum(bool(cell.strip()) for cell in row) - len(numeric)
+            if len(row) >= 2 and numeric and words < (1 if delimiter == " " else len(numeric)):
+                return index, delimiter, len(row)
+    return None
 
 
 def _unit(title: str) -> str:

@@ -36,8 +36,8 @@ class Section(pydantic.BaseModel):
             annotation = cls.model_fields[name].annotation
             if isinstance(value, bool) and bool not in (annotation, *typing.get_args(annotation)):
                 raise ValueError(f"{name} cannot be true or false; give it a value")
-            # Every text in a config is a choice from a list.
-            tidied[name] = value.strip().lower() if isinstance(value, str) else value
+            is_choice = isinstance(value, str) and str not in (annotation, *typing.get_args(annotation))
+            tidied[name] = str(value).strip().lower() if is_choice else value
         return tidied
 
 

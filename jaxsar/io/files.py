@@ -14,6 +14,7 @@ from jaxsar.errors import InputError
 PathLike = str | os.PathLike[str]
 MAX_LINE_CHARACTERS = 4_000_000
 _CHUNK_BYTES = 1 << 20
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -61,6 +62,8 @@ def _bounded_lines(stream: TextIO, path: Path) -> Iterator[str]:
 def _encoding(path: Path) -> str:
     with path.open("rb") as stream:
         chunk = stream.read(_CHUNK_BYTES)
+        if chunk.startswith(_WORKBOOK_MARKS):
+            raise InputError(f"{path} is a workbook or an archive, not text; save the sheet as CSV")
         for mark, encoding in _MARKS:
             if chunk.startswith(mark):
                 return encoding

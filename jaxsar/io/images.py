@@ -1,8 +1,10 @@
 """Still pictures and GIFs."""
 
 import io
+import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import UInt8
@@ -13,6 +15,7 @@ from jaxsar.io.files import PathLike, readable
 
 Rgb = UInt8[np.ndarray, "height width 3"]
 MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm"}
 
 
 def is_still(path: PathLike) -> bool:
@@ -26,6 +29,23 @@ def is_still(path: PathLike) -> bool:
         return True
     except (OSError, ValueError, SyntaxError):
         return False
+
+
+def listed_images(paths: Sequence[Path]) -> list[Path]:
+    """With each folder replaced by its images, in which 9 comes before 10. Windows leaves `*.jpg` to the program."""
+
+    def order(path: Path) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
+
+    def listed(path: Path) -> list[Path]:
+        if not path.is_dir() and (path.exists() or "*" not in path.name):
+            return [path]
+        files = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
+        if found := [file for file in files if file.suffix.lower() in _SUFFIXES and not file.name.startswith(".")]:
+            return sorted(found, key=order)
+        raise InputError(f"{path} holds no images; check the path")
+
+    return [image for path in paths for image in listed(path)]
 
 
 def read_image(path: PathLike, max_side: int | None = None) -> Rgb:

@@ -140,5 +140,5 @@ def read_numbers(
 
 
 def _not_a_number(text: str, title: str) -> str:
-    remedy = "leave a cell empty where a marker was not seen"
+    remedy = "leave a cell empty where nothing was seen"
     return f"{text[:40]!r} under {title} is not a number within {MAX_COORDINATE:,.0f}; {remedy}"

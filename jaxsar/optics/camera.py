@@ -88,6 +88,15 @@ class Camera(eqx.Module):
         )
         return cls(size, half * jnp.diagonal(projection)[:2], centre, (), pose)
 
+    @classmethod
+    def from_sensor(cls, size: tuple[int, int], focal_length: Scalar, pixel_pitch: Scalar, scale: Scalar = 1.0) -> Self:
+        """From a data sheet, in metres. A pixel of the picture, or display, spans `scale` pixels of the sensor."""
+        return cls(size, as_floats([focal_length, focal_length]) / (pixel_pitch * scale), (as_floats(size) - 1) / 2)
+
+    def to_sensor(self, pixels: Any, scale: Scalar = 1.0) -> Pixels:
+        """The pose thesis's (4.6): from the display to the sensor's inverted picture, about its centre, with y up."""
+        return scale * as_floats([-1, 1]) * (as_floats(pixels) - self.centre)
+
     def looking(self, position: Any, at: Any, up: Any = (0, 1, 0)) -> Self:
         """This lens at `position`, with its axis through `at` and its picture upright."""
         position = as_floats(position)
@@ -135,7 +144,10 @@ class Camera(eqx.Module):
 
     def project(self, points: Any) -> Pixels:
         """Of world points. Only those at a positive depth are in view."""
-        local = self.local(points)
+        return self.project_local(self.local(points))
+
+    def project_local(self, local: Points) -> Pixels:
+        """Of points on the lens's own axes."""
         depth = local[..., 2:]
         return (
             self._distorted(local[..., :2] / jnp.where(jnp.abs(depth) < 1e-9, 1e-9, depth)) * self.focal + self.centre

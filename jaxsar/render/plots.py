@@ -29,6 +29,10 @@ def plot_errors(path: PathLike, truth: Take, forecast: Take, errors: Mapping[str
     above.set_ylabel(f"{'xyz'[axis]} of marker {marker} (mm)")
     finish(above)
     draw_errors(below, forecast.times, errors)
+    save_figure(path, figure)
+
+
+def save_figure(path: PathLike, figure: Figure) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=110, format="png")
 

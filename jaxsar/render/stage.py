@@ -1,12 +1,15 @@
 """A virtual stage: a projector's light falls on the true cloth, or past it onto a wall, and a spectator watches."""
 
+import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from PIL import Image, ImageDraw, ImageFont
+from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
 from jaxsar.cloth.mesh import up_axis
@@ -18,7 +21,7 @@ from jaxsar.render.view import Sheet, sees_the_back
 
 Sheets = Float[np.ndarray, "moments rows columns 3"]
 _THESIS_FRUSTUM = (4.0, -1.365, 1.365, -0.0862, 1.624)
-_RAYS_ACROSS, _PANEL, _TITLE_HEIGHT = 480, (250, 300), 40
+_RAYS_ACROSS, _PANEL, _TITLE_HEIGHT, _MAP_SIDE = 480, (250, 300), 40, 256
 _SPECTATOR_TURN, _AMBIENT, _WALL_LIGHT = np.radians(28), 0.2, 0.6
 _project = jax.jit(lambda camera, points: (camera.project(points), camera.local(points)[..., 2]))
 
@@ -65,8 +68,9 @@ class Stage:
         self._mirrored = sees_the_back(projector, truth[0])
         width, height = projector.size
         self._rays = projector.resized((_RAYS_ACROSS, max(round(_RAYS_ACROSS * height / width), 1)))
-        self._markers = KDTree(surface.marker_uv * surface.size)
-        self._far = np.median(self._markers.query(sheet_uv((64, 64)) * surface.size)[0])
+        places = sheet_uv((_MAP_SIDE, _MAP_SIDE)) * surface.size
+        self._to_marker = KDTree(surface.marker_uv * surface.size).query(places)[0].reshape(_MAP_SIDE, -1)
+        self._far = np.median(self._to_marker)
 
         points = truth.reshape(-1, 3)
         middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
@@ -85,32 +89,29 @@ class Stage:
 
     def slips(self, drawn: Mapping[str, Sheets]) -> dict[str, Slip]:
         """For each way of drawing, given the sheet that it drew for each moment."""
-        sums = {name: np.zeros(6) for name in drawn}
-        scale = self.projector.size[0] / _RAYS_ACROSS
-        for moment, truth in enumerate(self._truth):
-            hit, where = _seen(self._rays, truth).values, np.asarray(_project(self._rays, truth)[0])
-            on_cloth = np.isfinite(hit[..., 0])
-            between = np.zeros_like(on_cloth)
-            between[on_cloth] = self._markers.query(hit[on_cloth] * self._surface.size)[0] > self._far
-            for name, sheets in drawn.items():
-                sent = _seen(self._rays, sheets[moment]).values
-                lit = np.isfinite(sent[..., 0])
-                rows, columns = np.nonzero(lit & on_cloth)
-                squares = np.square((sent - hit)[rows, columns] * self._surface.size).sum(axis=1)
-                offsets = scale * (_bilinear(where, sent[rows, columns]) - np.c_[columns, rows])
-                far = between[rows, columns]
-                sums[name] += (
-                    squares.sum(),
-                    squares[far].sum(),
-                    np.square(offsets).sum(),
-                    len(rows),
-                    far.sum(),
-                    lit.sum(),
-                )
-        with np.errstate(invalid="ignore"):
-            return {
-                name: Slip._make([*np.sqrt(of[:3] / of[[3, 4, 3]]), 1 - of[3] / of[5]]) for name, of in sums.items()
-            }
+
+        def measure(moment: int) -> list[tuple[float, ...]]:
+            return self._sums(self._truth[moment], [sheets[moment] for sheets in drawn.values()])
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(invalid="ignore"):
+            sums = np.sum(list(pool.map(measure, range(len(self._truth)))), axis=0)
+            slips = [Slip._make([*np.sqrt(of[:3] / of[[3, 4, 3]]), 1 - of[3] / of[5]]) for of in sums]
+        return dict(zip(drawn, slips, strict=True))
+
+    def _sums(self, truth: Sheet, drawn: list[Sheet]) -> list[tuple[float, ...]]:
+        """Three sums of squares, and the rays that hit, that hit between markers, and that were sent."""
+        hit, where = _seen(self._rays, truth).values, np.asarray(_project(self._rays, truth)[0])
+        scale, sums = self.projector.size[0] / _RAYS_ACROSS, []
+        for sheet in drawn:
+            sent = _seen(self._rays, sheet).values
+            lit = np.isfinite(sent[..., 0])
+            rows, columns = np.nonzero(lit & np.isfinite(hit[..., 0]))
+            meant, reached = sent[rows, columns], hit[rows, columns]
+            squares = np.square((meant - reached) * self._surface.size).sum(axis=1)
+            offsets = scale * (_bilinear(where, meant) - np.c_[columns, rows])
+            far = self._marker_distances(reached) > self._far
+            sums.append((squares.sum(), squares[far].sum(), np.square(offsets).sum(), len(rows), far.sum(), lit.sum()))
+        return sums
 
     def picture(self, moment: int, drawn: Mapping[str, Sheet], texture: Rgb) -> Rgb:
         """What the spectator sees of each way of drawing, side by side under its name."""
@@ -131,7 +132,8 @@ class Stage:
         lit = in_beam & (depths < _seen(self._rays, truth).depth[rows, columns] + 0.04 * max(self._surface.size))
         gain = lit * np.where(on_cloth, 0.45 + 0.35 * watched[..., 5], _WALL_LIGHT)
         ambient = np.where(on_cloth, _AMBIENT * (1 + 0.3 * watched[..., 5]), _AMBIENT / 3)
-        reflected = np.where(self._on_markers(watched[..., :2], on_cloth), 0.1, 1.0)
+        marked = on_cloth & (self._marker_distances(watched[..., :2]) < 0.013 * max(self._surface.size))
+        reflected = np.where(marked, 0.1, 1.0)
 
         panels = []
         for sheet in drawn.values():
@@ -142,10 +144,9 @@ class Stage:
             panels.append((light * reflected[..., None]).clip(0, 255).astype(np.uint8))
         return _titled(panels, list(drawn))
 
-    def _on_markers(self, uv: np.ndarray, on_cloth: np.ndarray) -> Bool[np.ndarray, "height width"]:
-        marked = np.zeros_like(on_cloth)
-        marked[on_cloth] = self._markers.query(uv[on_cloth] * self._surface.size)[0] < 0.013 * max(self._surface.size)
-        return marked
+    def _marker_distances(self, uv: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        cells = (np.nan_to_num(uv).clip(0, 1) * (_MAP_SIDE - 1) + 0.5).astype(int)
+        return self._to_marker[cells[..., 1], cells[..., 0]]
 
 
 def _seen(camera: Camera, sheet: Sheet, more: np.ndarray | None = None) -> Raster:
@@ -156,12 +157,10 @@ def _seen(camera: Camera, sheet: Sheet, more: np.ndarray | None = None) -> Raste
 
 
 def _bilinear(grid: Float[np.ndarray, "rows columns values"], uv: Float[np.ndarray, "*batch 2"]) -> np.ndarray:
-    last = np.array(grid.shape[1::-1]) - 1
-    places = uv.clip(0, 1) * last
-    cells = np.minimum(places.astype(int), last - 1)
-    (column, row), (across, down) = np.moveaxis(cells, -1, 0), np.moveaxis(places - cells, -1, 0)[..., None]
-    above, below = ((1 - across) * grid[at, column] + across * grid[at, column + 1] for at in (row, row + 1))
-    return (1 - down) * above + down * below
+    places = np.moveaxis(uv.clip(0, 1) * (np.array(grid.shape[1::-1]) - 1), -1, 0)[::-1]
+    return np.stack(
+        [map_coordinates(values, places, order=1, mode="nearest") for values in np.moveaxis(grid, -1, 0)], axis=-1
+    )
 
 
 def _titled(panels: list[Rgb], titles: list[str]) -> Rgb:

@@ -43,7 +43,7 @@ class Window:
         self._keys: list[str] = []
         self._full_frame: tuple[SheetPainter, Any] | None = None
         self._shown_at = time.perf_counter()
-        glfw.set_key_callback(self._window, self._pressed)
+        glfw.set_key_callback(self._window, self._on_key)
         glfw.poll_events()
 
     def _open(self, monitor: int | None, size: tuple[int, int]) -> Any:
@@ -69,12 +69,12 @@ class Window:
     def size(self) -> tuple[int, int]:
         return glfw.get_framebuffer_size(self._window)
 
-    def _pressed(self, _: Any, key: int, code: int, action: int, modifiers: int) -> None:
+    def _on_key(self, _: Any, key: int, code: int, action: int, modifiers: int) -> None:
         name = _NAMED_KEYS.get(key) or glfw.get_key_name(key, code)
         if name and (action == glfw.PRESS or (action == glfw.REPEAT and name in ("up", "down", "left", "right"))):
             self._keys.append(name)
 
-    def keys(self) -> list[str]:
+    def pressed(self) -> list[str]:
         """Pressed since the last call. Escape and closing the window count as "q"."""
         glfw.poll_events()
         keys, self._keys = self._keys, []

@@ -1,14 +1,14 @@
 """Absorb one frame: predict, check the markers, update, and begin again where that fails."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.filters.gaussian import Gaussian, diagonal
-from jaxsar.numerics import Scalar, full_precision
+from jaxsar.numerics import Scalar, choose, full_precision
 from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.assignment import UNMATCHED, gather
 from jaxsar.tracking.association import Association, AssociationMemory, associate
@@ -25,7 +25,6 @@ MAX_BLIND_STEPS = 50
 _LOST_DEVIATIONS = 30.0
 _MAX_SPEED = 50.0
 Points = Float[Array, "3 tracked"]
-_Tree = TypeVar("_Tree")
 
 
 def blank_state(dynamics: ClothDynamics) -> TrackerState:
@@ -110,11 +109,11 @@ def absorb(
         labels.matches,
     )
     return TrackerState(
-        _choose(restart, fresh, belief),
+        choose(restart, fresh, belief),
         state.time + jnp.where(dt >= 0, dt, 0),
         jnp.where(anything, 0, blind_for),
-        _choose(restart, GateMemory.blank(len(seen)), memory),
-        _choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
+        choose(restart, GateMemory.blank(len(seen)), memory),
+        choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
         labels.memory,
         report,
     )
@@ -144,7 +143,3 @@ def _filled(dynamics: ClothDynamics, last: Gaussian, points: Points, seen: Bool[
     before = jnp.where(jnp.isfinite(before).all(), before, dynamics.cloth.rest_positions[dynamics.nodes].T)
     shift = jnp.where(seen, points - before, 0).sum(axis=1, keepdims=True) / jnp.maximum(seen.sum(), 1)
     return jnp.where(seen, points, before + shift)
-
-
-def _choose(condition: Bool[Array, ""], if_true: _Tree, if_false: _Tree) -> _Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

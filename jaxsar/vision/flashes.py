@@ -13,6 +13,9 @@ Frames = Callable[[], Iterable[tuple[float, Grey]]]
 """Gives a video's times and pictures afresh on each call."""
 Series = Float[np.ndarray, " frames"]
 _BLOCKS_A_SIDE, _MIN_CONTRAST, _MAX_DELAY = 24, 30, 1.0
+_MIN_FLASHES = 5
+_FLASH_WIDTHS = np.array([0.02, 0.08, 0.16, 0.25, 0.35, 0.5, 0.75, 1])
+"""In frames."""
 
 
 class Lights(NamedTuple):
@@ -111,3 +114,57 @@ def _nearest_lags(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     after = np.clip(np.searchsorted(first, second), 0, len(first) - 1)
     lags = np.stack([second - first[after], second - first[np.maximum(after - 1, 0)]])
     return np.take_along_axis(lags, np.abs(lags).argmin(axis=0)[None], axis=0)[0]
+
+
+class FrameRate(NamedTuple):
+    rate: float
+    doubt: float
+    """One standard deviation."""
+    flashes: int
+    straddling: int
+
+
+def measure_frame_rate(level: Series, period: float = 1.0) -> FrameRate:
+    """From a light that flashes every `period` seconds. Flashes may be missed, and may straddle two frames."""
+    lit = np.flatnonzero(level > 0.25)
+    runs = np.split(lit, np.flatnonzero(np.diff(lit) > 2) + 1)
+    if np.median([len(run) for run in runs]) > 2:
+        frames = onsets(level)
+    else:
+        around = [np.arange(max(run[0] - 1, 0), min(run[-1] + 2, len(level))) for run in runs if len(run)]
+        frames = np.array([np.average(near, weights=level[near] * (level[near] > 0.06)) for near in around])
+    if len(frames) < _MIN_FLASHES:
+        raise InputError(f"{len(frames)} flashes are too few; film at least {_MIN_FLASHES}, and a minute for precision")
+    gaps = np.diff(frames)
+    usual = np.median(gaps[gaps < 1.5 * np.percentile(gaps, 30)])
+    # A stray glint lies between two flashes.
+    on_beat = np.abs((gaps / usual + 0.5) % 1 - 0.5) < 0.1
+    kept = np.r_[on_beat, False] | np.r_[False, on_beat]
+    frames = frames[kept]
+    counts = np.r_[0, np.cumsum(np.round(np.diff(frames) / usual))]
+    if (
+        len(frames) < _MIN_FLASHES
+        or np.abs(frames - np.polyval(line := np.polyfit(counts, frames, 1), counts)).max() > 1.5
+    ):
+        raise InputError(
+            "the flashes are not evenly spaced; check that the LED is steady, and that no frames were dropped"
+        )
+    slope, doubt = _staircase_slope(counts - counts.mean(), frames, line[0])
+    return FrameRate(slope / period, doubt / period, len(frames), int((np.abs(frames - frames.round()) > 0.05).sum()))
+
+
+def _staircase_slope(counts: np.ndarray, frames: np.ndarray, rough: float) -> tuple[float, float]:
+    """A short flash tells only its frame, unless it straddles two. Fitting that staircase beats a straight line."""
+    slopes = rough + np.linspace(-4, 4, 161) * 0.29 / np.linalg.norm(counts)
+    offsets = frames.mean() + np.linspace(-0.5, 0.5, 101)[:, None]
+    squares = np.empty((len(slopes), len(_FLASH_WIDTHS), len(offsets)))
+    for index, slope in enumerate(slopes):
+        whole, part = np.divmod(offsets + slope * counts, 1)
+        seen = whole + np.clip((part - 0.5) / _FLASH_WIDTHS[:, None, None] + 0.5, 0, 1)
+        squares[index] = np.square(seen - frames).sum(axis=-1)
+    variance = max(squares.min() / len(frames), 0.03**2)
+    weights = np.exp((squares.min() - squares) / (2 * variance)).sum(axis=(1, 2))
+    mean = np.average(slopes, weights=weights)
+    return float(mean), float(
+        np.hypot(np.average((slopes - mean) ** 2, weights=weights) ** 0.5, np.diff(slopes)[0] / 2)
+    )

@@ -25,9 +25,9 @@ def test_the_shipped_scenarios_build(name, nodes):
 
 def test_the_thesis_config_is_the_plain_filter():
     cloth = thesis_cloth(5, 4)
-    tracker = load_config(CONFIGS / "thesis-filter.toml", FitConfig)
-    tracker = tracker.model_copy(update={"layout": tracker.layout.model_copy(update={"grid": (5, 4)})})
-    found = tracker.starting_tracker(jaxsar.Take([0.0], np.asarray(cloth.rest_positions)[None]))
+    take = jaxsar.Take([0.0], np.asarray(cloth.rest_positions)[None])
+    layout = jaxsar.find_layout(take, grid=(5, 4), pinned=range(4), up="y")
+    found = load_config(CONFIGS / "thesis-filter.toml", FitConfig).starting_tracker(layout)
     assert eqx.tree_equal(found, jaxsar.ClothTracker.plain(cloth, jaxsar.CubatureKalman()), rtol=1e-6)
     np.testing.assert_allclose(found.dynamics().process_noise(None, 0.005), 10 * np.eye(96), rtol=1e-6)
 

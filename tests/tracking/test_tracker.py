@@ -177,7 +177,8 @@ def test_five_minutes_at_100_hz_stay_finite_and_definite_in_float32():
     follower = ClothTracker(replace(cloth, pin_motion=None), horizon=0.02)
     state, forecast = follower.scan(follower.init(), Frame(measured, np.full(len(path), 0.01)))
     assert forecast.positions.dtype == np.float32
-    assert (forecast.report.status[1:] == Status.TRACKING).all()
+    unseen = np.isnan(measured[1:]).all(axis=(1, 2))
+    np.testing.assert_array_equal(forecast.report.status[1:], np.where(unseen, Status.COASTING, Status.TRACKING))
     assert np.abs(forecast.positions[-1002:-2] - path[-1000:]).max() < 0.005
     assert np.linalg.eigvalsh(np.asarray(state.belief.covariance, float)).min() > 0
 

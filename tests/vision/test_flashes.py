@@ -7,7 +7,7 @@ from helpers import command
 from jaxsar.io.video import VideoFrame, write_video
 
 
-def film(path, lights, rate, seconds, saved_rate=None):
+def film(path, lights, rate, seconds, saved_rate=None, brightness=180):
     """Each light is a region, the moments when it comes on, and for how long. A hand passes too."""
     random, frames = np.random.default_rng(0), []
     for index in range(round(rate * seconds)):
@@ -15,7 +15,7 @@ def film(path, lights, rate, seconds, saved_rate=None):
         picture[40:, : 1 + index * 63 // round(rate * seconds)] += 70
         for region, starts, duration in lights:
             overlap = np.minimum((index + 1) / rate, starts + duration) - np.maximum(index / rate, starts)
-            picture[region] += 180 * rate * overlap.clip(0).sum()
+            picture[region] += brightness * rate * overlap.clip(0).sum()
         frames.append(
             VideoFrame(index / (saved_rate or rate), np.repeat(picture.clip(0, 255).astype(np.uint8)[..., None], 3, 2))
         )
@@ -42,3 +42,12 @@ def test_a_video_without_two_lights_and_a_broken_one_are_refused(tmp_path, capsy
     (tmp_path / "broken.mp4").write_bytes((tmp_path / "one.mp4").read_bytes()[:3000])
     assert command("calibrate", "latency", tmp_path / "broken.mp4") == 1
     assert "broken.mp4 cannot be read as a video" in capsys.readouterr().err
+
+
+def test_the_true_frame_rate_is_found_from_flashes_that_may_straddle_or_fail(tmp_path, capsys):
+    flashes = np.delete(0.3 + np.arange(20), 7)
+    frames = film(tmp_path / "led.mp4", [(LED[0], flashes, 0.001)], 240.386, 20, 30, brightness=750)
+    assert command("calibrate", "frame-rate", frames) == 0
+    printed = capsys.readouterr().out
+    assert re.search(r"19 flashes, of which [3-6] straddle", printed)
+    assert float(re.search(r"Frame rate: (\S+)", printed)[1]) == pytest.approx(240.386, abs=0.001)

@@ -1,0 +1,197 @@
+"""`jaxsar motion`."""
+
+import enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note
+from jaxsar.cli.flags import positive, refuse_given
+from jaxsar.cli.pose import FrameRate
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output, readable
+
+if TYPE_CHECKING:
+    from jaxsar.fitting.motion import Estimate, Fall, Oscillation
+    from jaxsar.vision.blobs import BlobPath
+
+_TABLES, _WIDTH = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx"), 960
+
+
+class Kind(enum.StrEnum):
+    fall = "fall"
+    oscillator = "oscillator"
+
+
+def motion(
+    source: Annotated[
+        Path, Argument(metavar="VIDEO|TABLE", help="From a camera that stands still, or times and positions.")
+    ],
+    kind: Annotated[Kind, Option(case_sensitive=False, help="What moves.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="For motion.png and estimates.csv.")] = None,
+    scale: Annotated[float | None, Option(metavar="PER_METRE", help="Pixels, or a table's units, in a metre.")] = None,
+    columns: Annotated[str | None, Option(metavar="[X,]Y", help="A table's columns. Y counts upwards.")] = None,
+    through: Annotated[
+        str | None, Option(metavar="X,Y", help="A pixel that the object passes. Found unless given.")
+    ] = None,
+    start: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes before.")] = None,
+    end: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes after.")] = None,
+    floor: Annotated[
+        float | None, Option(metavar="HEIGHT", help="Where a fall ends. 0, the picture's lower edge, unless given.")
+    ] = None,
+    mass: Annotated[float | None, Option(metavar="KG", help="An oscillator's, for its spring constant.")] = None,
+    frame_rate: FrameRate = None,
+) -> None:
+    """Measure gravity from a falling object, or the frequency and damping of an oscillator, and forecast."""
+    positive(scale=scale, mass=mass, frame_rate=frame_rate)
+    refuse_given(f"is not for --kind {kind}", **({"mass": mass} if kind == Kind.fall else {"floor": floor}))
+    is_table = source.suffix.lower() in _TABLES or _is_text(source)
+    refuse_given(
+        f"is not for {source}", **({"through": through, "frame_rate": frame_rate} if is_table else {"columns": columns})
+    )
+    for path in (out / "motion.png", out / "estimates.csv") if out else ():
+        check_output(path, [source])
+
+    import numpy as np
+
+    import jaxsar
+
+    blob = None if is_table else _tracked(source, through, frame_rate)
+    times, places = (
+        _table(source, columns) if blob is None else (blob.times, [0, len(blob.background) - 1] + blob.pixels * [1, -1])
+    )
+    shrunk = 1 if blob is None else _shrinkage(source)
+    unit = "m" if scale else "units" if is_table else "px"
+    chosen = (times >= (-np.inf if start is None else start)) & (times <= (np.inf if end is None else end))
+    times, places = times[chosen], places[chosen] / shrunk / (scale or 1)
+    try:
+        if kind == Kind.fall:
+            found = jaxsar.estimate_fall(times, *places.T[::-1], find_flight=start is None or end is None)
+            until = _print_fall(found, unit, floor or 0.0)
+        else:
+            found = jaxsar.estimate_oscillation(times, _along_the_swing(places))
+            until = _print_oscillation(found, mass)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    if out:
+        from jaxsar.render.motion_plots import plot_motion
+
+        plot_motion(out / "motion.png", found, unit, until, blob)
+        _write_estimates(out / "estimates.csv", found)
+        note(f"Wrote motion.png and estimates.csv to {out}")
+
+
+def _is_text(source: Path) -> bool:
+    with readable(source, 1 << 62).open("rb") as stream:
+        return b"\0" not in stream.read(4096)
+
+
+def _table(source: Path, columns: str | None) -> tuple[Any, Any]:
+    from jaxsar.io.columns import read_series
+
+    def choose(titles: list[str]) -> list[str]:
+        if columns:
+            return columns.split(",")[-2:]
+        if {"x", "y"} <= set(titles):
+            return ["x", "y"]
+        if not (heights := [title for title in titles if title in ("y", "height", "position")] or titles):
+            raise InputError(f"{source} has times alone; it needs a column of positions too")
+        return heights[:1]
+
+    times, places, titles = read_series(source, choose)
+    note(f"Reading {' and '.join(titles)} from {source}")
+    return times, places
+
+
+def _shrinkage(source: Path) -> float:
+    from jaxsar.io.video import read_video
+
+    small, whole = (len(next(read_video(source, max_width=width)).picture) for width in (_WIDTH, None))
+    return small / whole
+
+
+def _tracked(source: Path, through: str | None, frame_rate: float | None) -> "BlobPath":
+    import numpy as np
+
+    import jaxsar
+
+    try:
+        x, y = (_shrinkage(source) * float(part) for part in (through or "0,0").split(","))
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"--through takes a pixel, such as 320,240, not {through!r}") from None
+    try:
+        blob = jaxsar.track_blob(lambda: jaxsar.read_video(source, max_width=_WIDTH), (x, y) if through else None)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    note(f"Followed an object through {np.isfinite(blob.pixels[:, 0]).sum()} of {len(blob.times)} frames")
+    return blob._replace(times=np.arange(len(blob.times)) / frame_rate) if frame_rate else blob
+
+
+def _along_the_swing(places: Any) -> Any:
+    import numpy as np
+
+    known = places[np.isfinite(places).all(axis=1)]
+    if len(known) < 2:
+        return places[:, 0]
+    direction = np.linalg.svd(known - known.mean(axis=0), full_matrices=False)[2][0]
+    return places @ (direction * np.sign(direction[np.abs(direction).argmax()]))
+
+
+def _line(name: str, estimate: "Estimate", unit: str = "") -> None:
+    print(f"{name:<20}{estimate.value:>12.5g} +/- {estimate.doubt:<10.2g}{unit}".rstrip())
+
+
+def _print_fall(fall: "Fall", unit: str, floor: float) -> float:
+    print(f"In flight from {fall.height.times[0]:.3f} to {fall.height.times[-1]:.3f} s. At the end:")
+    for name, history in (("height", fall.height), ("x", fall.across)):
+        if history:
+            _line(name, history.final(lambda state: state[0]), unit)
+            _line(f"{name} velocity", history.final(lambda state: state[1]), f"{unit}/s")
+    _line("gravity", fall.gravity, f"{unit}/s^2")
+    when, where = fall.landing(floor)
+    if when.doubt >= 0:
+        _line("lands at time", when, "s")
+        if where:
+            _line("lands at x", where, unit)
+    else:
+        print(f"It never comes down to the height {floor:g}; see --floor.")
+    return when.value
+
+
+def _print_oscillation(swing: "Oscillation", mass: float | None) -> float:
+    _line("period", swing.period, "s")
+    _line("frequency", swing.period._make([1 / swing.period.value, swing.period.doubt / swing.period.value**2]), "Hz")
+    _line("natural frequency", swing.natural_frequency, "rad/s")
+    _line("damping ratio", swing.damping_ratio)
+    _line("decay rate", swing.decay_rate, "/s")
+    if mass:
+        _line("spring constant", swing.spring_constant(mass), "N/m")
+    if (end := swing.dies_down()).doubt >= 0:
+        _line("down to 5 % at time", end, "s")
+    else:
+        print("No damping can be told, so there is no forecast of when it dies down.")
+    return end.value
+
+
+def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
+    import numpy as np
+
+    from jaxsar.fitting.motion import Fall
+    from jaxsar.io.columns import write_columns
+
+    if isinstance(found, Fall):
+        parts = [
+            (prefix, each, ("position", "velocity", "acceleration"))
+            for prefix, each in (("y_", found.height), ("x_", found.across))
+            if each
+        ]
+    else:
+        parts = [("", found.history, ("position", "velocity", "natural_frequency", "damping_ratio", "rest"))]
+    titles, values = ["time"], [parts[0][1].times]
+    for prefix, history, names in parts:
+        titles += [f"{prefix}measured", *(prefix + name + suffix for suffix in ("", "_sd") for name in names)]
+        values += [history.measured, history.means, history.deviations]
+    write_columns(path, titles, np.column_stack(values))

@@ -1,0 +1,189 @@
+"""`jaxsar pose` and `jaxsar compare`."""
+
+import contextlib
+import functools
+import io
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note, status_line
+from jaxsar.cli.flags import given, positive, refuse_given, two_lengths
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output, write_bytes
+
+if TYPE_CHECKING:
+    from jaxsar import Camera
+    from jaxsar.io.video import VideoFrame
+    from jaxsar.vision.follower import Sight
+
+FrameRate = Annotated[float | None, Option(metavar="HZ", help="The rate of filming, in place of the timestamps.")]
+_STILLS = (".png", ".jpg", ".jpeg")
+
+
+def pose(
+    sources: Annotated[
+        list[Path], Argument(metavar="VIDEO|CAMERA", help="A video, images or their folder, or a camera's number.")
+    ],
+    out: Annotated[
+        Path, Option(metavar="DIR", help="For each object's NAME.txt, in the TUM format, and NAME.pixels.csv.")
+    ],
+    camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="Its calibration. Guessed unless given.")] = None,
+    size: Annotated[
+        str | None, Option(metavar="WIDTHxHEIGHT", help="The rectangle, in metres. A bank card unless given.")
+    ] = None,
+    count: Annotated[int | None, Option(metavar="N", min=1, max=100, help="How many of them. 1 unless given.")] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="A library of objects, and the tracker's settings.")
+    ] = None,
+    overlay: Annotated[
+        Path | None, Option(metavar="FILE", help="A video to draw or, for the last frame, a .png.")
+    ] = None,
+    window: Annotated[bool, Option("--window", help="Show the overlay. Q stops.")] = False,
+    mesh: Annotated[Path | None, Option(metavar="FILE.obj", help="What stands on each object.")] = None,
+    horizon: Annotated[
+        float, Option(metavar="SECONDS", min=0, max=10, help="Write and draw the poses this far ahead.")
+    ] = 0.0,
+    frame_rate: FrameRate = None,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this long.")] = None,
+) -> None:
+    """Track cards and other known objects with one camera."""
+    positive(frame_rate=frame_rate, duration=duration)
+    check_output(out / "file")
+
+    import jaxsar
+    from jaxsar.experiments.pose_config import ObjectSection, PoseConfig
+    from jaxsar.io.config import load_config
+    from jaxsar.io.footage import read_footage
+    from jaxsar.io.obj_file import read_obj
+    from jaxsar.io.video import check_video_name, write_video
+    from jaxsar.render.overlay import Overlay
+
+    settings = load_config(config, PoseConfig) if config else PoseConfig()
+    if settings.object:
+        refuse_given(f"cannot change the objects in {config}; edit them there", size=size, count=count)
+    else:
+        rectangle = given(size=size and two_lengths("--size", size, "metres, such as 0.057x0.087"), count=count)
+        settings = settings.model_copy(update={"object": [ObjectSection(**rectangle)]})
+    objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
+    solids = [read_obj(path) if path else None for path in (own or mesh for own in meshes)]
+    if overlay:
+        check_output(overlay, sources)
+        if overlay.suffix.lower() not in _STILLS:
+            check_video_name(overlay)
+    lens = jaxsar.load_camera(camera) if camera else None
+    frames = read_footage(sources, frame_rate, lens.size if lens else None)
+    first = next(frames)
+    lens = _camera_for(first, lens, camera)
+    note("Compiling")
+    follower = jaxsar.ObjectFollower(lens, objects, functools.partial(settings.tracker_for, horizon=horizon))
+    draw, log = Overlay(lens, objects, solids), []
+
+    def drawn() -> Iterator["VideoFrame"]:
+        with contextlib.ExitStack() as stack, status_line() as (show, _), contextlib.suppress(KeyboardInterrupt):
+            stack.callback(frames.close)  # pyright: ignore[reportAttributeAccessIssue]
+            if window:
+                from jaxsar.render.window import Window
+            screen = stack.enter_context(Window(None, lens.size)) if window else None  # pyright: ignore
+            for frame in itertools.takewhile(
+                lambda frame: frame.time <= (duration or frame.time), itertools.chain([first], frames)
+            ):
+                log.append((frame.time, sights := follower.step(frame.picture, frame.time)))
+                if len(log) % 100 == 0:
+                    show(
+                        f"{len(log)} frames, {sum(sight.is_seen for sight in sights)} of {len(sights)} objects in view"
+                    )
+                yield (frame := frame._replace(picture=draw(frame.picture, sights)) if overlay or window else frame)
+                if screen:
+                    screen.show(frame.picture, paced=False)
+                    if "q" in screen.pressed():
+                        break
+        _write_paths(out, log, horizon, str(sources[0]))
+
+    if overlay and overlay.suffix.lower() not in _STILLS:
+        write_video(overlay, drawn(), frame_rate or 30)
+    else:
+        last = functools.reduce(lambda _, frame: frame, drawn())
+        if overlay:
+            from PIL import Image
+
+            Image.fromarray(last.picture).save(
+                data := io.BytesIO(), "PNG" if overlay.suffix.lower() == ".png" else "JPEG"
+            )
+            write_bytes(overlay, data.getvalue())
+    note(f"Wrote {out}" + (f" and {overlay}" if overlay else ""))
+
+
+def _camera_for(first: "VideoFrame", camera: "Camera | None", path: Path | None) -> "Camera":
+    from jaxsar import Camera
+
+    height, width = first.picture.shape[:2]
+    if camera is None:
+        note("Warning: with no --camera the focal length and the distances are guesses; see jaxsar calibrate camera.")
+        return Camera((width, height), [max(width, height)] * 2, [(width - 1) / 2, (height - 1) / 2])
+    if camera.size != (width, height):
+        sizes = "is for {}x{} pixels, but the pictures have {}x{}".format(*camera.size, width, height)
+        raise InputError(f"{path} {sizes}; calibrate at that resolution and orientation")
+    return camera
+
+
+def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: float, source: str) -> None:
+    import numpy as np
+
+    import jaxsar
+    from jaxsar.io.columns import write_columns
+
+    times = np.array([time for time, _ in log])
+    by_object = list(zip(*(sights for _, sights in log), strict=True))
+    if not any(sight.is_seen for sights in by_object for sight in sights):
+        raise InputError(
+            f"no object was found in {source}. Check its size, and that all four edges stand out from the background"
+        )
+    for sights in by_object:
+        name, poses = sights[0].name, np.array([sight.forecast for sight in sights])
+        known = np.array([sight.status != jaxsar.Status.WAITING for sight in sights]) & np.isfinite(poses).all(axis=1)
+        print(f"{name}: seen in {sum(sight.is_seen for sight in sights)} of {len(sights)} frames")
+        if known.any():
+            jaxsar.write_poses(out / f"{name}.txt", jaxsar.PosePath(times[known] + horizon, poses[known]))
+        titles = ["time", *(f"{axis}{point}" for point in range(len(sights[0].pixels)) for axis in "uv")]
+        write_columns(
+            out / f"{name}.pixels.csv", titles, np.c_[times, [sight.pixels.ravel().round(3) for sight in sights]]
+        )
+
+
+def compare(
+    estimate: Annotated[Path, Argument(metavar="ESTIMATE.txt", help="From jaxsar pose.")],
+    truth: Annotated[Path, Argument(metavar="TRUTH.txt", help="In the TUM format, on any clock and any axes.")],
+    offset: Annotated[
+        float | None, Option(metavar="SECONDS", help="The truth's clock less the estimate's. Found unless given.")
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw both paths and the errors.")] = None,
+) -> None:
+    """Compare tracked poses with ground truth, finding the time offset and the alignment."""
+    if plot:
+        check_output(plot, [estimate, truth])
+
+    import numpy as np
+
+    import jaxsar
+
+    ours = jaxsar.read_poses(estimate)
+    found = jaxsar.compare_poses(ours, jaxsar.read_poses(truth), offset)
+    errors = found.errors * np.repeat([1e3, 180 / np.pi], 3)
+    sizes = np.c_[np.abs(errors), np.linalg.norm(errors.reshape(-1, 2, 3), axis=-1)][:, [0, 1, 2, 6, 3, 4, 5, 7]]
+    print(f"{len(errors)} poses. The truth's clock is {found.offset:.4f} s ahead.")
+    print(
+        f"{'':22}"
+        + "".join(f"{title:>9}" for title in ("x mm", "y mm", "z mm", "all mm", "x deg", "y deg", "z deg", "all deg"))
+    )
+    within = 100 * (sizes <= np.repeat([10, 5], 4)).mean(axis=0)
+    for name, row in (("mean", sizes.mean(axis=0)), ("largest", sizes.max(axis=0)), ("% within 10 mm, 5 deg", within)):
+        print(f"{name:22}" + "".join(f"{value:9.2f}" for value in row))
+    if plot:
+        from jaxsar.render.pose_plots import plot_comparison
+
+        plot_comparison(plot, ours, found)
+        note(f"Wrote {plot}")

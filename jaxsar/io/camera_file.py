@@ -1,0 +1,82 @@
+"""A camera's calibration, in the YAML of OpenCV or of ROS."""
+
+import re
+from typing import Any
+
+import numpy as np
+import yaml
+
+from jaxsar.errors import InputError
+from jaxsar.io.files import PathLike, text_lines, write_bytes
+from jaxsar.optics.camera import Camera
+
+MAX_CAMERA_BYTES = 2_000_000
+_KEYS = {
+    "image_width": ("imagewidth", "width"),
+    "image_height": ("imageheight", "height"),
+    "camera_matrix": ("cameramatrix", "k"),
+    "distortion_coefficients": ("distortioncoefficients", "distcoeffs", "d"),
+}
+
+
+def load_camera(path: PathLike) -> Camera:
+    with text_lines(path, MAX_CAMERA_BYTES) as lines:
+        # OpenCV's first line is not valid YAML.
+        text = re.sub(r"(?m)^%YAML.*$", "", "".join(lines)).replace("\N{NO-BREAK SPACE}", " ").expandtabs(2)
+    try:
+        # This loader builds only text, lists and tables, whatever the tags say.
+        document = next((each for each in yaml.load_all(text, yaml.BaseLoader) if each), None)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())[:200]}") from None
+    entries = (
+        {key.lower().replace("_", "").strip(): value for key, value in document.items()}
+        if isinstance(document, dict)
+        else {}
+    )
+    if (model := str(entries.get("distortionmodel", "plumb_bob"))[:40].lower()) not in (
+        "plumb_bob",
+        "rational_polynomial",
+    ):
+        raise InputError(f"{path} has the distortion model {model}; calibrate with plumb_bob or rational_polynomial")
+    width, height, matrix, distortion = (_numbers(path, entries, key) for key in _KEYS)
+    if str(entries.get("fisheyemodel", "0")) != "0":
+        raise InputError(f"{path} is of a fisheye lens, which is not supported; calibrate with the usual model")
+    if (width.size, height.size, matrix.size) != (1, 1, 9):
+        raise InputError(f"{path}: camera_matrix needs 9 numbers, and image_width and image_height one each")
+    try:
+        return Camera.from_opencv((width.item(), height.item()), matrix.reshape(3, 3), distortion)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _numbers(path: PathLike, entries: dict[str, Any], key: str) -> np.ndarray:
+    value = next((entries[name] for name in _KEYS[key] if name in entries), None)
+    if value is None:
+        raise InputError(f"{path} has no {key}; give the YAML of OpenCV or ROS, or run jaxsar calibrate camera")
+    value = value.get("data") if isinstance(value, dict) else value
+    try:
+        rows = [row if isinstance(row, list) else [row] for row in (value if isinstance(value, list) else [value])[:99]]
+        numbers = np.array([float(cell) for row in rows for cell in row[:99]])  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{path}: {key} holds something that is not a finite number")
+    return numbers
+
+
+def save_camera(path: PathLike, camera: Camera, rms: float | None = None) -> None:
+    """In OpenCV's YAML. The camera's place in the world is not stored."""
+
+    def matrix(name: str, values: np.ndarray) -> str:
+        data = ", ".join(f"{value:.9e}" for value in values.ravel())
+        fields = f"rows: {len(values)}", f"cols: {values.shape[1]}", "dt: d", f"data: [ {data} ]"
+        return "\n   ".join([f"{name}: !!opencv-matrix", *fields])
+
+    _, _, intrinsics, distortion = camera.to_opencv()
+    lines = [
+        "%YAML:1.0\n---\nimage_width: {}\nimage_height: {}".format(*camera.size),
+        matrix("camera_matrix", intrinsics),
+        matrix("distortion_coefficients", distortion[: 8 if distortion[5:].any() else 5, None]),
+        *([] if rms is None else [f"avg_reprojection_error: {rms:.6e}"]),
+    ]
+    write_bytes(path, "\n".join([*lines, ""]).encode())

@@ -1,0 +1,33 @@
+"""Trajectories in the TUM format: `timestamp tx ty tz qx qy qz qw` on each line."""
+
+import numpy as np
+
+from jaxsar.errors import InputError
+from jaxsar.io.columns import read_series
+from jaxsar.io.files import PathLike, replacing
+from jaxsar.tracking.pose_path import PosePath
+
+_HEADER = "timestamp tx ty tz qx qy qz qw"
+
+
+def read_poses(path: PathLike) -> PosePath:
+    """Rows with an empty cell, or with a quaternion of zero, are gaps."""
+    times, values, titles = read_series(path, lambda titles: _in_order(path, titles))
+    lengths = np.linalg.norm(values[:, 3:], axis=1)
+    known = np.isfinite(values).all(axis=1) & (lengths > 0)
+    if not known.any() or np.abs(lengths[known] - 1).max() > 0.1:
+        raise InputError(f"{path}: {', '.join(titles[3:])} are not unit quaternions; the columns must be {_HEADER}")
+    return PosePath(times[known], values[known])
+
+
+def _in_order(path: PathLike, titles: list[str]) -> list[str]:
+    if set(wanted := _HEADER.split()[1:]) <= set(titles):
+        return [*wanted]
+    if len(titles) != len(wanted) or not all(title.isdecimal() for title in titles):
+        raise InputError(f"{path} is not in the TUM format, whose columns are {_HEADER}")
+    return titles
+
+
+def write_poses(path: PathLike, poses: PosePath) -> None:
+    with replacing(path) as scratch:
+        np.savetxt(scratch, np.c_[poses.times, poses.poses], "%.6f", header=_HEADER)

@@ -1,0 +1,46 @@
+"""The poses of one object over time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.transform import Rotation
+
+from jaxsar.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PosePath:
+    """Each pose is `tx ty tz qx qy qz qw`, as in the TUM format. Times are float64, so Unix times keep their digits."""
+
+    times: Float[np.ndarray, " frames"]
+    poses: Float[np.ndarray, "frames 7"]
+
+    def __post_init__(self) -> None:
+        times, poses = np.asarray(self.times, float), np.asarray(self.poses, float)
+        if times.ndim != 1 or poses.shape != (len(times), 7) or not len(times):
+            raise InputError(f"a path needs times (frames,) and poses (frames, 7), not {times.shape} and {poses.shape}")
+        if not ((np.diff(times) > 0).all() and np.isfinite(times).all() and np.isfinite(poses).all()):
+            raise InputError("a path needs rising times and finite poses")
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "poses", poses)
+
+    def __repr__(self) -> str:
+        return f"PosePath({len(self.times)} poses, {np.ptp(self.times):.3g} s)"
+
+    @property
+    def positions(self) -> Float[np.ndarray, "frames 3"]:
+        return self.poses[:, :3]
+
+    @property
+    def rotations(self) -> Rotation:
+        return Rotation.from_quat(self.poses[:, 3:])
+
+    def at(self, times: Float[np.ndarray, " count"]) -> tuple[Float[np.ndarray, "count 3"], Rotation]:
+        """Interpolated, and held beyond the ends."""
+        before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
+        share = np.clip((times - self.times[before]) / np.diff(self.times)[before], 0, 1)[:, None]
+        first, second = self.poses[before], self.poses[before + 1]
+        second[:, 3:] *= np.where((first * second)[:, 3:].sum(axis=1, keepdims=True) < 0, -1, 1)
+        blend = first + share * (second - first)
+        return blend[:, :3], Rotation.from_quat(blend[:, 3:])

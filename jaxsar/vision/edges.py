@@ -1,0 +1,162 @@
+"""A quadrilateral's corners from lines fitted to its edges, so that rounded corners do no harm."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, UInt8
+from scipy.sparse import csr_array
+
+from jaxsar.vision.lens import Lens
+from jaxsar.vision.opencv import cv2
+
+Picture = UInt8[np.ndarray, "height width 3"]
+Corners = Float[np.ndarray, "4 2"]
+"""Clockwise in the picture."""
+Rim = Float[np.ndarray, "4 samples 3"]
+"""The colour just inside each edge."""
+_SAMPLES = 24
+_ALONG = np.linspace(0.1, 0.9, _SAMPLES, dtype=np.float32)
+_SEARCH_STEPS, _FINE_STEPS, _RIM_STEPS = 14, 10, 3
+# A step of this many grey levels counts as a whole edge, so a long faint edge beats a short bright one.
+_CLEAR, _FAINT, _RIM_TOLERANCE = 12.0, 2.5, 45.0
+_SPARE = np.array([[0, 0], [9, 0], [9, 9], [0, 9]])
+_NEXT, _BEFORE = [1, 2, 3, 0], [3, 0, 1, 2]
+
+
+class Quad(NamedTuple):
+    corners: Corners
+    support: Float[np.ndarray, "4"]
+    """For each edge from its corner onwards, the share of it that shows."""
+    rim: Rim
+
+    def turned(self, places: int) -> "Quad":
+        """With the corner of that number first."""
+        return Quad(*(np.roll(part, -places, axis=0) for part in self))
+
+
+def cross2(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def side_lengths(corners: Float[np.ndarray, "*quads 4 2"]) -> Float[np.ndarray, "*quads 4"]:
+    return np.linalg.norm(corners[..., _NEXT, :] - corners, axis=-1)
+
+
+def fit_edges(picture: Picture, lens: Lens, corners: Any, reaches: Any, rims: Any = None) -> list[Quad | None]:
+    """For each quadrilateral, search its reach in pixels to each side of its edges, and then close in.
+
+    All are fitted at once, since the arrays are small. Known `rims` tell rival edges apart.
+    """
+    if not len(corners):
+        return []
+    corners, rims = np.asarray(corners, float), None if rims is None else np.asarray(rims)
+    fine = np.maximum(side_lengths(corners).min(axis=1) / 400, 0.7)
+    coarse = np.maximum(np.asarray(reaches) / _SEARCH_STEPS, fine)
+    sound = _is_convex(corners)
+    for step, search in [(coarse, True), *[(1.5 * fine, True)] * bool((coarse > 3 * fine).any()), (fine, False)]:
+        found = _fit_once(picture, lens, np.where(sound[:, None, None], corners, _SPARE), step, rims, search)
+        corners, sound = found.corners, sound & _is_convex(found.corners)
+    return [Quad(*parts) if fitted else None for fitted, *parts in zip(sound, *found, strict=True)]  # pyright: ignore
+
+
+def _is_convex(corners: np.ndarray) -> np.ndarray:
+    spans = corners[:, _NEXT] - corners
+    return (cross2(spans, spans[:, _NEXT]) > 1).all(axis=1) & (np.abs(corners).max(axis=(1, 2)) < 30_000)
+
+
+def _fit_once(picture: Picture, lens: Lens, corners: np.ndarray, step: np.ndarray, rims: Any, search: bool) -> Quad:
+    """The arrays run over quadrilaterals, edges, samples along an edge and places across it, with colours first."""
+    ideal, step, steps = lens.undistorted(corners), step[:, None, None], _SEARCH_STEPS if search else _FINE_STEPS
+    spans = ideal[:, _NEXT] - ideal
+    inwards = spans[..., ::-1] * [-1, 1] / np.linalg.norm(spans, axis=-1, keepdims=True)
+    centres = lens.distorted(ideal[:, :, None] + _ALONG[:, None] * spans[:, :, None])
+    profiles = _profiles(picture, centres, spans, inwards * step, steps)
+    slopes = profiles[..., 2:] - profiles[..., :-2]
+    strengths = np.sqrt(np.square(slopes).mean(axis=0))
+    line = _best_lines(strengths, profiles, rims) if search else np.full(strengths.shape[:-1], steps)
+    places, peaks = _peaks(slopes, strengths, line)
+    points = centres + ((places - steps) * step)[..., None] * inwards[:, :, None]
+    peaks *= ((points >= 1) & (points <= np.array(picture.shape[1::-1]) - 2)).all(axis=-1)
+    offsets = ((lens.undistorted(points) - ideal[:, :, None]) * inwards[:, :, None]).sum(axis=-1)
+    trust = np.minimum(peaks / _CLEAR, 1) ** 2 * (peaks > _FAINT)
+    base, tilt, agreeing = _robust_lines(offsets / step, line - steps, trust)
+    starts, directions = ideal + base * step * inwards, spans + tilt * step * inwards
+    before, earlier = starts[:, _BEFORE], directions[:, _BEFORE]
+    reached = cross2(earlier, before - starts) / np.maximum(cross2(earlier, directions), 1e-3)
+    within = np.minimum(places.round().astype(int) + 1 + _RIM_STEPS, profiles.shape[-1] - 1)
+    support = (agreeing * np.minimum(2 * peaks / _CLEAR, 1) ** 2).mean(axis=-1)
+    return Quad(
+        lens.distorted(starts + directions * reached[..., None]), support, np.moveaxis(_at(profiles, within), 0, -1)
+    )
+
+
+def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The value at one place across each sample."""
+    flat = places.ravel() + values.shape[-1] * np.arange(places.size)
+    leading = values.shape[: values.ndim - places.ndim - 1]
+    return values.reshape(*leading, -1)[..., flat].reshape(*leading, *places.shape)
+
+
+def _profiles(picture: Picture, centres: np.ndarray, spans: np.ndarray, stride: np.ndarray, steps: int) -> np.ndarray:
+    """The colours across each edge, from outside in, averaged along it. Only this window of the picture is read."""
+    across = np.arange(-steps - 1, steps + 2, dtype=np.float32)
+    nudged = centres + np.array([-0.2, 0.2]).reshape(2, 1, 1, 1, 1) / _SAMPLES * spans[:, :, None]
+    x, y = (
+        (np.float32(nudged[..., axis, None]) + across * np.float32(stride[:, :, None, axis, None])).reshape(
+            -1, len(across)
+        )
+        for axis in (0, 1)
+    )
+    colours = np.stack(cv2.split(cv2.remap(picture, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)))
+    first, second = colours.reshape(3, 2, *centres.shape[:-1], -1).swapaxes(0, 1)
+    return np.add(first, second, dtype=np.float32) / 2
+
+
+@functools.cache
+def _hough() -> tuple[np.ndarray, csr_array]:
+    """Where each straight line through a strip crosses each sample, and the matrix that sums along the lines."""
+    count = 2 * _SEARCH_STEPS + 1
+    tilts = np.round(np.arange(-14, 15, 2)[:, None] * (_ALONG - 0.5) / 0.8).astype(int)
+    lines = (tilts[:, None] + np.arange(count)[:, None]).reshape(-1, _SAMPLES)
+    # Of two equal edges, the one nearer to the prediction wins.
+    weights = 1 - 0.25 * np.square(lines / _SEARCH_STEPS - 1).mean(axis=1)
+    line, sample = np.nonzero((lines >= 0) & (lines < count))
+    sums = csr_array(
+        (np.float32(weights[line]), (line, sample * count + lines[line, sample])), (len(lines), _SAMPLES * count)
+    )
+    return lines.clip(0, count - 1), sums
+
+
+def _best_lines(strengths: np.ndarray, profiles: np.ndarray, rims: Any) -> np.ndarray:
+    votes, (lines, sums) = strengths / (strengths + _CLEAR), _hough()
+    if rims is not None:
+        changes = np.square(profiles - np.moveaxis(rims, -1, 0)[..., None]).mean(axis=0)
+        inside = np.minimum(np.arange(votes.shape[-1]) + 1 + _RIM_STEPS, profiles.shape[-1] - 1)
+        votes *= 0.15 + 0.85 / (1 + changes[..., inside] / _RIM_TOLERANCE**2)
+    return lines[(sums @ votes.reshape(4 * len(votes), -1).T).argmax(axis=0)].reshape(votes.shape[:-1])
+
+
+def _peaks(slopes: np.ndarray, strengths: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centroid and the height of the step nearest the line. A blurred edge was there in mid-exposure."""
+    places = np.arange(strengths.shape[-1], dtype=np.float32)
+    top = np.where(np.abs(places - line.astype(np.float32)[..., None]) <= 2, strengths, -1).argmax(axis=-1)
+    peaks = _at(strengths, top)
+    heights = (slopes * (_at(slopes, top) / (3 * peaks + 1e-6))[..., None]).sum(axis=0) - 0.3 * peaks[..., None]
+    breaks = np.cumsum(heights <= 0, axis=-1, dtype=np.int8)
+    weights = np.maximum(heights, 0) * (breaks == _at(breaks, top)[..., None])
+    return (weights @ places + 1e-6 * top) / (weights.sum(axis=-1) + 1e-6), peaks
+
+
+def _robust_lines(offsets: np.ndarray, expected: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each edge's offset at its start, its change along the edge, and the samples that agree. All are in steps."""
+    powers, misses = _ALONG[:, None] ** np.arange(3), offsets - expected
+    base = tilt = np.zeros(0)
+    for width in (2.0, 1.2, 0.7, 0.7):
+        weights = trust / (1 + (misses / width) ** 2) ** 2
+        # An edge that hardly shows stays where it was expected.
+        a, b, c = ((weights + 1e-3) @ powers).transpose(2, 0, 1)[..., None]
+        first, second = ((weights * offsets + 1e-3 * expected) @ powers[:, :2]).transpose(2, 0, 1)[..., None]
+        base, tilt = (c * first - b * second) / (a * c - b * b), (a * second - b * first) / (a * c - b * b)
+        misses = offsets - base - tilt * _ALONG
+    return base, tilt, (np.abs(misses) < 1.5) & (trust > 0)

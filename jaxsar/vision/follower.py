@@ -1,0 +1,147 @@
+"""From pictures to the poses of several objects."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.spatial.transform import Rotation
+
+from jaxsar.compilation import tuned_jit
+from jaxsar.errors import InputError
+from jaxsar.numerics import require_count
+from jaxsar.optics.camera import Camera
+from jaxsar.tracking.pose_tracker import PoseTracker, RigidTracker
+from jaxsar.tracking.results import Status
+from jaxsar.vision.cards import Card, find_cards, follow_cards
+from jaxsar.vision.edges import Picture
+from jaxsar.vision.lens import Lens
+from jaxsar.vision.objects import MAX_OBJECTS, MAX_POINTS, ObjectModel
+from jaxsar.vision.spots import Spots
+
+# While other objects are held, the whole frame is searched for a lost one only now and then.
+_EAGER_SEARCHES, _FRAMES_BETWEEN_SEARCHES = 3, 6
+_PROBE_SECONDS = 1 / 30
+
+
+class Sight(NamedTuple):
+    """One object in one frame. A pose is `tx ty tz qx qy qz qw`, from the object's axes to the camera's."""
+
+    name: str
+    status: Status
+    pixels: Float[np.ndarray, "points 2"]
+    """As measured. NaN where a point was not found."""
+    pose: Float[np.ndarray, "7"]
+    forecast: Float[np.ndarray, "7"]
+
+    @property
+    def is_seen(self) -> bool:
+        return bool(np.isfinite(self.pixels).any())
+
+
+class ObjectFollower:
+    """`tracker` builds each object's tracker from the camera and its points. They all step in one vmapped call."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        objects: Sequence[ObjectModel],
+        tracker: Callable[[Camera, Any], RigidTracker] = PoseTracker,
+    ) -> None:
+        require_count("the number of objects", len(objects), MAX_OBJECTS)
+        require_count("an object's points", most := max(len(each.points) for each in objects), MAX_POINTS)
+        self.camera, self.objects, self._lens = camera, tuple(objects), Lens(camera)
+        self._points = np.stack(
+            [np.pad(each.points, ((0, most - len(each.points)), (0, 0)), "mean") for each in objects]
+        )
+        for each in objects:
+            tracker(camera, each.points)
+        self._trackers = jax.tree.map(lambda *parts: np.stack(parts), *(tracker(camera, each) for each in self._points))
+        self._cards = {i: Card(each, self._lens) for i, each in enumerate(objects) if each.first_pixels is None}
+        self._spots: dict[int, Spots] = {}
+        self._states, self._time, self._frames_lost = _init(self._trackers), None, 0
+        self._pixels = np.full((len(objects), most, 2), np.nan)
+        # Compiling takes seconds, which a live camera must not spend on its first frame.
+        _, self._motion, self._statuses, _ = _step(self._trackers, self._states, self._pixels, np.zeros(()))
+
+    def step(self, picture: Picture, time: float) -> list[Sight]:
+        """Take an RGB frame, with its own time in seconds."""
+        if picture.dtype != np.uint8 or picture.ndim != 3 or picture.shape[2] != 3:
+            raise InputError(
+                f"a picture must be uint8 of shape (height, width, 3), not {picture.dtype} {picture.shape}"
+            )
+        if picture.shape[1::-1] != self.camera.size:
+            raise InputError(
+                "the picture has {}x{} pixels, but the camera was calibrated at {}x{}; ".format(
+                    *picture.shape[1::-1], *self.camera.size
+                )
+                + "calibrate it at this resolution and orientation"
+            )
+        dt, self._time = 0.0 if self._time is None else time - self._time, time
+        self._measure(np.ascontiguousarray(picture), dt)
+        self._states, self._motion, self._statuses, poses = _step(
+            self._trackers, self._states, self._pixels, np.asarray(dt)
+        )
+        rows = zip(self.objects, np.asarray(self._statuses), self._pixels, np.asarray(poses, float), strict=True)
+        return [
+            Sight(each.name, Status(status), pixels[: len(each.points)], *pair) for each, status, pixels, pair in rows
+        ]
+
+    def _measure(self, picture: Picture, dt: float) -> None:
+        motion, known = np.asarray(self._motion), np.asarray(self._statuses) != Status.WAITING
+        now, soon, later = np.moveaxis(motion, 1, 0)
+        share = min(max(dt, 0), 0.2) / _PROBE_SECONDS
+        ahead = now + share * (soon - now) + share * (share - 1) / 2 * (later - 2 * soon + now)
+        expected = np.nan_to_num(self._lens.project(ahead))
+        shifts = np.where(known[:, None, None], np.nan_to_num(expected - self._lens.project(now)), 0)
+        self._pixels = np.full_like(self._pixels, np.nan)
+        for index, each in enumerate(self.objects):
+            if each.first_pixels is not None:
+                if index not in self._spots:
+                    self._spots[index], expected[index, : len(each.points)] = (
+                        Spots(each.name, picture, each.first_pixels),
+                        each.first_pixels,
+                    )
+                self._pixels[index, : len(each.points)] = self._spots[index].follow(
+                    picture, expected[index, : len(each.points)]
+                )
+        held = follow_cards(picture, self._lens, list(self._cards.values()), list(shifts[list(self._cards), :4]))
+        lost = [card for card in self._cards.values() if not card.frames_held]
+        self._frames_lost = self._frames_lost + 1 if lost else 0
+        if lost and (
+            not held or self._frames_lost <= _EAGER_SEARCHES or self._frames_lost % _FRAMES_BETWEEN_SEARCHES == 0
+        ):
+            find_cards(picture, self._lens, lost, held)
+        for index, card in self._cards.items():
+            if card.frames_held and card.quad:
+                self._pixels[index, :4] = card.quad.corners
+
+
+def placed(pose: Float[np.ndarray, "7"], points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "points 3"]:
+    """An object's points on the camera's axes."""
+    return Rotation.from_quat(pose[3:]).apply(points) + pose[:3]
+
+
+@tuned_jit
+def _init(trackers: RigidTracker) -> Any:
+    return eqx.filter_vmap(lambda tracker: tracker.init())(trackers)
+
+
+@tuned_jit
+def _step(
+    trackers: RigidTracker, states: Any, pixels: Float[np.ndarray, "objects points 2"], dt: np.ndarray
+) -> tuple[Any, Float[Array, "objects 3 points 3"], Int[Array, " objects"], Float[Array, "objects 2 7"]]:
+    """Beside the states: where the points are now and at two later moments, the statuses, and the poses."""
+
+    def one(tracker: RigidTracker, state: Any, pixels: Any) -> tuple[Any, Array, Array, Array]:
+        state, estimate = tracker.step(state, pixels, dt)
+        motion = jax.vmap(lambda ahead: tracker.forecast(state, ahead).apply(tracker.points))(
+            _PROBE_SECONDS * jnp.arange(3)
+        )
+        poses = [jnp.concatenate([pose.translation(), pose.rotation().as_quaternion_xyzw()]) for pose in estimate[:2]]
+        return state, motion, estimate.status, jnp.stack(poses)
+
+    return jax.vmap(one)(trackers, states, pixels)

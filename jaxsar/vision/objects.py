@@ -1,0 +1,41 @@
+"""The objects that a camera looks for."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, UInt8
+
+from jaxsar.errors import InputError
+from jaxsar.numerics import require_positive, require_shape
+
+MAX_OBJECTS, MAX_POINTS = 100, 200
+ID_CARD = (0.0856, 0.05398)
+"""ISO ID-1: a bank card."""
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectModel:
+    """A rectangle, which is found by its edges, or any points, which are followed from their `first_pixels`."""
+
+    name: str
+    points: Float[np.ndarray, "points 3"]
+    first_pixels: Float[np.ndarray, "points 2"] | None = None
+    picture: UInt8[np.ndarray, "height width 3"] | None = None
+    """A rectangle's face, upright. It tells the rectangle from others of its shape."""
+
+    @classmethod
+    def rectangle(cls, name: str = "card", size: tuple[float, float] = ID_CARD, picture: Any = None) -> Self:
+        """The origin is its centre, with x to the right, y down and z into it. The corners start at the top left."""
+        require_positive("a rectangle's width and height", np.array(size))
+        corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]]) * [*size, 0] / 2
+        return cls(name, corners, None, picture)
+
+    @classmethod
+    def from_points(cls, name: str, points: Any, first_pixels: Any) -> Self:
+        """`first_pixels` are where the points are in the first frame. Each must lie on a corner or a spot."""
+        points, first_pixels = np.asarray(points, float), np.asarray(first_pixels, float)
+        require_shape(f"the points of {name}", points, len(points), 3)
+        if first_pixels.shape != (len(points), 2):
+            raise InputError(f"{name} has {len(points)} points, and needs one pixel [u, v] for each")
+        return cls(name, points, first_pixels)

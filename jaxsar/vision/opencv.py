@@ -1,0 +1,8 @@
+"""OpenCV, or a message that names the extra."""
+
+from jaxsar.extras import needing
+
+with needing("vision"):
+    import cv2
+
+__all__ = ["cv2"]
