@@ -66,21 +66,32 @@ def filters(rounds: int) -> None:
                     raise SystemExit("The two filters disagree, so their times cannot be compared.")
 
 
-def filter_race(
-    filter: jaxsar.Filter, rounds: int, frames: int = 200, dt: float = 0.01
-) -> tuple[dict[str, float], float]:
+def thesis_problem(
+    frames: int, dt: float, process: float = 1e-4
+) -> tuple[jaxsar.Cloth, jaxsar.StateSpaceModel, jaxsar.Gaussian, jax.Array]:
+    """The thesis's 5 x 4 cloth after a kick: its model, the filter's start, and the measurements."""
     cloth, integrator = thesis_sheet(5, 4, 0.57, 0.81, **THESIS_MATERIAL), jaxsar.BackwardEuler(semidefinite=False)
     kicked = cloth.at_rest()._replace(velocities=jnp.zeros((20, 3)).at[4:, 2].set(1.0))
     path = jaxsar.simulate(cloth, frames, dt, integrator=integrator, start=kicked)
     measurements = jnp.asarray(with_noise(path.positions[:, 4:].mT.reshape(frames, -1)))
-    plain = jaxsar.ClothTracker.plain(cloth, noise=jaxsar.PlainNoise(1e-4, MARKER_NOISE**2))
-    model = replace(plain, integrator=integrator).dynamics()
+    plain = jaxsar.ClothTracker.plain(cloth, noise=jaxsar.PlainNoise(process, MARKER_NOISE**2))
     mean = jnp.concatenate([kicked.positions[4:].T.ravel(), kicked.velocities[4:].T.ravel()])
-    start = jaxsar.Gaussian(mean, 1e-6 * jnp.eye(96))
+    return (
+        cloth,
+        replace(plain, integrator=integrator).dynamics(),
+        jaxsar.Gaussian(mean, 1e-6 * jnp.eye(96)),
+        measurements,
+    )
+
+
+def filter_race(
+    filter: jaxsar.Filter, rounds: int, frames: int = 200, dt: float = 0.01
+) -> tuple[dict[str, float], float]:
+    cloth, model, start, measurements = thesis_problem(frames, dt)
     # dynamax updates before it predicts, so it starts from the first prediction.
     first = jax.jit(lambda: filter.predict(model, start, dt))()
     cubature = isinstance(filter, jaxsar.CubatureKalman)
-    peer = dynamax_filter(cloth, first, model.process_noise(mean, dt), model.measurement_noise(), dt, cubature)
+    peer = dynamax_filter(cloth, first, model.process_noise(start.mean, dt), model.measurement_noise(), dt, cubature)
 
     def means_only(belief: jaxsar.Gaussian) -> jax.Array:
         return belief.mean
@@ -96,21 +107,26 @@ def filter_race(
     return {name: 1e3 * taken / frames for name, taken in seconds.items()}, difference
 
 
+def frame_times(rows: int, columns: int, filter: jaxsar.Filter, frames: int, **options: Any) -> np.ndarray:
+    """Milliseconds for each step of the default tracker, on a towel under a fan."""
+    air = jaxsar.AirDrag(flows=[jaxsar.Fan([0.3, -0.5, -1], [0, 0, 1], speed=2.4)])
+    path = jaxsar.simulate(sheet(rows, columns, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), frames + 1)
+    follower = jaxsar.ClothTracker(sheet(rows, columns, 0.57, 0.81), filter, **options)
+    state, times = follower.init(), []
+    for frame in jaxsar.Take(np.arange(frames + 1) / 100, with_noise(path.positions)):
+        start = time.perf_counter()
+        state, forecast = follower.step(state, frame)
+        np.asarray(forecast.positions)
+        times.append(1e3 * (time.perf_counter() - start))
+    return np.array(times[1:])
+
+
 def tracker(rounds: int) -> None:
     print("The default tracker, frame by frame with its 75 ms forecast: 5 x 4 markers, 180 states, float32, in ms")
     print(f"{'':5}{'mean':>7}{'median':>8}{'99 %':>7}{'frames/s':>10}")
-    air = jaxsar.AirDrag(flows=[jaxsar.Fan([0.3, -0.5, -1], [0, 0, 1], speed=2.4)])
-    path = jaxsar.simulate(sheet(5, 4, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), 200 * rounds)
-    take = jaxsar.Take(np.arange(200 * rounds) / 100, with_noise(path.positions))
     for name, filter in (("EKF", jaxsar.ExtendedKalman()), ("CKF", jaxsar.CubatureKalman())):
-        follower = jaxsar.ClothTracker(sheet(5, 4, 0.57, 0.81), filter)
-        state, times = follower.init(), []
-        for frame in take:
-            start = time.perf_counter()
-            state, forecast = follower.step(state, frame)
-            np.asarray(forecast.positions)
-            times.append(1e3 * (time.perf_counter() - start))
-        mean, (median, slow) = np.mean(times[1:]), np.percentile(times[1:], [50, 99])
+        times = frame_times(5, 4, filter, 200 * rounds)
+        mean, (median, slow) = times.mean(), np.percentile(times, [50, 99])
         print(f"{name:5}{mean:7.2f}{median:8.2f}{slow:7.2f}{1e3 / mean:10.0f}", flush=True)
 
 
@@ -137,9 +153,9 @@ def simulator(rounds: int, frames: int = 100) -> None:
         print(f"{name:34}{1e3 * small / frames:9.2f}{1e3 * large / frames:9.2f}{large / small:7.1f}")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (filters, tracker, simulator)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(description: str | None, *functions: Callable[[int], None]) -> None:
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all unless given")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
@@ -152,4 +168,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, filters, tracker, simulator)

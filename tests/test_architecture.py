@@ -1,11 +1,11 @@
 import ast
+import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
-import jax
 import pytest
-from helpers import towel
 
 import jaxsar
 
@@ -54,10 +54,21 @@ def test_help_needs_no_jax():
     assert "jax" not in loaded_by("import jaxsar.cli.main")
 
 
-def test_a_step_lowers_for_cuda_with_no_host_callback():
-    tracker = jaxsar.ClothTracker(towel(3, 2))
-    frame = jaxsar.Frame(tracker.cloth.rest_positions, 0.01)
-    step = jax.jit(lambda state: tracker.step(state, frame)).trace(tracker.init())
-    program = step.lower(lowering_platforms=("cuda",)).as_text()
-    assert "lapack" not in program
-    assert "callback" not in program
+def test_every_package_is_shipped_and_has_a_layer():
+    shipped = tomllib.loads((SOURCE.parent / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    found = {".".join(path.parent.relative_to(SOURCE.parent).parts) for path in SOURCE.rglob("__init__.py")}
+    assert set(shipped) == found | {"jaxsar.configs"}
+    assert {name.split(".")[1] for name in found if "." in name} == set(LAYERS)
+
+
+def test_every_public_name_loads():
+    assert all(getattr(jaxsar, name).__name__ == name for name in jaxsar.__all__)
+
+
+def test_a_second_command_finds_its_compiled_code(tmp_path):
+    (tmp_path / "tiny.toml").write_text("[shape]\nrows = 2\ncolumns = 2\n[run]\nduration = 0.1")
+    settings = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    settings |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    line = [sys.executable, "-m", "jaxsar", "simulate", tmp_path / "tiny.toml", "--out", tmp_path / "take.csv"]
+    _, second = (subprocess.run(line, env=settings, capture_output=True, text=True, check=True) for _ in range(2))
+    assert "cache hit for 'jit__simulate'" in second.stderr

@@ -79,7 +79,7 @@ def _collect(
     """The pairs are saved as they are taken, and a later sitting carries on from them."""
     import numpy as np
 
-    from jaxsar.io.columns import read_columns, write_columns
+    from jaxsar.io.columns import read_columns, write_rows
     from jaxsar.live.collection import CrossCollector
     from jaxsar.render.patterns import cross
     from jaxsar.render.window import Window
@@ -108,7 +108,7 @@ def _collect(
             elif "back" in keys:
                 collector.back()
             if len(collector.pairs) != count:
-                write_columns(pairs, _TITLES, np.array(collector.pairs)) if collector.pairs else pairs.unlink()
+                write_rows(pairs, _TITLES, np.array(collector.pairs)) if collector.pairs else pairs.unlink()
     if not collector.pairs:
         raise InputError("no pair was taken")
     return size

@@ -3,8 +3,8 @@
 import contextlib
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -98,3 +98,17 @@ def print_slips(slips: Mapping[str, "Slip"]) -> None:
     print(f"  {'projection':<24}{'mm':>8}{'between markers':>17}{'pixels':>8}{'light lost':>12}")
     for name, (metres, between, pixels, missed) in slips.items():
         print(f"  {name:<24}{1e3 * metres:>8.2f}{1e3 * between:>17.2f}{pixels:>8.2f}{100 * missed:>10.2f} %")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def text(value: Any) -> str:
+        return value if isinstance(value, str) else f"{value:.{3 if abs(value) < 1000 else 5}g}".replace("nan", "-")
+
+    lines = [[text(value) for value in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = zip(line, widths, rows[0], strict=True)
+        print(
+            "  ".join(cell.ljust(width) if isinstance(kind, str) else cell.rjust(width) for cell, width, kind in cells)
+        )
+    print(flush=True)

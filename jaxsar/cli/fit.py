@@ -3,33 +3,38 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxsar.cli.display import fit_progress, note, print_scores
 from jaxsar.cli.flags import given, two_numbers
 from jaxsar.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io.files import check_output, check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Layout
+
+Grid = Annotated[
+    str | None, Option(metavar="ROWSxCOLS", help="How the markers lie. A rope is Nx1. Found unless given.")
+]
+Pinned = Annotated[
+    str | None, Option(metavar="I,J,...", help="The held markers, counted from 0, or 'none'. Found unless given.")
+]
+Up = Annotated[str | None, Option(metavar="y|z", help="The axis that points up. Found unless given.")]
+
+
+def layout_flags(grid: str | None, pinned: str | None, up: str | None) -> dict[str, Any]:
+    shape = None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 5x4")
+    return given(grid=shape, pinned=_pins(pinned), up=None if up is None else up.lower())
 
 
 def fit(
     takes: Annotated[list[Path], Argument(metavar="TAKE...", help="Takes of one cloth, in any format.")],
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
-    grid: Annotated[
-        str | None, Option(metavar="ROWSxCOLS", help="How the markers lie. A rope is Nx1. Found unless given.")
-    ] = None,
-    pinned: Annotated[
-        str | None,
-        Option(metavar="I,J,...", help="The held markers, counted from 0, or 'none'. Found unless given."),
-    ] = None,
-    up: Annotated[
-        str | None,
-        Option(metavar="y|z", help="The axis that points up. Found unless given."),
-    ] = None,
+    grid: Grid = None,
+    pinned: Pinned = None,
+    up: Up = None,
     horizon: Annotated[
         float | None, Option(metavar="SECONDS", help="How far ahead to forecast. 0.075 unless given.")
     ] = None,
@@ -45,11 +50,8 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a cloth tracker to recorded takes."""
-    shape = None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 5x4")
-    flags = given(grid=shape, pinned=_pins(pinned), up=None if up is None else up.lower(), unlabelled=unlabelled)
-    check_output(out, [*takes, config])
-    if picture and picture.resolve() == out.resolve():
-        raise InputError("--out and --picture name one file; give each its own")
+    flags = layout_flags(grid, pinned, up) | given(unlabelled=unlabelled)
+    check_outputs([out, picture], [*takes, config])
 
     import jaxsar
     from jaxsar.experiments.fit_config import FitConfig

@@ -1,12 +1,15 @@
 """The `jaxsar` command. Each subcommand imports JAX when it runs, so that help comes at once."""
 
+import contextlib
 import io
 import os
+import platform
 import signal
 import sys
 import warnings
 from typing import Annotated
 
+import platformdirs
 import typer
 
 import jaxsar
@@ -16,13 +19,17 @@ from jaxsar.cli import (
     calibrate_timing,
     demo,
     fit,
+    identify,
     live,
     motion,
+    place,
     pose,
     project,
     replay,
+    reproduce,
     simulate,
     smooth,
+    sweep,
     takes,
     track,
 )
@@ -45,6 +52,11 @@ for command in (
     pose.pose,
     pose.compare,
     motion.motion,
+    identify.compress,
+    identify.identify,
+    place.place,
+    sweep.sweep,
+    reproduce.reproduce,
 ):
     app.command()(command)
 calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a camera.")
@@ -85,7 +97,20 @@ def run(arguments: list[str] | None = None) -> None:
             sys.exit(1)
 
 
+def _keep_compiled_code() -> None:
+    """JAX reads these when it is imported. Code is compiled for one processor, and machines may share a home."""
+    folder = platformdirs.user_cache_path("jaxsar") / platform.node()
+    with contextlib.suppress(OSError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(500_000_000))
+                os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
 def main() -> None:
+    _keep_compiled_code()
     # The matrices are small. BLAS threads would only spin, and take the cores from XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Each command waits for its results anyway, and waking another thread for each frame adds a millisecond.

@@ -180,7 +180,7 @@ def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     import numpy as np
 
     from jaxsar.fitting.motion import Fall
-    from jaxsar.io.columns import write_columns
+    from jaxsar.io.columns import write_rows
 
     if isinstance(found, Fall):
         parts = [
@@ -194,4 +194,4 @@ def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     for prefix, history, names in parts:
         titles += [f"{prefix}measured", *(prefix + name + suffix for suffix in ("", "_sd") for name in names)]
         values += [history.measured, history.means, history.deviations]
-    write_columns(path, titles, np.column_stack(values))
+    write_rows(path, titles, np.column_stack(values))

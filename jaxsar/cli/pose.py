@@ -134,7 +134,7 @@ def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: flo
     import numpy as np
 
     import jaxsar
-    from jaxsar.io.columns import write_columns
+    from jaxsar.io.columns import write_rows
 
     times = np.array([time for time, _ in log])
     by_object = list(zip(*(sights for _, sights in log), strict=True))
@@ -149,7 +149,7 @@ def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: flo
         if known.any():
             jaxsar.write_poses(out / f"{name}.txt", jaxsar.PosePath(times[known] + horizon, poses[known]))
         titles = ["time", *(f"{axis}{point}" for point in range(len(sights[0].pixels)) for axis in "uv")]
-        write_columns(
+        write_rows(
             out / f"{name}.pixels.csv", titles, np.c_[times, [sight.pixels.ravel().round(3) for sight in sights]]
         )
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.errors import InputError
-from jaxsar.io.files import check_output, write_bytes
+from jaxsar.io.files import check_outputs, write_bytes
 
 
 def simulate(
@@ -16,10 +16,7 @@ def simulate(
     animation: Annotated[Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds.")] = None,
 ) -> None:
     """Simulate a cloth or a rope, and record its markers."""
-    for path in filter(None, (out, animation)):
-        check_output(path, [config])
-    if animation and animation.resolve() == out.resolve():
-        raise InputError("--out and --animation name one file; give each its own")
+    check_outputs([out, animation], [config])
 
     import jaxsar
     from jaxsar.experiments.scenario import Scenario

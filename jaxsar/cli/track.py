@@ -10,7 +10,7 @@ from jaxsar.cli.display import note, progress_bar
 from jaxsar.cli.pictures import Model, Unlabelled
 from jaxsar.cli.takes import AnyTake
 from jaxsar.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Report, Take
@@ -27,13 +27,13 @@ def track(
         float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's unless given.")
     ] = None,
     unlabelled: Unlabelled = False,
+    adapt: Annotated[bool, Option("--adapt", help="Let stiffness, damping and drag change on the way.")] = False,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page on how it went.")] = None,
 ) -> None:
     """Forecast each frame of a take."""
-    for path in [out, report] if report else [out]:
-        check_output(path, [take, model])
-    if report and report.resolve() == out.resolve():
-        raise InputError("--out and --report name one file; give each its own")
+    check_outputs([out, report], [take, model])
+    if adapt and unlabelled:
+        raise InputError("--adapt needs labelled markers; leave out --unlabelled")
 
     import jaxsar
     from jaxsar.filters.kalman import FILTERS
@@ -52,9 +52,13 @@ def track(
         if not has_shape_of(tracker.cloth, recording):
             note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     with progress_bar("Tracking") as show:
-        forecast = tracker.run(
-            recording, unlabelled=unlabelled, progress=lambda done: show(done, len(recording), "frames")
-        )
+        if adapt:
+            forecast, factors = jaxsar.AdaptiveTracker(tracker).run(recording)
+            note("The last factors on stiffness, damping and drag: {:.2f}, {:.2f} and {:.2f}".format(*factors[-1]))
+        else:
+            forecast = tracker.run(
+                recording, unlabelled=unlabelled, progress=lambda done: show(done, len(recording), "frames")
+            )
     jaxsar.write_take(out, forecast.as_take(tracker.marker_names if unlabelled else recording.names))
     _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")

@@ -1,6 +1,7 @@
 """The cloth: a constant model, and a state that changes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -116,6 +117,12 @@ class Cloth(eqx.Module):
     def from_triangles(cls, positions: Any, triangles: Any, **options: Any) -> Self:
         return cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
 
+    def __repr__(self) -> str:
+        grid, forces = self.mesh.grid_nodes, ", ".join(type(force).__name__ for force in self.forces)
+        nodes = str(self.mesh.node_count) if grid is None else "{}x{}".format(*grid.shape)
+        springs = f"{len(self.mesh.springs)} {type(self.law).__name__} springs"
+        return f"Cloth({nodes} nodes, {len(self.pinned)} pinned; {springs}; {forces or 'no outer forces'})"
+
     @property
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
@@ -125,6 +132,20 @@ class Cloth(eqx.Module):
         """The axis, y or z, against which gravity pulls."""
         pull = sum((np.asarray(force.acceleration) for force in self.forces if isinstance(force, Gravity)), np.zeros(3))
         return "z" if pull[2] < pull[1] else "y"
+
+    def scaled(self, stiffness: Any = 1.0, damping: Any = 1.0, node_mass: Any = 1.0, drag: Any = 1.0) -> Self:
+        """With its parameters multiplied by these factors, each one number or one for each spring or node."""
+        old = self.springs
+        springs = Springs(
+            old.rest_length, stiffness * old.stiffness, damping * old.damping, damping * old.transverse_damping
+        )
+        forces = [
+            replace(force, coefficient=drag * force.coefficient, friction=drag * force.friction)
+            if isinstance(force, AirDrag)
+            else force
+            for force in self.forces
+        ]
+        return replace(self, springs=springs, node_mass=node_mass * self.node_mass, forces=forces)
 
     def at_rest(self) -> ClothState:
         """The state at time zero: the rest positions, with no motion but that of the pins."""

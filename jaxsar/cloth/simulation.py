@@ -21,6 +21,9 @@ class Trajectory(NamedTuple):
     ok: Bool[Array, " frames"]
     """False where a step of that frame failed."""
 
+    def __repr__(self) -> str:
+        return f"Trajectory(positions and velocities of shape {getattr(self.positions, 'shape', None)}, times, ok)"
+
 
 def simulate(
     cloth: Cloth,

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.scenario import Scenario
 from jaxsar.fitting.descent import FitProgress
 from jaxsar.fitting.training import fit
+from jaxsar.io.config import load_config, shipped_config
 from jaxsar.tracking.path import Playback
 from jaxsar.tracking.scoring import Distances, baseline_distances, distances, targets
 from jaxsar.tracking.take import Take
@@ -18,19 +17,7 @@ from jaxsar.tracking.tracker import ClothTracker
 MARKER_GRID = (5, 4)
 TRAINING_SECONDS, SHOWN_SECONDS = 14, 6
 _RUN_IN_SECONDS, _RATE, _FIT_STEPS = 1, 100, 80
-TOWEL_UNDER_A_FAN = Scenario.model_validate(
-    {
-        "shape": {"rows": 13, "columns": 10},
-        "material": {
-            "mass": 0.16,
-            "stiffness": {"structural": 150, "shear": 10, "flexion": 0.2},
-            "damping": {"structural": 0.05, "shear": 0.005, "flexion": 0.001},
-        },
-        "fan": {"position": [0, -0.55, -1], "direction": [0, 0, 1], "speed": 2.4, "sweep_period": 5},
-        "run": {"duration": TRAINING_SECONDS + SHOWN_SECONDS, "rate": _RATE, "substeps": 2},
-        "markers": {"nodes": np.arange(130).reshape(13, 10)[::3, ::3].ravel().tolist(), "noise": 0.0005},
-    }
-)
+TOWEL_UNDER_A_FAN = load_config(shipped_config("towel-fan.toml"), Scenario)
 
 
 class Demonstration(NamedTuple):

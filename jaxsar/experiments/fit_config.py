@@ -1,11 +1,11 @@
 """A fitting config, and the tracker that it starts from."""
 
-from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from jaxsar.cloth.forces import AirDrag, Gravity
+from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
 from jaxsar.filters.kalman import FILTERS
 from jaxsar.io.config import Section
@@ -43,6 +43,16 @@ class TrackerSection(Section):
     air_drag: bool = True
     plain_noise: PlainNoiseSection | None = None
 
+    def forces(self, up: str) -> list[Force]:
+        return [Gravity.with_up(up), *([AirDrag()] if self.air_drag else [])]
+
+    def build(self, cloth: Cloth) -> ClothTracker:
+        options = self.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
+        noise = PlainNoise(**self.plain_noise.model_dump()) if self.plain_noise else None
+        return ClothTracker(
+            cloth, FILTERS[self.filter](), integrator=INTEGRATORS[self.integrator](), noise=noise, **options
+        )
+
 
 class Training(Section):
     """The options of `fit`."""
@@ -69,13 +79,4 @@ class FitConfig(Section):
         return self
 
     def starting_tracker(self, layout: Layout) -> ClothTracker:
-        settings = self.tracker
-        forces = [Gravity.with_up(layout.up), *([AirDrag()] if settings.air_drag else [])]
-        cloth = layout.cloth(forces=forces, **self.material.options())
-        options = settings.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
-        tracker = ClothTracker(
-            cloth, FILTERS[settings.filter](), integrator=INTEGRATORS[settings.integrator](), **options
-        )
-        return (
-            replace(tracker, noise=PlainNoise(**settings.plain_noise.model_dump())) if settings.plain_noise else tracker
-        )
+        return self.tracker.build(layout.cloth(forces=self.tracker.forces(layout.up), **self.material.options()))

@@ -1,7 +1,7 @@
 """A simulation config, and the take that it produces."""
 
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,11 @@ from jaxsar.tracking.take import Take
 MAX_RECORDED_POINTS = 100_000_000
 Vector = tuple[float, float, float]
 Side = Annotated[int, Field(ge=1, le=1000)]
+_RIVALS = {
+    "xs": {"columns", "width"},
+    "drops": {"rows", "height"},
+    "vertices": {"rows", "columns", "width", "height", "xs", "drops"},
+}
 
 
 class Shape(Section):
@@ -44,14 +49,15 @@ class Shape(Section):
         given = self.model_fields_set
         if len(given & {"vertices", "triangles"}) == 1:
             raise ValueError("a mesh needs both vertices and triangles")
-        for key, rivals in (
-            ("xs", "columns width"),
-            ("drops", "rows height"),
-            ("vertices", "rows columns width height xs drops"),
-        ):
-            if key in given and (clash := given.intersection(rivals.split())):
+        for key, rivals in _RIVALS.items():
+            if key in given and (clash := given & rivals):
                 raise ValueError(f"{key} takes the place of {min(clash)}; give one of them")
         return self
+
+    def resolved(self) -> dict[str, Any]:
+        """Every value that counts, without the defaults that another key takes the place of."""
+        displaced = {rival for key, rivals in _RIVALS.items() if getattr(self, key) is not None for rival in rivals}
+        return self.model_dump(exclude_none=True, exclude=displaced)
 
     def build(self) -> tuple[Mesh, Float[np.ndarray, "nodes 3"], list[int]]:
         if self.vertices is not None:
@@ -125,6 +131,13 @@ class Scenario(Section):
             mesh, positions, pinned=pinned, forces=forces, pin_motion=shake, **self.material.options()
         )
 
+    def start(self, cloth: Cloth) -> ClothState:
+        state, cos, sin = cloth.at_rest(), np.cos(self.run.release_angle), np.sin(self.run.release_angle)
+        positions = np.asarray(state.positions)
+        pivot = positions[list(cloth.pinned) or slice(None)].mean(axis=0)
+        turned = (positions - pivot) @ np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]]) + pivot
+        return state._replace(positions=jnp.where(cloth.is_free[:, None], turned.astype(positions.dtype), positions))
+
     def simulate(self) -> tuple[Cloth, Take]:
         """The cloth, and the true path of every node from time zero."""
         cloth, run = self.cloth(), self.run
@@ -132,7 +145,7 @@ class Scenario(Section):
             raise InputError(
                 f"frames times nodes is over the limit of {MAX_RECORDED_POINTS:,}; lower run.duration or run.rate"
             )
-        start, frames = _swung(cloth, run.release_angle), max(round(run.duration * run.rate), 1)
+        start, frames = self.start(cloth), max(round(run.duration * run.rate), 1)
         path = simulate(
             cloth, frames, 1 / run.rate, substeps=run.substeps, integrator=INTEGRATORS[run.integrator](), start=start
         )
@@ -151,11 +164,3 @@ class Scenario(Section):
                 0, self.markers.noise, positions.shape
             )
         return replace(truth, positions=positions.astype(truth.positions.dtype), names=())
-
-
-def _swung(cloth: Cloth, angle: float) -> ClothState:
-    state, cos, sin = cloth.at_rest(), np.cos(angle), np.sin(angle)
-    positions = np.asarray(state.positions)
-    pivot = positions[list(cloth.pinned) or slice(None)].mean(axis=0)
-    turned = (positions - pivot) @ np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]]) + pivot
-    return state._replace(positions=jnp.where(cloth.is_free[:, None], turned.astype(positions.dtype), positions))

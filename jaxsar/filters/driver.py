@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian, factorise, gram, guarded
-from jaxsar.filters.kalman import Filter
+from jaxsar.filters.interface import Filter
+from jaxsar.filters.kalman import GaussianFilter
 from jaxsar.filters.model import StateSpaceModel
 from jaxsar.filters.update import Innovation
 from jaxsar.linalg import solve_factorised
@@ -23,7 +24,8 @@ class Filtered(NamedTuple):
     beliefs: Any
     """What `keep` returned for each frame, stacked: by default, a `Gaussian`."""
     innovations: Innovation
-    last: Gaussian
+    last: Any
+    """The filter's own belief after the last frame."""
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -56,8 +58,12 @@ def run_filter(
     return _run(filter, model, start, measurements, _steps(dt, len(measurements), substeps), substeps, keep)
 
 
-def smooth(filter: Filter, model: StateSpaceModel, filtered: Gaussian, dt: Any, *, substeps: int = 1) -> Gaussian:
+def smooth(
+    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, dt: Any, *, substeps: int = 1
+) -> Gaussian:
     """Rauch-Tung-Striebel smoothing of the beliefs from `run_filter`, with the same `dt` and `substeps`."""
+    if not isinstance(filter, GaussianFilter):
+        raise InputError("smoothing needs a Kalman filter")
     if not isinstance(filtered, Gaussian):
         raise InputError("smoothing needs every mean and covariance: pass run_filter(...).beliefs, without `keep`")
     return _smooth(filter, model, filtered, _steps(dt, len(filtered.mean), substeps), substeps)
@@ -97,15 +103,19 @@ def _run(
         measurement, time, dt = row
         belief, _ = _predict_in_parts(filter, model, belief, time, dt, substeps)
         belief, innovation = filter.update(model, belief, measurement)
-        return belief, (keep(belief), innovation)
+        return belief, (keep(filter.moments(belief)), innovation)
 
-    last, (beliefs, innovations) = jax.lax.scan(frame, start, (measurements, jnp.cumsum(steps) - steps, steps))
+    last, (beliefs, innovations) = jax.lax.scan(
+        frame, filter.begin(start), (measurements, jnp.cumsum(steps) - steps, steps)
+    )
     return Filtered(beliefs, innovations, last)
 
 
 @tuned_jit
 @full_precision
-def _smooth(filter: Filter, model: StateSpaceModel, filtered: Gaussian, steps: PerFrame, substeps: int) -> Gaussian:
+def _smooth(
+    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, steps: PerFrame, substeps: int
+) -> Gaussian:
     def step_back(later: Gaussian, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
         factor = factorise(belief.covariance)
         moved = filter.linearise(model.transition_near(belief.mean, time, dt), belief.mean, factor)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, factorise, gram, guarded
+from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation, condition, condition_leading
 from jaxsar.numerics import Scalar, full_precision, require_positive, require_shape
@@ -18,8 +19,8 @@ from jaxsar.numerics import Scalar, full_precision, require_positive, require_sh
 Function = Callable[[Vector], Float[Array, " output"]]
 
 
-class Filter(eqx.Module):
-    """Call `predict` and `update` by hand, in any order, or let `run_filter` do it."""
+class GaussianFilter(Filter):
+    """A filter whose belief is a mean and a covariance."""
 
     @abc.abstractmethod
     def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
@@ -36,7 +37,6 @@ class Filter(eqx.Module):
 
     @full_precision
     def predict(self, model: StateSpaceModel, belief: Gaussian, dt: Scalar, time: Scalar = 0.0) -> Gaussian:
-        """The belief at `time + dt`."""
         size = len(belief.mean)
         require_shape("the belief's covariance", belief.covariance, size, size)
         noise = model.process_noise(belief.mean, dt)
@@ -49,7 +49,6 @@ class Filter(eqx.Module):
     def update(
         self, model: StateSpaceModel, belief: Gaussian, measurement: Measurement, noise: MeasurementMatrix | None = None
     ) -> tuple[Gaussian, Innovation]:
-        """Absorb a measurement, in which NaN marks a missing entry. `noise` replaces the model's R for this once."""
         noise = model.measurement_noise() if noise is None else noise
         count = jax.eval_shape(lambda state: model.observe(state), belief.mean).size
         require_shape("a measurement", measurement, count)
@@ -60,7 +59,7 @@ class Filter(eqx.Module):
         return condition(belief, factor, self.linearise(model.observe, belief.mean, factor), measurement, noise)
 
 
-class ExtendedKalman(Filter):
+class ExtendedKalman(GaussianFilter):
     """Linearises at the mean, with the derivative of the step that the model really takes."""
 
     def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
@@ -82,7 +81,7 @@ class Kalman(ExtendedKalman):
         return super().propagate(model, belief, time, dt)
 
 
-class UnscentedKalman(Filter):
+class UnscentedKalman(GaussianFilter):
     """Scaled sigma points. The moments are arranged as sums of squares, so a negative centre weight does no harm."""
 
     alpha: float = eqx.field(static=True, default=1.0)
@@ -103,7 +102,7 @@ class UnscentedKalman(Filter):
         return Linearisation(centre + shift, slope, jnp.column_stack([residual, shift_weight**0.5 * shift]))
 
 
-class CubatureKalman(Filter):
+class CubatureKalman(GaussianFilter):
     """Two equally weighted points along each axis of the covariance."""
 
     def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
@@ -136,5 +135,5 @@ def _probe(function: Function, mean: Vector, factor: Matrix, reach: float, linea
     return _Probe(centre, offset, slope.T, residual.T)
 
 
-FILTERS: dict[str, type[Filter]] = {"ekf": ExtendedKalman, "ckf": CubatureKalman, "ukf": UnscentedKalman}
+FILTERS: dict[str, type[GaussianFilter]] = {"ekf": ExtendedKalman, "ckf": CubatureKalman, "ukf": UnscentedKalman}
 """The filters for nonlinear models, by the names that flags and configs use."""

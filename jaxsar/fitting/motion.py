@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxsar.errors import InputError
 from jaxsar.filters.driver import run_filter
 from jaxsar.filters.gaussian import Gaussian
-from jaxsar.filters.kalman import ExtendedKalman, Filter, Kalman
+from jaxsar.filters.interface import Filter
+from jaxsar.filters.kalman import ExtendedKalman, Kalman
 from jaxsar.numerics import as_floats, require_positive
 from jaxsar.tracking.physics import Flight, Oscillator
 

@@ -28,6 +28,11 @@ class Fit(NamedTuple):
     """The errors of the free markers on frames that the fit never saw: of the tracker, then of the baselines."""
     training_errors: Float[np.ndarray, " steps"]
 
+    def __repr__(self) -> str:
+        scores = "".join(f"\n  {name:<24}{1e3 * score.rms:>8.2f} mm" for name, score in self.held_back.items())
+        steps = f"Fit({self.model!r}, {len(self.training_errors)} steps)"
+        return f"{steps}\nRMS forecast error on held-back frames:{scores}" if scores else steps
+
 
 def fit(
     tracker: ClothTracker,

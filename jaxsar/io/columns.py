@@ -3,7 +3,8 @@
 import csv
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -96,8 +97,13 @@ def _unit(title: str) -> str:
     return match[1].strip() if (match := _UNIT.search(title)) else ""
 
 
-def write_columns(path: PathLike, titles: Sequence[str], rows: Float[np.ndarray, "rows columns"]) -> None:
+def write_rows(path: PathLike, titles: Sequence[str], rows: Iterable[Iterable[Any]], digits: int = 10) -> None:
+    """Cells are text or numbers. NaN becomes an empty cell."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, str):
+            return cells.as_text(value)
+        return str(value) if isinstance(value, int | np.integer) else f"{value:.{digits}g}".replace("nan", "")
+
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(cells.as_text, titles))
-        writer.writerows([f"{value:.10g}".replace("nan", "") for value in row] for row in rows)
+        csv.writer(stream, lineterminator="\n").writerows(map(text, row) for row in itertools.chain([titles], rows))

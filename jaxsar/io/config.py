@@ -3,6 +3,7 @@
 import difflib
 import tomllib
 import typing
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pydantic
@@ -55,6 +56,12 @@ def load_config(path: PathLike, schema: type[_Config]) -> _Config:
         raise InputError(
             "\n".join(_describe(path, problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN])
         ) from None
+
+
+def shipped_config(name: str) -> Path:
+    """A file of the project's configs folder, which an installation keeps inside the package."""
+    package = Path(__file__).parents[1]
+    return (package if (package / "configs").is_dir() else package.parent) / "configs" / name
 
 
 def _describe(path: PathLike, problem: Any) -> str:

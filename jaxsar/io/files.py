@@ -5,7 +5,7 @@ import contextlib
 import os
 import secrets
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -63,7 +63,7 @@ def _encoding(path: Path) -> str:
     with path.open("rb") as stream:
         chunk = stream.read(_CHUNK_BYTES)
         if chunk.startswith(_WORKBOOK_MARKS):
-            raise InputError(f"{path} is a workbook or an archive, not text; save the sheet as CSV")
+            raise InputError(f"{path} is a workbook or an archive, not text; save a sheet as CSV")
         for mark, encoding in _MARKS:
             if chunk.startswith(mark):
                 return encoding
@@ -94,6 +94,15 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not (_is_special(path) or os.access(folder, os.W_OK)):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def check_outputs(paths: Iterable[PathLike | None], inputs: Sequence[PathLike | None] = ()) -> None:
+    """`check_output` for those that are given, which must all differ."""
+    named = [Path(path) for path in paths if path]
+    for index, path in enumerate(named):
+        check_output(path, inputs)
+        if path.resolve() in [other.resolve() for other in named[:index]]:
+            raise InputError(f"two outputs name one file, {path}; give each its own")
 
 
 @contextlib.contextmanager

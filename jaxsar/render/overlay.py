@@ -40,9 +40,9 @@ def standing_on(model: ObjectModel, solid: Solid | None) -> Solid:
 
 
 class Overlay:
-    def __init__(self, camera: Camera, objects: Sequence[ObjectModel], solids: Sequence[Solid | None]) -> None:
+    def __init__(self, camera: Camera, objects: Sequence[ObjectModel], solids: Sequence[Solid | None] = ()) -> None:
         self._lens, self._objects = Lens(camera), objects
-        self._solids = [standing_on(*pair) for pair in zip(objects, solids, strict=True)]
+        self._solids = [standing_on(*pair) for pair in zip(objects, solids or [None] * len(objects), strict=True)]
 
     def __call__(self, picture: Rgb, sights: Sequence[Sight]) -> Rgb:
         """The measured points, with the first marked and named, and the models at the forecast poses."""

@@ -57,8 +57,7 @@ def binned(values: Float[np.ndarray, " frames"], reduce: Callable[..., Any] = np
 
 def finish(first: Axes, *others: Axes, **legend: Any) -> None:
     """A legend above the first panel, and no box."""
-    first.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, fontsize=9, **legend
-    )
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0.2}
+    first.legend(frameon=False, fontsize=9, **above | legend)
     for axes in (first, *others):
         axes.spines[["top", "right"]].set_visible(False)

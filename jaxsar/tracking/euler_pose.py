@@ -7,7 +7,7 @@ from jaxlie import SE3, SO3
 from jaxtyping import Array, Float
 
 from jaxsar.filters.gaussian import Gaussian, Matrix, Vector
-from jaxsar.filters.kalman import ExtendedKalman, Filter
+from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
 from jaxsar.optics.pnp import Pixels
@@ -29,7 +29,7 @@ def euler_pose(values: Float[Array, "*batch 6"]) -> SE3:
 class EulerPoseTracker(RigidTracker):
     """Its covariance is that of the position and the three angles."""
 
-    filter: Filter = eqx.field(default_factory=ExtendedKalman)
+    filter: GaussianFilter = eqx.field(default_factory=ExtendedKalman)
     process: Float[Array, "4"] = eqx.field(converter=as_floats, default=THESIS_PROCESS, kw_only=True)
     """The variances that each frame adds to the position, the angles and their two rates: (4.12)."""
     measurement: Scalar = eqx.field(converter=as_floats, default=4.0, kw_only=True)

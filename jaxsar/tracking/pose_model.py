@@ -50,9 +50,9 @@ class PoseMotion(eqx.Module):
         hand = _mode((0, 0.02, 0.5), (0.02, 0.8, 0)) * [1, 1, 3, 1, 1, 1]
         shaken = (0.05, 0.5, 0)
         # What is jerked about one axis, as on a hinge or a table, may still turn smoothly about the others.
-        hinged = [_mode(shaken, (0.02, 0.05, 0)) for _ in range(3)]
+        hinged = [_mode(shaken, (0.04, 0.02, 0)) for _ in range(3)]
         for axis, mode in enumerate(hinged):
-            mode[:2, 3 + axis] = 0.15, 0.5
+            mode[:2, 3 + axis] = 0.15, 0.1
         return cls([*steady, hand, 3 * hand, *hinged, _mode((0.05, 3, 0), (0.3, 8, 0))])
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
+from jaxsar.numerics import is_traced
 from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.association import AssociationMemory
 from jaxsar.tracking.gate import GateMemory
@@ -63,6 +64,13 @@ class Forecast(NamedTuple):
     report: Report
     times: Float[np.ndarray, " frames"] | None = None
     """The moments forecast. Only `run` knows the clock."""
+
+    def __repr__(self) -> str:
+        text = f"positions of shape {getattr(self.positions, 'shape', None)}"
+        if isinstance(self.report.status, np.ndarray | Array) and not is_traced(self):
+            counts = enumerate(np.bincount(np.ravel(self.report.status)))
+            text += "; frames: " + ", ".join(f"{count} {Status(code).name.lower()}" for code, count in counts if count)
+        return f"Forecast({text})"
 
     def with_matches_among(self, columns: Int[np.ndarray, "frames points"]) -> "Forecast":
         """For frames whose points were taken from these columns of a take."""

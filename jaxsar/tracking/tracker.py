@@ -14,7 +14,7 @@ from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, Integrator
 from jaxsar.cloth.model import Cloth
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
-from jaxsar.filters.kalman import ExtendedKalman, Filter
+from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.estimation import absorb, blank_state
@@ -37,7 +37,7 @@ class ClothTracker(eqx.Module):
     """A cloth, a filter and a horizon. Each node of the cloth carries one marker."""
 
     cloth: Cloth
-    filter: Filter
+    filter: GaussianFilter
     horizon: float = eqx.field(static=True)
     noise: Noise
     unknown_forces: UnknownForces | None
@@ -52,7 +52,7 @@ class ClothTracker(eqx.Module):
     def __init__(
         self,
         cloth: Cloth,
-        filter: Filter | None = None,
+        filter: GaussianFilter | None = None,
         horizon: float = DEFAULT_HORIZON,
         *,
         noise: Noise | None = None,
@@ -77,6 +77,8 @@ class ClothTracker(eqx.Module):
         """
         count = cloth.mesh.node_count
         require_count("the number of markers", count, MAX_MARKERS)
+        if not isinstance(filter, GaussianFilter | None):
+            raise InputError("a cloth tracker needs a Kalman filter; for another, use run_filter on its dynamics()")
         require_count("substeps", substeps, 100)
         require_positive("max_step", max_step)
         require_positive("the horizon", horizon, or_zero=True)
@@ -95,11 +97,18 @@ class ClothTracker(eqx.Module):
 
     @classmethod
     def plain(
-        cls, cloth: Cloth, filter: Filter | None = None, horizon: float = DEFAULT_HORIZON, noise: Noise | None = None
+        cls,
+        cloth: Cloth,
+        filter: GaussianFilter | None = None,
+        horizon: float = DEFAULT_HORIZON,
+        noise: Noise | None = None,
     ) -> "ClothTracker":
         """The thesis's filter: backward Euler at 5 ms, fixed pins, no unknown forces and no gate."""
         options = {"unknown_forces": None, "gate": None, "max_step": 0.005, "substeps": 2, "moving_pins": False}
         return cls(cloth, filter, horizon, noise=noise or PlainNoise(), integrator=BackwardEuler(), **options)
+
+    def __repr__(self) -> str:
+        return f"ClothTracker({type(self.filter).__name__}, {1e3 * self.horizon:g} ms ahead, of {self.cloth!r})"
 
     @property
     def forecast_steps(self) -> int:

@@ -8,7 +8,7 @@ from helpers import assert_derivatives_match_differences, command
 
 import jaxsar
 from jaxsar import Camera, InputError
-from jaxsar.io.columns import write_columns
+from jaxsar.io.columns import write_rows
 
 MATRIX = np.array([[1800.0, 0, 650], [0, 1790, 740], [0, 0, 1]])
 DISTORTION = np.array([-0.1, 0.05, 0.002, -0.001, 0.01, 0.02, 0.01, 0.005])
@@ -72,7 +72,7 @@ def test_calibration_is_as_good_as_opencvs_and_leaves_out_a_slip(tmp_path, capsy
         [np.float32(points)], [np.float32(pixels)], (1280, 800), MATRIX.copy(), None, flags=flags
     )
     table = np.vstack([np.c_[points, pixels], [*points[3] + 0.15, *pixels[3]]])
-    write_columns(tmp_path / "pairs.csv", "XYZUV", table)
+    write_rows(tmp_path / "pairs.csv", "XYZUV", table)
     assert (
         command("calibrate", "projector", tmp_path / "pairs.csv", "--size", "1280x800", "--out", tmp_path / "p.toml")
         == 0

@@ -1,0 +1,142 @@
+"""`jaxsar compress` and `jaxsar identify`."""
+
+import enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import fit_progress, note
+from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
+from jaxsar.cli.flags import given, positive
+from jaxsar.cli.takes import AnyTake
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_outputs
+
+if TYPE_CHECKING:
+    from jaxsar import Identification
+    from jaxsar.fitting.searches import Search
+
+
+class Method(enum.StrEnum):
+    gradient = "gradient"
+    annealing = "annealing"
+    gauss_newton = "gauss-newton"
+
+
+Out = Annotated[Path, Option(metavar="MODEL", help="A model file, for track and live.")]
+How = Annotated[Method, Option(case_sensitive=False, help="How to search.")]
+Steps = Annotated[int | None, Option(metavar="N", min=1, help="Of the search.")]
+Table = Annotated[Path | None, Option(metavar="FILE.csv", help="Each parameter with its uncertainty.")]
+
+
+def compress(
+    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/thesis-compression.toml.")],
+    out: Out,
+    method: How = Method.gradient,
+    steps: Steps = None,
+    parameters: Table = None,
+) -> None:
+    """Fit every spring, damper and mass of a coarse cloth, so that it moves like a fine one."""
+    check_outputs([out, parameters], [config])
+
+    from jaxsar.experiments.compression import CompressionConfig, rms_on
+    from jaxsar.io.config import load_config
+
+    settings = load_config(config, CompressionConfig)
+    note("Simulating the fine cloth")
+    try:
+        target, check = settings.target(), settings.check_target()
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    with fit_progress() as progress:
+        found = settings.compress(target, _search(method, steps), progress)
+    _finish(found, rms_on(found, check), out, parameters, ())
+
+
+def identify(
+    take: AnyTake,
+    out: Out,
+    start: Annotated[
+        float | None, Option(metavar="SECONDS", help="When it is let go. The take's start unless given.")
+    ] = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="How much to match from then on.")] = 10.0,
+    check: Annotated[
+        Path | None, Option(metavar="TAKE", help="Another take with no outside forces, to score on.")
+    ] = None,
+    grid: Grid = None,
+    pinned: Pinned = None,
+    up: Up = None,
+    config: Annotated[Path | None, Option(metavar="FILE", help="A fitting config, for the starting material.")] = None,
+    method: How = Method.gradient,
+    steps: Steps = None,
+    parameters: Table = None,
+) -> None:
+    """Fit every spring, damper and mass to a drop test: a take that starts at rest, in which the cloth is let go."""
+    positive(duration=duration)
+    check_outputs([out, parameters], [take, check, config])
+    flags = layout_flags(grid, pinned, up)
+
+    import numpy as np
+
+    import jaxsar
+    from jaxsar.experiments.fit_config import FitConfig
+    from jaxsar.io.config import load_config
+
+    settings, other = (
+        load_config(config, FitConfig) if config else FitConfig(),
+        jaxsar.read_take(check) if check else None,
+    )
+    layout = jaxsar.find_layout(jaxsar.read_take(take), **settings.layout.model_dump(exclude_none=True) | flags)
+    tracker, recording = settings.starting_tracker(layout), layout.takes[0]
+    begin = recording.times[0] if start is None else start
+    first, last = np.searchsorted(recording.times, [begin - 1e-9, begin + duration])
+    if first >= last:
+        raise InputError(
+            f"{take} runs from {recording.times[0]:g} to {recording.times[-1]:g} s; give a --start within that"
+        )
+    substeps = max(tracker.substeps, int(np.ceil(recording.usual_interval() / tracker.max_step - 0.01)))
+    with fit_progress() as progress:
+        found = jaxsar.identify(
+            tracker.cloth,
+            recording[first:last],
+            _search(method, steps),
+            integrator=tracker.integrator,
+            substeps=substeps,
+            progress=progress,
+        )
+    _finish(found, found.rms_on(tracker.in_marker_order(other)) if other else None, out, parameters, recording.names)
+
+
+def _search(method: Method, steps: int | None) -> "Search":
+    import jaxsar
+
+    kinds = {
+        Method.gradient: jaxsar.GradientDescent,
+        Method.annealing: jaxsar.Annealing,
+        Method.gauss_newton: jaxsar.GaussNewton,
+    }
+    return kinds[method](**given(steps=steps))
+
+
+def _finish(
+    found: "Identification", other: tuple[float, float] | None, out: Path, table: Path | None, names: tuple[str, ...]
+) -> None:
+    import jaxsar
+    from jaxsar.io.columns import write_rows
+
+    jaxsar.save_model(out, jaxsar.ClothTracker(found.cloth, integrator=found.matching.integrator, marker_names=names))
+    first, last = found.costs[[0, -1]]
+    print(f"{'':32}{'before':>10}{'after':>10}\n{'cost':32}{first:>10.4g}{last:>10.4g}")
+    for title, pair in (("fitted", (found.matching.rms(first), found.matching.rms(last))), ("other", other)):
+        if pair:
+            print(f"{f'RMS mm on the {title} motion':32}{1e3 * pair[0]:>10.2f}{1e3 * pair[1]:>10.2f}")
+    if table:
+        doubts = jaxsar.parameter_doubts(found)
+        vague = set(doubts.undetermined)
+        rows = [(*row, "no" if row[0] in vague else "yes") for row in zip(*doubts[:3], strict=True)]
+        write_rows(table, ["parameter", "value", "relative_sd", "determined"], rows, digits=5)
+        print(f"This motion leaves {len(vague)} of {len(rows)} parameters undetermined; see {table}.")
+        if doubts.scale_is_free:
+            print("Scaling every mass, spring and damper together changes nothing, so only their ratios are known.")
+    note(f"Wrote {out}")

@@ -1,0 +1,40 @@
+"""`jaxsar reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note, print_table
+from jaxsar.errors import InputError
+from jaxsar.io.files import check_output
+
+
+def reproduce(
+    names: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[NAME]...",
+            help="integrators, compression, filters, recovery, adaptation, particles, pose or post. All unless given.",
+        ),
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="For each table as NAME.csv.")] = None,
+    configs: Annotated[Path | None, Option(metavar="DIR", help="An edited copy of the configs folder.")] = None,
+) -> None:
+    """Rerun the experiments of the texts that jaxsar builds on."""
+    if out:
+        check_output(out / "file")
+
+    from jaxsar.experiments.reproductions import EXPERIMENTS
+    from jaxsar.io.columns import write_rows
+    from jaxsar.io.config import shipped_config
+
+    names = [name.lower() for name in names or EXPERIMENTS]
+    for name in sorted(set(names) - set(EXPERIMENTS)):
+        raise InputError(f"there is no experiment {name!r}; choose from {', '.join(EXPERIMENTS)}")
+    for name in names:
+        note(f"Running {name}")
+        header, *rows = EXPERIMENTS[name](configs or shipped_config(""))
+        print_table(header, rows)
+        if out:
+            write_rows(out / f"{name}.csv", header, rows, digits=5)

@@ -1,0 +1,50 @@
+"""`jaxsar sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note, progress_bar
+from jaxsar.cli.flags import given
+from jaxsar.errors import InputError
+
+
+def sweep(
+    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/sweep-small.toml.")],
+    out: Annotated[Path, Option(metavar="DIR", help="For results.csv. The same command carries on after a stop.")],
+    cpu_devices: Annotated[
+        int | None, Option(metavar="N", min=1, max=512, help="Split the CPU into this many devices.")
+    ] = None,
+    distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Without Slurm: where process 0 listens.")
+    ] = None,
+    processes: Annotated[int | None, Option(metavar="N", min=1, help="With --coordinator: how many there are.")] = None,
+    process: Annotated[
+        int | None, Option(metavar="I", min=0, help="With --coordinator: which this is, from 0.")
+    ] = None,
+) -> None:
+    """Run a grid or a random sample of simulated experiments on all devices."""
+    by_hand = given(coordinator_address=coordinator, num_processes=processes, process_id=process)
+    if len(by_hand) not in (0, 3) or (process or 0) >= (processes or 1):
+        raise InputError("give --coordinator, --processes and --process together, with --process below --processes")
+
+    import jax
+
+    if cpu_devices:
+        jax.config.update("jax_num_cpu_devices", cpu_devices)
+    if distributed or by_hand:
+        try:
+            jax.distributed.initialize(**by_hand, coordinator_bind_address=coordinator)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(
+                f"cannot join the other processes ({error}); start under srun, or give --coordinator"
+            ) from None
+
+    import jaxsar
+
+    with progress_bar(f"Sweeping on {jax.device_count()} x {jax.devices()[0].device_kind}") as show:
+        table = jaxsar.run_sweep(config, out, lambda done, total: show(done, total, "runs"))
+    if jax.process_index() == 0:
+        note(f"Wrote {len(table['run'])} runs to {out / 'results.csv'}; {(table['status'] != 'ok').sum()} diverged")
