@@ -5,15 +5,18 @@
 It needs the benchmarks extra. Run nothing else meanwhile.
 """
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmark import MARKER_NOISE, THESIS_MATERIAL, frame_times, main, race, sheet, thesis_problem, thesis_sheet  # isort: skip
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(os.cpu_count()))
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from benchmark import MARKER_NOISE, THESIS_MATERIAL, frame_times, main, race, sheet, thesis_problem, thesis_sheet
 from scipy.linalg import cho_factor, cho_solve
 
 import jaxsar
@@ -103,7 +106,8 @@ def mujoco(rounds: int, frames: int = 50) -> None:
         cloth = thesis_sheet(side, side, 1.5, 1.5, **THESIS_MATERIAL | {"node_mass": 0.025})
         level = cloth.at_rest()._replace(positions=cloth.rest_positions[:, np.array([0, 2, 1])])
         model = peer.MjModel.from_xml_string(
-            f"""<mujoco><option timestep="0.01" solver="CG" tolerance="1e-5" jacobian="sparse"><flag contact="disable"/></option>
+            f"""<mujoco><option timestep="0.01" solver="CG" tolerance="1e-5" jacobian="sparse">
+            <flag contact="disable"/></option>
             <worldbody><flexcomp name="cloth" type="grid" dim="2" count="{side} {side} 1" mass="{0.025 * side**2}"
             spacing="{1.5 / (side - 1)} {1.5 / (side - 1)} 1" radius="0.001"><edge equality="true"/>
             <pin id="{" ".join(map(str, range(side)))}"/></flexcomp></worldbody></mujoco>"""
@@ -127,14 +131,15 @@ def mujoco(rounds: int, frames: int = 50) -> None:
 
 def markers(rounds: int) -> None:
     print("The default tracker, frame by frame with its forecast, in float32: the mean ms a frame")
-    print(f"{'grid':>8}{'states':>8}{'EKF':>9}{'CKF':>9}")
+    print(f"{'grid':>8}{'states':>8}{'EKF':>9}{'99 %':>9}{'EKF, a gain each frame':>24}{'CKF':>9}")
     for rows, columns in ((5, 4), (7, 7), (9, 9), (14, 14)):
-        frames = max(rounds * 800 // (rows * columns), 10) // (1 + 3 * (rows > 9))
-        times = [
-            frame_times(rows, columns, each, frames).mean()
-            for each in (jaxsar.ExtendedKalman(), jaxsar.CubatureKalman())
-        ]
-        print(f"{f'{rows} x {columns}':>8}{9 * rows * columns:8}{times[0]:9.2f}{times[1]:9.2f}", flush=True)
+        frames = rounds * (8 if rows > 9 else 40)
+        usual, cubature = (
+            frame_times(rows, columns, each, frames) for each in (jaxsar.ExtendedKalman(), jaxsar.CubatureKalman())
+        )
+        whole = frame_times(rows, columns, jaxsar.ExtendedKalman(), frames, gain_lifetime=0)
+        times = f"{usual.mean():9.2f}{np.percentile(usual, 99):9.2f}{whole.mean():24.2f}{cubature.mean():9.2f}"
+        print(f"{f'{rows} x {columns}':>8}{9 * rows * columns:8}{times}", flush=True)
 
 
 def memory(rounds: int) -> None:
@@ -147,11 +152,9 @@ def memory(rounds: int) -> None:
         gradient = jax.jit(jax.grad(Matching.cost, argnums=1)).lower(*arguments).compile(compiler_options())
         began = time.perf_counter()
         gradient(*arguments).block_until_ready()
-        print(
-            f"{frames:6} frames: {gradient.memory_analysis().temp_size_in_bytes / 1e6:.2f} MB, {time.perf_counter() - began:.2f} s"
-        )
+        megabytes = gradient.memory_analysis().temp_size_in_bytes / 1e6
+        print(f"{frames:6} frames: {megabytes:.2f} MB, {time.perf_counter() - began:.2f} s")
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
     main(__doc__, batches, mujoco, markers, memory)

@@ -1,10 +1,61 @@
+import functools
 import re
 from pathlib import Path
 
+import pytest
+import typer.main
+from mocap import waving
+
+import jaxsar
+from jaxsar.cli.main import app
+from jaxsar.experiments.pose_config import PoseConfig
+from jaxsar.experiments.sweep_config import SweepConfig
+from jaxsar.io.config import load_config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
 
 def test_the_python_examples_run():
-    page = Path(__file__).parents[1] / "docs" / "python.md"
+    page = ROOT / "docs" / "python.md"
     examples = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     names = {"__name__": __name__}
     exec("\n".join(examples), names)
     assert names["smoothed"].mean.shape == (3, 2)
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch):
+    """Its fit is cut to the starting values. Other tests train."""
+    monkeypatch.chdir(tmp_path)
+    jaxsar.write_take("rehearsal.csv", waving(5, 4, seconds=1.5))
+    monkeypatch.setattr(jaxsar, "fit", functools.partial(jaxsar.fit, steps=0, held_back=0))
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], names)
+    assert names["forecast"].positions.shape == (150, 20, 3)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_commands_have_their_flags(page):
+    text = page.read_text("utf-8")
+    for name, anchor in re.findall(r"\]\(([^#):]*)#?([^)]*)\)", text):
+        assert (target := page.parent / name if name else page).exists()
+        if anchor:
+            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))]
+    for line in re.findall(r"(?m)^ +(?:jaxsar|scripts/run) (.*(?:\n {8,}[-\[].*)*)", text):
+        command, words = typer.main.get_command(app), line.split()
+        while hasattr(command, "commands"):
+            command = command.commands[words.pop(0)]
+        flags = {flag for parameter in command.params for flag in parameter.opts + parameter.secondary_opts}
+        assert set(re.findall(r"--[a-z-]+", line)) <= flags
+
+
+def test_the_python_page_names_the_whole_public_api():
+    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in jaxsar.__all__ if not re.search(rf"\b{name}\b", page)] == []
+
+
+def test_the_toml_examples_are_valid(tmp_path):
+    for page, schema in (("objects.md", PoseConfig), ("sweeps.md", SweepConfig)):
+        (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
+        (tmp_path / "example.toml").write_text(example)
+        assert load_config(tmp_path / "example.toml", schema) != schema()

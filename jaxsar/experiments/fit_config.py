@@ -36,6 +36,7 @@ class TrackerSection(Section):
     integrator: IntegratorName = "midpoint"
     max_step: PositiveFloat | None = None
     substeps: Annotated[int, Field(ge=1, le=100)] | None = None
+    gain_lifetime: NonNegativeFloat | None = None
     unknown_forces: bool | None = None
     gate: bool | None = None
     moving_pins: bool | None = None

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.linalg import cholesky
@@ -13,6 +14,7 @@ Matrix = Float[Array, "state state"]
 
 # Lets a covariance of zero be factorised. It stands for a standard deviation of 1e-10.
 _VARIANCE_FLOOR = 1e-20
+_MAX_STORED_IDENTITY = 2000
 
 
 class Gaussian(NamedTuple):
@@ -36,7 +38,12 @@ def padded(covariance: Matrix, magnitude: Vector) -> Matrix:
     """
     size = len(covariance)
     margin = 4 * size**0.5 * jnp.finfo(covariance.dtype).eps * jnp.abs(magnitude) + _VARIANCE_FLOOR
-    return covariance + jnp.eye(size, dtype=covariance.dtype) * jax.lax.stop_gradient(margin)
+    return covariance + diagonal_matrix(jax.lax.stop_gradient(margin))
+
+
+def diagonal_matrix(values: Vector) -> Matrix:
+    """On a CPU a stored identity vectorises, and one that is worked out from indices does not."""
+    return (np if len(values) <= _MAX_STORED_IDENTITY else jnp).eye(len(values), dtype=values.dtype) * values
 
 
 def guarded(covariance: Matrix, magnitude: Vector | None = None) -> Matrix:

@@ -5,7 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, diagonal, factorise, gram, guarded, padded
+from jaxsar.filters.gaussian import (
+    Gaussian,
+    Linearisation,
+    Matrix,
+    Vector,
+    diagonal,
+    diagonal_matrix,
+    factorise,
+    gram,
+    guarded,
+    padded,
+)
 from jaxsar.filters.model import Measurement, MeasurementMatrix
 from jaxsar.linalg import solve_lower
 
@@ -58,7 +69,7 @@ def _whiten(
     seen = jnp.isfinite(measurement)
     residual = jnp.where(seen, jnp.where(seen, measurement, 0) - expected, 0)
     weight = seen.astype(spread.dtype)
-    root = factorise(weight[:, None] * weight * spread + jnp.eye(len(seen), dtype=spread.dtype) * (1 - weight))
+    root = factorise(weight[:, None] * weight * spread + diagonal_matrix(1 - weight))
     whitened, surprise = solve_lower(root, weight[:, None] * cross), solve_lower(root, residual[:, None])[:, 0]
     squared_distance = surprise @ surprise
     log_volume = weight @ (jnp.log(diagonal(root)) + jnp.log(2 * jnp.pi) / 2)

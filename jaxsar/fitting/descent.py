@@ -64,7 +64,7 @@ def descend(
     The EKF is trained whatever the tracker's filter, since its gradient is much the cheapest.
     """
     changes, unflatten = ravel_pytree(parameterisation.no_change())
-    trainee = replace(start, filter=ExtendedKalman())
+    trainee = replace(start, filter=ExtendedKalman(), gain_lifetime=0)
     arrays, rest = eqx.partition(trainee, eqx.is_array)
 
     def cost(changes: Flat, arrays: Any, state: TrackerState, window: Window, usual: Array) -> tuple[Array, Any]:

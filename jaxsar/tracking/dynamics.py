@@ -23,6 +23,8 @@ from jaxsar.numerics import Scalar, as_floats, full_precision
 from jaxsar.tracking.noise import Nodes, NoiseMatrices
 from jaxsar.tracking.unknown_forces import UnknownForces
 
+_MIN_NODES_FOR_BLOCKS = 30
+
 
 def tracked_nodes(cloth: Cloth, moving_pins: bool) -> Nodes:
     return np.flatnonzero(cloth.is_free | moving_pins)
@@ -74,13 +76,12 @@ class ClothDynamics(StateSpaceModel):
         return self.noise.measurement
 
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
-        noise = self.noise.process(dt)
         if self.extra_noise is None:
-            return noise
-        first = 2 * 3 * len(self.nodes)
-        usual = dt * jax.lax.stop_gradient(diagonal(self.noise.densities[-1])[first:].mean())
-        return noise + jnp.eye(len(noise), dtype=noise.dtype) * jnp.pad(
-            jnp.tile(usual * self.extra_noise, 3), (first, 0)
+            return self.noise.process(dt)
+        size = 3 * len(self.nodes)
+        usual = (diagonal(self.noise.densities[-1]) if self.noise.densities else self.noise.white).mean()
+        return self.noise.process(
+            dt, jnp.pad(jnp.tile(jax.lax.stop_gradient(usual) * self.extra_noise, 3), (2 * size, 0))
         )
 
     def on_all_nodes(
@@ -130,13 +131,28 @@ class ClothDynamics(StateSpaceModel):
             return rows[:, :size] if implicitness == 1 else rows[:, :size] + old * rows[:, size : 2 * size]
 
         variances = diagonal(covariance)
-        driven = jacobian[size:] @ covariance
+        driven = self._lower_rows_times(jacobian, covariance)
         # Joined from parts, the transpose is stored. XLA's product with a transposed right side is twice as slow.
-        rest = jacobian[size:] @ jnp.concatenate([part.T for part in jnp.split(driven, self.parts, axis=1)])
+        rest = self._lower_rows_times(
+            jacobian, jnp.concatenate([part.T for part in jnp.split(driven, self.parts, axis=1)])
+        )
         cross = coasted(driven) + new * rest[:, :size]
         own = coasted(covariance[:size]) + old * coasted(covariance[size : 2 * size])
         own = guarded(own + new * (2 * cross[:size] - new * rest[:size, :size]), variances[:size])
         return jnp.block([[own, cross.T], [cross, guarded(rest, variances[size:])]])
+
+    def _lower_rows_times(
+        self, jacobian: Matrix, matrix: Float[Array, "state columns"]
+    ) -> Float[Array, "rows columns"]:
+        """The rows of the unknown forces are the same for each axis, and mostly zero. That pays on a large cloth."""
+        count = len(self.nodes)
+        size = 3 * count
+        if self.unknown_forces is None or count < _MIN_NODES_FOR_BLOCKS:
+            return jacobian[size:] @ matrix
+        blocks = [jacobian[2 * size : 2 * size + count, part * size : part * size + count] for part in (1, 2)]
+        rows = matrix.reshape(3, 3, count, -1)
+        forces = [blocks[0] @ rows[1, axis] + blocks[1] @ rows[2, axis] for axis in range(3)]
+        return jnp.concatenate([jacobian[size : 2 * size] @ matrix, *forces])
 
     def _with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
         if self.explicit_jacobian:

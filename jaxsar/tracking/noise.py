@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
-from scipy.special import factorial
 
 from jaxsar.cloth.mesh import Mesh
 from jaxsar.cloth.model import Cloth
-from jaxsar.filters.gaussian import Matrix, Vector
+from jaxsar.filters.gaussian import Matrix, Vector, diagonal_matrix
+from jaxsar.filters.polynomial import polynomial_noise
 from jaxsar.numerics import Scalar, as_floats, full_precision, require_positive, require_shape
 
 Nodes = Int[np.ndarray, " tracked"]
@@ -26,16 +26,18 @@ class NoiseMatrices(NamedTuple):
 
     start_variances: Vector
     measurement: NodeMatrix
-    densities: tuple[Matrix, ...]
-    """The k-th is noise that enters the k-th derivative of position, before the powers of the time step."""
+    white: Vector
+    """The variance that a second adds to each state on its own."""
+    densities: tuple[NodeMatrix, ...] = ()
+    """The k-th drives the k-th derivative of position, and through it those before."""
 
-    def process(self, dt: Scalar) -> Matrix:
-        size, total = len(self.measurement), self.densities[0]
-        for entry, density in enumerate(self.densities[1:], start=1):
-            powers = np.maximum(entry - np.arange(len(density) // size), 0)
-            scale = jnp.concatenate([jnp.full(size, dt ** int(power), density.dtype) for power in powers])
-            total = total + scale[:, None] * density * scale
-        return dt * total
+    def process(self, dt: Scalar, more_white: Vector | float = 0.0) -> Matrix:
+        own, parts = diagonal_matrix(dt * (self.white + more_white)), range(len(self.densities))
+        if not self.densities:
+            return own
+        weights = [polynomial_noise(len(parts), dt, entry) for entry in parts]
+        blocks = [[sum(weights[k][i, j] * self.densities[k] for k in parts[max(i, j) :]) for j in parts] for i in parts]
+        return jnp.block(blocks) + own  # pyright: ignore[reportArgumentType]
 
 
 class Noise(eqx.Module):
@@ -57,8 +59,9 @@ class PlainNoise(Noise):
 
     def matrices(self, mesh: Mesh, nodes: Nodes, parts: int) -> NoiseMatrices:
         size = 3 * len(nodes)
-        process = self.process * jnp.eye(parts * size)
-        return NoiseMatrices(jnp.zeros(parts * size), self.measurement * jnp.eye(size), (process,))
+        return NoiseMatrices(
+            jnp.zeros(parts * size), self.measurement * jnp.eye(size), jnp.full(parts * size, self.process)
+        )
 
 
 class NodeNoise(eqx.Module):
@@ -113,12 +116,8 @@ class ClothNoise(Noise):
         return cls(small, small, mixed(0.02 * agility, 0.003 * pin_agility), mixed(agility, pin_agility))
 
     def matrices(self, mesh: Mesh, nodes: Nodes, parts: int) -> NoiseMatrices:
-        densities = []
-        for entry, noise in enumerate((self.position, self.velocity, self.acceleration)[:parts]):
-            # White noise integrated i and j times has the covariance dt^(i+j+1) / (i! j! (i+j+1)).
-            integrals = np.maximum(entry - np.arange(parts), 0)
-            reached = (np.arange(parts) <= entry) / factorial(integrals)
-            weights = np.outer(reached, reached) / (np.add.outer(integrals, integrals) + 1)
-            densities.append(jnp.kron(as_floats(weights), noise.covariance(mesh, nodes)))
+        densities = tuple(
+            noise.covariance(mesh, nodes) for noise in (self.position, self.velocity, self.acceleration)[:parts]
+        )
         start = as_floats(np.repeat(_START_DEVIATIONS[:parts], 3 * len(nodes))) ** 2
-        return NoiseMatrices(start, self.marker.covariance(mesh, nodes), tuple(densities))
+        return NoiseMatrices(start, self.marker.covariance(mesh, nodes), 0 * start, densities)

@@ -11,6 +11,7 @@ from jaxsar.filters.gaussian import Gaussian
 from jaxsar.numerics import is_traced
 from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.association import AssociationMemory
+from jaxsar.tracking.gain_memory import GainMemory
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.take import Take
 
@@ -50,6 +51,7 @@ class TrackerState(NamedTuple):
     agitation: Agitation
     association: AssociationMemory
     report: Report
+    gain: GainMemory | None = None
 
 
 class Forecast(NamedTuple):

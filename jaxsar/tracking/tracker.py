@@ -17,7 +17,7 @@ from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
-from jaxsar.tracking.estimation import absorb, blank_state
+from jaxsar.tracking.estimation import advance, blank_state
 from jaxsar.tracking.forecasting import forecast_from
 from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.labels import cloud_size, in_marker_order, packed, padded
@@ -31,6 +31,7 @@ MAX_MARKERS = 400
 MAX_FORECAST_STEPS = 500
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
+_GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
 
 class ClothTracker(eqx.Module):
@@ -48,6 +49,7 @@ class ClothTracker(eqx.Module):
     moving_pins: bool = eqx.field(static=True)
     explicit_jacobian: bool = eqx.field(static=True)
     marker_names: tuple[str, ...] = eqx.field(static=True)
+    gain_lifetime: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,6 +66,7 @@ class ClothTracker(eqx.Module):
         moving_pins: bool = True,
         explicit_jacobian: bool = False,
         marker_names: Sequence[str] = (),
+        gain_lifetime: float | None = None,
     ) -> None:
         """The filter is the EKF, the integrator `ImplicitMidpoint`, and the noise a guess, unless given.
 
@@ -74,6 +77,8 @@ class ClothTracker(eqx.Module):
             moving_pins: False leaves the pins out of the state: they stay where the cloth has them.
             explicit_jacobian: give the EKF the thesis's `I + dt J`, for comparison.
             marker_names: `fit` sets these. A take with the same names in another order is then matched by name.
+            gain_lifetime: for how many seconds labelled frames may share one gain. Unless given, 0.035 above 40
+                markers and otherwise 0.
         """
         count = cloth.mesh.node_count
         require_count("the number of markers", count, MAX_MARKERS)
@@ -94,6 +99,8 @@ class ClothTracker(eqx.Module):
         self.gate = Gate() if gate is True else gate or None
         self.max_step, self.substeps, self.moving_pins = float(max_step), substeps, moving_pins
         self.explicit_jacobian, self.marker_names = explicit_jacobian, tuple(marker_names)
+        self.gain_lifetime = _GAIN_LIFETIME * (count > _MANY_MARKERS) if gain_lifetime is None else float(gain_lifetime)
+        require_positive("gain_lifetime", self.gain_lifetime, or_zero=True)
 
     @classmethod
     def plain(
@@ -105,7 +112,9 @@ class ClothTracker(eqx.Module):
     ) -> "ClothTracker":
         """The thesis's filter: backward Euler at 5 ms, fixed pins, no unknown forces and no gate."""
         options = {"unknown_forces": None, "gate": None, "max_step": 0.005, "substeps": 2, "moving_pins": False}
-        return cls(cloth, filter, horizon, noise=noise or PlainNoise(), integrator=BackwardEuler(), **options)
+        return cls(
+            cloth, filter, horizon, noise=noise or PlainNoise(), integrator=BackwardEuler(), gain_lifetime=0, **options
+        )
 
     def __repr__(self) -> str:
         return f"ClothTracker({type(self.filter).__name__}, {1e3 * self.horizon:g} ms ahead, of {self.cloth!r})"
@@ -129,7 +138,7 @@ class ClothTracker(eqx.Module):
     @tuned_jit
     def init(self) -> TrackerState:
         """The state before the first frame."""
-        return blank_state(self.dynamics())
+        return blank_state(self.dynamics(), self.gain_lifetime > 0)
 
     def step(
         self,
@@ -236,7 +245,7 @@ def _step(
     tracker: ClothTracker, state: TrackerState, frame: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
     dynamics = tracker.dynamics()
-    state = absorb(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
+    state = advance(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
     return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
 
 
@@ -246,8 +255,8 @@ def _scan(
 ) -> tuple[TrackerState, Forecast]:
     dynamics = tracker.dynamics()
 
-    def advance(state: TrackerState, frame: Frame) -> tuple[TrackerState, Forecast]:
-        state = absorb(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
+    def one(state: TrackerState, frame: Frame) -> tuple[TrackerState, Forecast]:
+        state = advance(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
         return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
 
-    return jax.lax.scan(advance, state, frames)
+    return jax.lax.scan(one, state, frames)

@@ -248,8 +248,21 @@ def test_the_sigma_point_short_cuts_equal_a_solve_at_every_point(float64, filter
     np.testing.assert_allclose((found.covariance - expected.covariance) / np.outer(scale, scale), 0, atol=2e-3)
 
 
+def test_a_gain_that_frames_share_costs_little_and_yields_to_gaps_and_outliers():
+    def spoil(positions):
+        positions[200:230, 4] = np.nan
+        positions[301, 5] += 0.1
+
+    take, sharing = edited(spoil), replace(tracker(), gain_lifetime=0.035)
+    shared, own = sharing.run(take), tracker().run(take)
+    assert 0 < rms(np.linalg.norm(shared.positions - own.positions, axis=-1)[50:]) < 0.25 * rms(errors(own)[50:])
+    assert shared.report.outliers[301, 5]
+    assert np.median(shared.report.log_likelihood) == pytest.approx(np.median(own.report.log_likelihood), rel=0.01)
+
+
 @pytest.mark.parametrize("plain", [True, False])
-def test_the_structured_covariance_step_equals_the_dense_one(float64, plain):
+def test_the_structured_covariance_step_equals_the_dense_one(float64, monkeypatch, plain):
+    monkeypatch.setattr("jaxsar.tracking.dynamics._MIN_NODES_FOR_BLOCKS", 1)
     model = (ClothTracker.plain(thesis_cloth(3, 2)) if plain else ClothTracker(small_towel())).dynamics()
     size, random = 3 * model.parts * len(model.nodes), np.random.default_rng(0)
     state, factor = random.normal(size=size), random.normal(size=(size, size))
