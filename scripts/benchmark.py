@@ -109,16 +109,19 @@ def filter_race(
 
 def frame_times(rows: int, columns: int, filter: jaxsar.Filter, frames: int, **options: Any) -> np.ndarray:
     """Milliseconds for each step of the default tracker, on a towel under a fan."""
+    settling = min(frames, 50)
     air = jaxsar.AirDrag(flows=[jaxsar.Fan([0.3, -0.5, -1], [0, 0, 1], speed=2.4)])
-    path = jaxsar.simulate(sheet(rows, columns, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), frames + 1)
+    path = jaxsar.simulate(
+        sheet(rows, columns, 0.57, 0.81, forces=[jaxsar.Gravity.with_up("y"), air]), frames + settling
+    )
     follower = jaxsar.ClothTracker(sheet(rows, columns, 0.57, 0.81), filter, **options)
     state, times = follower.init(), []
-    for frame in jaxsar.Take(np.arange(frames + 1) / 100, with_noise(path.positions)):
+    for frame in jaxsar.Take(np.arange(frames + settling) / 100, with_noise(path.positions)):
         start = time.perf_counter()
         state, forecast = follower.step(state, frame)
         np.asarray(forecast.positions)
         times.append(1e3 * (time.perf_counter() - start))
-    return np.array(times[1:])
+    return np.array(times[settling:])
 
 
 def tracker(rounds: int) -> None:

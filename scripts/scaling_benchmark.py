@@ -133,7 +133,7 @@ def markers(rounds: int) -> None:
     print("The default tracker, frame by frame with its forecast, in float32: the mean ms a frame")
     print(f"{'grid':>8}{'states':>8}{'EKF':>9}{'99 %':>9}{'EKF, a gain each frame':>24}{'CKF':>9}")
     for rows, columns in ((5, 4), (7, 7), (9, 9), (14, 14)):
-        frames = rounds * (8 if rows > 9 else 40)
+        frames = rounds * (4 if rows > 9 else 40)
         usual, cubature = (
             frame_times(rows, columns, each, frames) for each in (jaxsar.ExtendedKalman(), jaxsar.CubatureKalman())
         )

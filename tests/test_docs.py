@@ -40,7 +40,9 @@ def test_links_lead_somewhere_and_commands_have_their_flags(page):
     for name, anchor in re.findall(r"\]\(([^#):]*)#?([^)]*)\)", text):
         assert (target := page.parent / name if name else page).exists()
         if anchor:
-            assert anchor in [title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))]
+            assert anchor in [
+                title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            ]
     for line in re.findall(r"(?m)^ +(?:jaxsar|scripts/run) (.*(?:\n {8,}[-\[].*)*)", text):
         command, words = typer.main.get_command(app), line.split()
         while hasattr(command, "commands"):

@@ -99,6 +99,8 @@ def run(arguments: list[str] | None = None) -> None:
 
 def _keep_compiled_code() -> None:
     """JAX reads these when it is imported. Code is compiled for one processor, and machines may share a home."""
+    # Loading makes XLA log errors about processor features that are only its own tuning flags.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     folder = platformdirs.user_cache_path("jaxsar") / platform.node()
     with contextlib.suppress(OSError):
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -83,6 +83,10 @@ def _tell_of_trouble(take: "Take", report: "Report", unlabelled: bool) -> None:
             note("Check that the take is in metres, and that its markers are in the model's order.")
     if waiting := int((report.status == Status.WAITING).sum()):
         note(f"Warning: no marker had been seen for long in {waiting} frames, so the forecast holds still there.")
+    if straight := int((report.fallback > 0.5).sum()):
+        note(
+            f"Warning: the model could not follow {straight} frames, so straight lines stood in. Fit it on such motion."
+        )
     if unlabelled:
         found = report.matches >= 0
         note(

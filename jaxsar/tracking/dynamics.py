@@ -78,11 +78,9 @@ class ClothDynamics(StateSpaceModel):
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
         if self.extra_noise is None:
             return self.noise.process(dt)
-        size = 3 * len(self.nodes)
         usual = (diagonal(self.noise.densities[-1]) if self.noise.densities else self.noise.white).mean()
-        return self.noise.process(
-            dt, jnp.pad(jnp.tile(jax.lax.stop_gradient(usual) * self.extra_noise, 3), (2 * size, 0))
-        )
+        extra = jnp.tile(jax.lax.stop_gradient(usual) * self.extra_noise, 3)
+        return self.noise.process(dt, jnp.pad(extra, (2 * len(extra), 0)))
 
     def on_all_nodes(
         self, values: Float[Array, "*axes tracked"], elsewhere: Array | float

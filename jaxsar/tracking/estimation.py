@@ -13,8 +13,9 @@ from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.assignment import UNMATCHED, gather
 from jaxsar.tracking.association import Association, AssociationMemory, associate
 from jaxsar.tracking.dynamics import ClothDynamics
+from jaxsar.tracking.fallback import Fallback
 from jaxsar.tracking.gain_memory import GainMemory
-from jaxsar.tracking.gate import Gate, GateMemory, marker_blocks, same_marker, squared_distances, typical_value
+from jaxsar.tracking.gate import GateMemory, marker_blocks, same_marker, squared_distances, typical_value
 from jaxsar.tracking.results import Report, Status, TrackerState
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 MAX_BLIND_STEPS = 50
 # The cloth is lost when most markers are this many standard deviations off, and a whole spring's length.
 _LOST_DEVIATIONS = 30.0
-_MAX_SPEED, _MAX_DOUBT_FOR_OLD_GAIN = 50.0, 0.5
+_MAX_SPEED = 50.0
 Points = Float[Array, "3 tracked"]
 
 
@@ -33,9 +34,14 @@ def blank_state(dynamics: ClothDynamics, keeps_gain: bool) -> TrackerState:
     zero, tracked, markers = jnp.zeros(()), len(dynamics.nodes), dynamics.cloth.mesh.node_count
     belief = _starting_belief(dynamics, dynamics.cloth.rest_positions[dynamics.nodes].T, jnp.zeros(tracked, bool))
     report = Report(
-        jnp.int8(Status.WAITING), jnp.zeros(markers, bool), zero, zero, jnp.full(markers, UNMATCHED, jnp.int32)
+        jnp.int8(Status.WAITING), jnp.zeros(markers, bool), zero, zero, jnp.full(markers, UNMATCHED, jnp.int32), zero
     )
-    memories = GateMemory.blank(tracked), Agitation.calm(tracked), AssociationMemory.blank(markers)
+    memories = (
+        GateMemory.blank(tracked),
+        Agitation.calm(tracked),
+        AssociationMemory.blank(markers),
+        Fallback.blank(markers),
+    )
     gain = GainMemory.blank(tracked, len(belief.mean)) if keeps_gain else None
     return TrackerState(belief, zero, zero + jnp.inf, *memories, report, gain)
 
@@ -109,6 +115,7 @@ def absorb(
         jnp.where(restart, 0, innovation.squared_distance / jnp.maximum(3 * seen.sum(), 1)),
         jnp.where(restart, 0, innovation.log_likelihood),
         labels.matches,
+        state.report.fallback,
     )
     return TrackerState(
         choose(restart, fresh, belief),
@@ -117,43 +124,11 @@ def absorb(
         choose(restart, GateMemory.blank(len(seen)), memory),
         choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
         labels.memory,
+        state.fallback,
         report,
         state.gain
         and GainMemory.of(predicted.covariance[:count], noise, seen, dt, (status == Status.TRACKING) & ~outliers.any()),
     )
-
-
-@full_precision
-def advance(
-    tracker: "ClothTracker", dynamics: ClothDynamics, state: TrackerState, points: Array, dt: Array, unlabelled: bool
-) -> TrackerState:
-    """`absorb`, unless the last gain is fresh and the frame is like the last: the same markers, none of them odd."""
-    if unlabelled or (gain := state.gain) is None:
-        return absorb(tracker, dynamics, state, points, dt, unlabelled)
-    step, own = dt / tracker.substeps, points.T[:, dynamics.nodes]
-    times, seen = state.time + step * jnp.arange(tracker.substeps), jnp.isfinite(own).all(axis=0)
-    mean, _ = jax.lax.scan(lambda at, now: (dynamics.transition(at, now, step), None), state.belief.mean, times)
-    residuals = jnp.where(seen, jnp.nan_to_num(own) - dynamics.observe(mean).reshape(3, -1), 0)
-    squares, gate = gain.squares(residuals), tracker.gate or Gate()
-    verdict = gate.judge(GateMemory.blank(len(seen)), squares, typical_value(squares, seen), dt)
-    ordinary = (verdict.doubt < _MAX_DOUBT_FOR_OLD_GAIN).all() & ~verdict.jumped & jnp.isfinite(mean).all()
-
-    def by_the_old_gain() -> TrackerState:
-        change, distance, log_likelihood = gain.correction(residuals)
-        matches = jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
-        return state._replace(
-            belief=state.belief._replace(mean=mean + change),
-            time=state.time + dt,
-            gate_memory=gate.judge(state.gate_memory, squares, typical_value(squares, seen), dt).memory,
-            agitation=state.agitation.after(residuals, squares, dt),
-            report=state.report._replace(
-                surprise=distance / (3 * seen.sum()), log_likelihood=log_likelihood, matches=matches
-            ),
-            gain=gain._replace(age=gain.age + dt),
-        )
-
-    suits = ordinary & gain.suits(seen, dt, tracker.gain_lifetime) & (step <= tracker.max_step)
-    return jax.lax.cond(suits, by_the_old_gain, lambda: absorb(tracker, dynamics, state, points, dt))
 
 
 def _predict(tracker: "ClothTracker", dynamics: ClothDynamics, state: TrackerState, dt: Scalar) -> Gaussian:

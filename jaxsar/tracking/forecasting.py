@@ -23,7 +23,8 @@ def forecast_from(
     covariance = _forecast_covariance(dynamics, state.belief, state.time, horizon, steps) if uncertainty else None
     # Just after a start the velocities and the unknown forces are mere guesses.
     under_way = (state.report.status == Status.TRACKING) | (state.report.status == Status.COASTING)
-    return Forecast(jnp.where(under_way, positions, estimate), covariance, estimate, state.report)
+    positions = state.fallback.blended(jnp.where(under_way, positions, estimate), horizon)
+    return Forecast(positions, covariance, estimate, state.report)
 
 
 def forecast_positions(

@@ -11,6 +11,7 @@ from jaxsar.filters.gaussian import Gaussian
 from jaxsar.numerics import is_traced
 from jaxsar.tracking.agitation import Agitation
 from jaxsar.tracking.association import AssociationMemory
+from jaxsar.tracking.fallback import Fallback
 from jaxsar.tracking.gain_memory import GainMemory
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.take import Take
@@ -40,6 +41,8 @@ class Report(NamedTuple):
     log_likelihood: Float[Array, "*frames"]
     matches: Int[Array | np.ndarray, "*frames markers"]
     """Which of the frame's points each marker was, or -1 if it was not seen."""
+    fallback: Float[Array, "*frames"]
+    """The share of the forecast that is straight lines, because the model cannot follow this motion."""
 
 
 class TrackerState(NamedTuple):
@@ -50,6 +53,7 @@ class TrackerState(NamedTuple):
     gate_memory: GateMemory
     agitation: Agitation
     association: AssociationMemory
+    fallback: Fallback
     report: Report
     gain: GainMemory | None = None
 

@@ -15,7 +15,7 @@ Face = Float[np.ndarray, "side side 3"]
 _FACE_SIDE = 20
 # Reprojection errors, as shares of the shorter side: what a find may have, and what a card that is held may.
 _MAX_MISFIT, _MAX_HELD_MISFIT = 0.05, 0.1
-_MIN_LIKENESS, _MAX_FACE_CHANGE, _MIN_FACING = 0.3, 45.0, 0.45
+_MIN_LIKENESS, _MAX_FACE_CHANGE, _MIN_FACING = 0.5, 45.0, 0.45
 
 
 class Card:
@@ -83,7 +83,8 @@ def follow_cards(picture: Picture, lens: Lens, cards: Sequence[Card], shifts: Se
             * (2.5 if widen != (card.frames_held == 1) else 1)
             for card, quad, shift in waiting
         ]
-        found = fit_edges(picture, lens, expected, reaches, [quad.rim for _, quad, _ in waiting])
+        speeds = [np.abs(shift).max() for *_, shift in waiting]
+        found = fit_edges(picture, lens, expected, reaches, [quad.rim for _, quad, _ in waiting], speeds)
         waiting = [entry for entry, quad in zip(waiting, found, strict=True) if not entry[0].keep(picture, quad)]
     for card, *_ in waiting:
         card.frames_held = 0

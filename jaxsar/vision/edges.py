@@ -43,15 +43,18 @@ def side_lengths(corners: Float[np.ndarray, "*quads 4 2"]) -> Float[np.ndarray, 
     return np.linalg.norm(corners[..., _NEXT, :] - corners, axis=-1)
 
 
-def fit_edges(picture: Picture, lens: Lens, corners: Any, reaches: Any, rims: Any = None) -> list[Quad | None]:
+def fit_edges(
+    picture: Picture, lens: Lens, corners: Any, reaches: Any, rims: Any = None, speeds: Any = 0.0
+) -> list[Quad | None]:
     """For each quadrilateral, search its reach in pixels to each side of its edges, and then close in.
 
-    All are fitted at once, since the arrays are small. Known `rims` tell rival edges apart.
+    All are fitted at once, since the arrays are small. Known `rims` tell rival edges apart. `speeds`, in pixels
+    a frame, say how blurred the edges may be.
     """
     if not len(corners):
         return []
     corners, rims = np.asarray(corners, float), None if rims is None else np.asarray(rims)
-    fine = np.maximum(side_lengths(corners).min(axis=1) / 400, 0.7)
+    fine = np.maximum(side_lengths(corners).min(axis=1) / 400, 0.7 + 0.05 * np.minimum(speeds, 40))
     coarse = np.maximum(np.asarray(reaches) / _SEARCH_STEPS, fine)
     sound = _is_convex(corners)
     for step, search in [(coarse, True), *[(1.5 * fine, True)] * bool((coarse > 3 * fine).any()), (fine, False)]:

@@ -1,5 +1,6 @@
 """Search a whole picture for quadrilaterals."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 
 _SEARCH_SIDE, _MIN_SIDE, _MAX_CANDIDATES = 640, 20, 80
+_MAX_GROWN = 16
 _LEVELS = range(35, 240, 28)
 _MIN_SUPPORT, _MIN_MEAN_SUPPORT, _MAX_RAGGEDNESS = 0.45, 0.8, 12.0
 
@@ -25,12 +27,30 @@ def find_quads(picture: Picture, lens: Lens) -> list[Quad]:
             tried.append(corners)
     # A stripe close to an edge can draw a wide search away from it, so a narrow one is made too.
     reaches = [max(share * side_lengths(corners).min(), 3 * scale) for share in (0, 0.12) for corners in tried]
-    fitted = [quad for quad in fit_edges(picture, lens, 2 * tried, reaches) if quad and _is_convincing(quad)]
+    quads = _distinct(fit_edges(picture, lens, 2 * tried, reaches))
+    # What was found may be the part of a card below its stripe.
+    grown = [corners for quad in quads[:_MAX_GROWN] for corners in _grown(quad.corners)]
+    return _distinct(
+        [*quads, *fit_edges(picture, lens, grown, [0.04 * side_lengths(corners).min() for corners in grown])]
+    )
+
+
+def _distinct(fitted: list[Quad | None]) -> list[Quad]:
     quads: list[Quad] = []
-    for quad in sorted(fitted, key=lambda quad: -quad.support.mean()):
+    for quad in sorted(
+        (quad for quad in fitted if quad and _is_convincing(quad)), key=lambda quad: -quad.support.mean()
+    ):
         if not among(quad.corners, [other.corners for other in quads]):
             quads.append(quad)
     return sorted(quads, key=lambda quad: -area(quad.corners))
+
+
+def _grown(corners: Corners) -> Iterator[Corners]:
+    """With either of its longer sides moved outwards."""
+    longest = int(side_lengths(corners).argmax())
+    for side, share in itertools.product((longest, longest + 2), (0.35, 0.5, 0.65)):
+        a, b, c, d = np.roll(corners, -side, axis=0)
+        yield np.array([a + share * (a - d), b + share * (b - c), c, d])
 
 
 def _is_convincing(quad: Quad) -> bool:
