@@ -15,7 +15,7 @@ from jaxsar.numerics import Scalar
 Points = Float[Array, "markers 3"]
 _POSITION_GAIN, _VELOCITY_GAIN, _MEMORY_SECONDS = 0.8, 0.55, 0.15
 # They take over as the model's misses of the next frame grow from this many times their own to that many.
-_FROM, _TO = 1.5, 2.5
+_FROM, _TO, _SURPRISE_ALLOWED = 1.5, 2.5, 4.0
 
 
 class Fallback(NamedTuple):
@@ -33,7 +33,7 @@ class Fallback(NamedTuple):
     def share(self) -> Float[Array, ""]:
         return jnp.clip((jnp.exp(self.excess) - _FROM) / (_TO - _FROM), 0, 1)
 
-    def after(self, model: ClothState, points: Points, dt: Scalar, running: Bool[Array, ""]) -> "Fallback":
+    def after(self, model: ClothState, points: Points, dt: Scalar, surprise: Scalar, running: Bool[Array, ""]) -> "Fallback":
         """`model` is the filter's estimate of the frame before."""
         model, points, dt = jax.lax.stop_gradient((model, points, jnp.where(running, dt, 0)))
         seen = jnp.isfinite(points).all(axis=1)
@@ -44,6 +44,8 @@ class Fallback(NamedTuple):
         ratios = (jnp.square(theirs).sum(axis=1) + 1e-7) / (jnp.square(misses).sum(axis=1) + 1e-7)
         # The mean of logarithms is little moved by a few stray markers.
         excess = jnp.where(steady, jnp.log(ratios) / 2, 0).sum() / jnp.maximum(steady.sum(), 1)
+        # A filter that smooths a noisy camera misses by design, and is not surprised.
+        excess = jnp.minimum(excess, jnp.log1p(jax.lax.stop_gradient(surprise) / _SURPRISE_ALLOWED) / 2)
         return Fallback(
             jnp.where(seen[:, None], points - (1 - _POSITION_GAIN) * misses, expected),
             running * (self.velocities * (1 - 0.1 * ~seen[:, None]) + _VELOCITY_GAIN * misses / jnp.maximum(dt, 1e-4)),
