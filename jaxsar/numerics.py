@@ -70,7 +70,7 @@ def runge_kutta4(slope: Callable[[_State], _State], state: _State, dt: Scalar) -
     return along(jax.tree.map(lambda a, b, c, d: (a + 2 * b + 2 * c + d) / 6, first, second, third, fourth), dt)
 
 
-def choose(condition: Bool[Array, ""], if_true: _State, if_false: _State) -> _State:
+def choose(condition: Bool[Array | np.ndarray, "..."], if_true: _State, if_false: _State) -> _State:
     """`jnp.where` for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from jaxsar import Identification
     from jaxsar.fitting.searches import Search
 
+_THESIS_STEP = 0.005
+
 
 class Method(enum.StrEnum):
     gradient = "gradient"
@@ -95,13 +97,15 @@ def identify(
         raise InputError(
             f"{take} runs from {recording.times[0]:g} to {recording.times[-1]:g} s; give a --start within that"
         )
-    substeps = max(tracker.substeps, int(np.ceil(recording.usual_interval() / tracker.max_step - 0.01)))
+    # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
+    integrator = tracker.integrator if "integrator" in settings.tracker.model_fields_set else jaxsar.BackwardEuler()
+    substeps = int(np.ceil(recording.usual_interval() / (settings.tracker.max_step or _THESIS_STEP) - 0.01))
     with fit_progress() as progress:
         found = jaxsar.identify(
             tracker.cloth,
             recording[first:last],
             _search(method, steps),
-            integrator=tracker.integrator,
+            integrator=integrator,
             substeps=substeps,
             progress=progress,
         )
@@ -125,7 +129,10 @@ def _finish(
     import jaxsar
     from jaxsar.io.columns import write_rows
 
-    jaxsar.save_model(out, jaxsar.ClothTracker(found.cloth, integrator=found.matching.integrator, marker_names=names))
+    # The parameters make up for the integrator's own damping at this step.
+    step = round(float(found.matching.dt) / found.matching.substeps, 6)
+    options = {"integrator": found.matching.integrator, "max_step": max(step, 0.001), "marker_names": names}
+    jaxsar.save_model(out, jaxsar.ClothTracker(found.cloth, **options))
     first, last = found.costs[[0, -1]]
     print(f"{'':32}{'before':>10}{'after':>10}\n{'cost':32}{first:>10.4g}{last:>10.4g}")
     for title, pair in (("fitted", (found.matching.rms(first), found.matching.rms(last))), ("other", other)):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -81,18 +80,12 @@ def recovery(configs: Path) -> Iterator[tuple]:
 def adaptation(configs: Path) -> Iterator[tuple]:
     """The forecast error in the second half of a take, with fixed and with adapting parameters."""
     true = _small_cloth()
-    shaken, options = (
-        _recorded(true, 1200),
-        {"unknown_forces": None, "gate": None, "moving_pins": False, "max_step": 0.01},
-    )
-    cases = {
-        f"{name}, {kind}": (ClothTracker(cloth, **settings), *shaken)
-        for kind, settings, base in (
-            ("physics alone", options | {"noise": PlainNoise(1e-5, _NOISE**2)}, true),
-            ("unknown forces", {}, replace(true, pin_motion=None)),
-        )
-        for name, cloth in (("right springs", base), ("springs twice too stiff", base.scaled(2.0)))
-    }
+    shaken, noise, cases = _recorded(true, 1200), PlainNoise(1e-5, _NOISE**2), {}
+    for name, factor in (("right springs", 1.0), ("springs twice too stiff", 2.0)):
+        cloth = true.scaled(factor)
+        alone = ClothTracker(cloth, noise=noise, unknown_forces=None, gate=None, moving_pins=False, max_step=0.01)
+        cases[f"{name}, physics alone"] = alone, *shaken
+        cases[f"{name}, unknown forces"] = ClothTracker(replace(cloth, pin_motion=None)), *shaken
     scenario = load_config(configs / "towel-fan.toml", Scenario)
     towel = scenario.simulate()[1]
     measured, half = scenario.measure(towel), len(towel) // 2
@@ -132,8 +125,10 @@ def particles(configs: Path) -> Iterator[tuple]:
     """The RMS error of the estimate, on a model with two peaks and on a cloth."""
     filters: dict[str, Filter] = {"EKF": ExtendedKalman(), "CKF": CubatureKalman(), "1,000 particles": ParticleFilter()}
     random, growth = np.random.default_rng(0), Growth()
-    kicks = jnp.arange(2000.0), random.normal(0, 10**0.5, (2000, 1))
-    states = jax.lax.scan(lambda at, row: (growth.transition(at, row[0], 1.0) + row[1],) * 2, jnp.zeros(1), kicks)[1]
+    path = [jnp.zeros(1)]
+    for time, kick in enumerate(random.normal(0, 10**0.5, 2000)):
+        path.append(growth.transition(path[-1], time, 1.0) + kick)
+    states = np.array(path[1:])
     cloth = _small_cloth()
     dynamics = ClothTracker.plain(cloth.scaled(1.1), noise=PlainNoise(1e-4, _NOISE**2)).dynamics()
     measured, truth = (take.positions[1:, cloth.is_free].mT.reshape(300, -1) for take in _recorded(cloth, 300))

@@ -19,11 +19,12 @@ from jaxsar.fitting.placement import Placement, beam_placement, even_placement
 from jaxsar.fitting.searches import GradientDescent
 from jaxsar.io.config import Section
 from jaxsar.tracking.noise import PlainNoise
+from jaxsar.tracking.results import Status
 from jaxsar.tracking.scoring import Score, distances, estimate_errors, targets
 from jaxsar.tracking.take import Take
 from jaxsar.tracking.tracker import ClothTracker
 
-HEADER = ("case", "filter", "MSE m^2", "MEE mm", "forecast RMS mm", "ms a frame")
+HEADER = ("case", "filter", "MSE m^2", "MEE mm", "forecast RMS mm", "restarts", "ms a frame")
 
 
 class Study(Section):
@@ -49,6 +50,8 @@ class FilterStudy(Scenario):
         noise = identified.noise
         if not isinstance(noise, PlainNoise):
             raise InputError("the study needs tracker.plain_noise")
+        held = distances([takes[0].positions], [_wanted(identified, *takes)])
+        yield "hold the last measurement", "none", 0.0, 0.0, 1e3 * Score.of(held).rms, 0, np.nan
         yield from _compared("arbitrary parameters", arbitrary, *takes)
         yield from _compared("identified", identified, *takes)
         yield from _compared("beam nodes", *self._prepared(fine, beam_placement(self.study.grid), truth, drop)[1:])
@@ -90,11 +93,13 @@ class FilterStudy(Scenario):
         return start, replace(start, cloth=found.cloth), camera.measure(truth), camera.measure(truth, noisy=False)
 
 
+def _wanted(tracker: ClothTracker, measured: Take, truth: Take) -> np.ndarray:
+    scored = targets(measured, tracker.horizon, round(0.5 / measured.usual_interval()), tracker.cloth.pinned)
+    return np.where(np.isnan(scored), np.nan, truth.at(measured.times + tracker.horizon))
+
+
 def _compared(case: str, tracker: ClothTracker, measured: Take, truth: Take) -> Iterator[tuple]:
-    wanted = truth.at(measured.times + tracker.horizon)
-    wanted[
-        np.isnan(targets(measured, tracker.horizon, round(0.5 / measured.usual_interval()), tracker.cloth.pinned))
-    ] = np.nan
+    wanted = _wanted(tracker, measured, truth)
     for name, filter, explicit in (
         ("EKF, I + dt J", ExtendedKalman(), True),
         ("EKF", ExtendedKalman(), False),
@@ -107,4 +112,5 @@ def _compared(case: str, tracker: ClothTracker, measured: Take, truth: Take) -> 
         free = np.flatnonzero(tracker.cloth.is_free).tolist()
         squares, largest = estimate_errors(measured.select(free), np.asarray(forecast.estimate, float)[:, free])
         score = Score.of(distances([np.asarray(forecast.positions)], [wanted]))
-        yield case, name, squares.mean(), 1e3 * largest.max(), 1e3 * score.rms, 1e3 * seconds / len(measured)
+        restarts = int((forecast.report.status == Status.DIVERGED).sum())
+        yield case, name, squares.mean(), 1e3 * largest.max(), 1e3 * score.rms, restarts, 1e3 * seconds / len(measured)

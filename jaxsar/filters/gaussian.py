@@ -43,7 +43,8 @@ def padded(covariance: Matrix, magnitude: Vector) -> Matrix:
 
 def diagonal_matrix(values: Vector) -> Matrix:
     """On a CPU a stored identity vectorises, and one that is worked out from indices does not."""
-    return (np if len(values) <= _MAX_STORED_IDENTITY else jnp).eye(len(values), dtype=values.dtype) * values
+    identity = (np if len(values) <= _MAX_STORED_IDENTITY else jnp).eye(len(values), dtype=values.dtype)
+    return jnp.multiply(identity, values)
 
 
 def guarded(covariance: Matrix, magnitude: Vector | None = None) -> Matrix:

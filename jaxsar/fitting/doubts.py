@@ -39,9 +39,13 @@ def parameter_doubts(found: Identification) -> Doubts:
     names += [f"mass {node}" for node in range(cloth.mesh.node_count)]
     values = np.concatenate([cloth.springs.stiffness, cloth.springs.damping, cloth.node_mass], dtype=float)
     normal = np.asarray(normal_equations(matching, found.changes)[0], float)
+    if not np.isfinite(normal).all():
+        raise InputError(
+            "the simulation is chaotic, so it gives no uncertainties; use shorter steps, or a shorter take"
+        )
     variance = found.costs[-1] / max(3 * np.count_nonzero(matching.rows.weights) - len(values), 1)
     scale_is_free = bool(normal.sum() < 1e-6 * np.trace(normal))
-    strengths, directions = np.linalg.eigh(np.nan_to_num(normal))
+    strengths, directions = np.linalg.eigh(normal)
     covariance = directions / (np.maximum(strengths, 0) / (variance + 1e-30) + _PRIOR**-2) @ directions.T
     if scale_is_free:
         masses = np.pad(values[-len(cloth.is_free) :] * cloth.is_free, (len(values) - len(cloth.is_free), 0))

@@ -13,7 +13,7 @@ from jaxsar.cloth.integrators import Integrator
 from jaxsar.cloth.mesh import SPRING_KINDS
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.errors import InputError
-from jaxsar.numerics import Scalar, as_floats, full_precision, require_count, require_positive
+from jaxsar.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
 from jaxsar.tracking.take import Take
 
 Changes = Float[Array, " changes"]
@@ -61,7 +61,9 @@ class Matching(eqx.Module):
         times = dt * np.arange(count)
         measured = take.at(np.minimum(take.times[0] + times, take.times[-1]))
         seen, filled = np.isfinite(measured).all(axis=-1), _filled(take, take.times[0] + times)
-        positions, velocities = (savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt, axis=0) for order in (0, 1))
+        positions, velocities = (
+            np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt, axis=0)) for order in (0, 1)
+        )
         noise = np.sqrt(np.square(filled - positions).mean(axis=(0, 2)))
         still = ~cloth.is_free & (filled.std(axis=0).max(axis=-1) <= 2 * noise + 1e-6)
         positions[:, still] = filled[:, still].mean(axis=0)
@@ -123,10 +125,7 @@ class Matching(eqx.Module):
         self, cloth: Cloth, state: ClothState, rows: _Rows, restart: bool | Array
     ) -> tuple[ClothState, NodeVectors]:
         recorded = (restart | (~cloth.is_free & (cloth.pin_motion is None)))[:, None]
-        state = ClothState(
-            *(jnp.where(recorded, new, old) for new, old in zip(rows.before[:2], state[:2], strict=True)),
-            rows.before.time,
-        )
+        state = choose(recorded, rows.before, state)._replace(time=rows.before.time)
         state, _ = jax.lax.scan(
             lambda at, _: (self.integrator.step(cloth, at, self.dt / self.substeps).state, None),
             state,

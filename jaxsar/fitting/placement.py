@@ -75,7 +75,9 @@ def learned_placement(sheets: Any, shape: tuple[int, int], surface: SurfaceKind 
 
     def step(carry: Any, _: None) -> tuple[Any, None]:
         gaps, state = carry
-        slopes = jax.grad(lambda gaps: jnp.sqrt(_squares(shapes, *map(knots, gaps), surface) + 1e-14))(gaps)
+        slopes = jax.grad(lambda gaps: jnp.sqrt(_squares(shapes, knots(gaps[0]), knots(gaps[1]), surface) + 1e-14))(
+            gaps
+        )
         changes, state = adam.update(slopes, state)
         return (optax.apply_updates(gaps, changes), state), None
 

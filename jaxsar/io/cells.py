@@ -8,6 +8,7 @@ import unicodedata
 DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[., ]\d{3}")
 _GROUPED = {mark: re.compile(rf"[-+]?\d{{1,3}}([{group} ']\d{{3}})+\{mark}\d+") for mark, group in (".,", ",.")}
 
 
@@ -56,7 +57,11 @@ def numbers(cells: list[str]) -> list[float]:
     try:
         return [float(cell) if cell else math.nan for cell in cells]
     except ValueError:
-        return [number(cell) for cell in cells]
+        texts = [tidy(cell) for cell in cells]
+        # "1,200" is a thousand and more only beside other cells whose decimal mark is plainly a point, and so on.
+        marks = {mark for text in texts if not _THOUSANDS.fullmatch(text) for mark in re.findall(r"([.,])\d+$", text)}
+        group = "., ".replace(marks.pop(), "") if len(marks) == 1 else " "
+        return [number(re.sub(f"[{group}]", "", text) if _THOUSANDS.fullmatch(text) else text) for text in texts]
 
 
 def as_text(name: str) -> str:

@@ -17,6 +17,8 @@ from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
 MAX_TABLE_BYTES = 200_000_000
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 _TIME = re.compile(r"(t|time|timestamp|seconds)([_ ]*[(\[]?\s*(m?s|sec|seconds)\s*[)\]]?)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
+"""But not a spreadsheet's error, such as #DIV/0!."""
 _PLAIN_UNITS = {"", "s", "m", "px", "pixel", "pixels"}
 
 
@@ -70,7 +72,7 @@ def read_series(
                 raise InputError(f"{path} has no column {name!r}; it has {', '.join(row)[:200]}")
         places = [row.index(name) if name in row else names.index(name) for name in wanted]
         columns = Columns({clock: "time"}, {place: row[place] for place in places}, max(len(row), width))
-        body = (line if line[:1] != "#" else "\n" for line in itertools.chain(head[first:], lines))
+        body = ("\n" if _COMMENT.match(line) else line for line in itertools.chain(head[first:], lines))
         spaced = (" ".join(line.split()) + "\n" for line in body) if delimiter == " " else body
         numbers, table = read_numbers(Rows(path, spaced, delimiter, first), columns)
     times = Table(path, numbers, table[:, :1], table).rising(table[:, 0])
@@ -84,13 +86,24 @@ def read_series(
 def _first_row(lines: list[str]) -> tuple[int, str, int] | None:
     """Its index, its delimiter and its width. A comma comes late, since it may be a decimal one."""
     for index, line in enumerate(lines):
-        for delimiter in () if line[:1] == "#" else (";", "\t", "|", " ", ","):
+        for delimiter in () if _COMMENT.match(line) else (";", "\t", "|", " ", ","):
             row = cells.split(line.strip(" \n"), delimiter)
             numeric = [cell for cell in row if cell.strip() and cells.is_number(cell) and not cell.endswith(",")]
             words = sum(bool(cell.strip()) for cell in row) - len(numeric)
             if len(row) >= 2 and numeric and words < (1 if delimiter == " " else len(numeric)):
+                # A row with a spoilt cell is still a row, and must be refused, not passed over as a title.
+                while (
+                    index
+                    and not _COMMENT.match(lines[index - 1])
+                    and _is_spoilt(cells.split(lines[index - 1], delimiter), len(row))
+                ):
+                    index -= 1
                 return index, delimiter, len(row)
     return None
+
+
+def _is_spoilt(row: list[str], width: int) -> bool:
+    return len(row) == width and sum(bool(cell.strip()) and cells.is_number(cell) for cell in row) >= max(width - 1, 1)
 
 
 def _unit(title: str) -> str:

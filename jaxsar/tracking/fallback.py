@@ -33,7 +33,9 @@ class Fallback(NamedTuple):
     def share(self) -> Float[Array, ""]:
         return jnp.clip((jnp.exp(self.excess) - _FROM) / (_TO - _FROM), 0, 1)
 
-    def after(self, model: ClothState, points: Points, dt: Scalar, surprise: Scalar, running: Bool[Array, ""]) -> "Fallback":
+    def after(
+        self, model: ClothState, points: Points, dt: Scalar, surprise: Scalar, running: Bool[Array, ""]
+    ) -> "Fallback":
         """`model` is the filter's estimate of the frame before."""
         model, points, dt = jax.lax.stop_gradient((model, points, jnp.where(running, dt, 0)))
         seen = jnp.isfinite(points).all(axis=1)

@@ -28,7 +28,9 @@ def advance(
         return after
     running = (after.report.status != Status.STARTED) & (after.report.status != Status.WAITING)
     before = dynamics.unpack(state.belief.mean, state.time)[0]
-    fallback = state.fallback.after(before, gather(points, after.report.matches), dt, after.report.surprise, running)
+    fallback = state.fallback.after(
+        before, gather(points, jnp.asarray(after.report.matches)), dt, after.report.surprise, running
+    )
     return after._replace(fallback=fallback, report=after.report._replace(fallback=fallback.share))
 
 

@@ -1,5 +1,6 @@
 import csv
 import re
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +42,11 @@ def test_the_cost_is_that_of_the_thesis(take):
     )
 
 
+def test_pins_follow_the_take(take):
+    matching = Matching.of(replace(TRUE, pin_motion=None), take, jaxsar.BackwardEuler(), 1, 0.0, TRUE.at_rest())
+    assert matching.rms(float(cost_of(matching, jnp.zeros(matching.size)))) < 0.05 * np.nanstd(take.positions[:, 5, 2])
+
+
 def test_known_parameters_are_recovered_within_their_doubts(take):
     rough = jaxsar.identify(START, take, jaxsar.GradientDescent(60, 0.1), **OPTIONS)
     found = jaxsar.identify(rough.cloth, take, jaxsar.GaussNewton(), **OPTIONS)
@@ -79,7 +85,9 @@ def test_compress_and_identify_write_models_that_move_as_they_should(tmp_path, c
     pulled = coarse.at_rest()._replace(positions=coarse.rest_positions.at[4:, 2].set(0.1))
     path = np.concatenate([held, pulled.positions[None], jaxsar.simulate(coarse, 200, start=pulled).positions])
     jaxsar.write_take(tmp_path / "drop.csv", jaxsar.Take(np.arange(251) / 100, path))
-    (tmp_path / "start.toml").write_text('[material]\nlaw = "hooke"')
+    (tmp_path / "start.toml").write_text(
+        'material = { law = "hooke" }\ntracker = { integrator = "midpoint", max_step = 0.01 }'
+    )
     flags = (
         "--grid",
         "3x2",

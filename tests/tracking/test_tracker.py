@@ -251,7 +251,9 @@ def test_the_sigma_point_short_cuts_equal_a_solve_at_every_point(float64, filter
 def test_straight_lines_stand_in_while_the_model_is_hopeless():
     cloth = tracker().cloth
     timid = jaxsar.ClothNoise.guess(cloth, NOISE, agility=1e-4, pin_agility=1e-4)
-    wrong, right = (each.run(recording()[1]) for each in (replace(tracker(), cloth=cloth.scaled(0.05), noise=timid), tracker()))
+    wrong, right = (
+        each.run(recording()[1]) for each in (replace(tracker(), cloth=cloth.scaled(0.05), noise=timid), tracker())
+    )
     assert (wrong.report.fallback[50:].mean() > 0.9, right.report.fallback[50:].max()) == (True, 0)
     held = np.linalg.norm(recording()[1].positions - recording()[0].at(wrong.times), axis=-1)
     assert rms(errors(wrong)[50:]) < 0.5 * rms(held[50:])

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import jaxsar
+from jaxsar.io.columns import read_columns, read_series, write_rows
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,x\n0.5,1200\n1.5,3.25\n",
+        'time,x\n0.5,"1,200"\n1.5,3.25\n',
+        "Run 2\r\n\r\nX (m);Time (s)\r\n1.200;0,5\r\n3,25;1,5\r\n",
+        "# a comment\n# t x\n0.5   1200\n# another\n  1.5 3.25",
+        "0.5\t1200\n1.5\t3.25\n",
+        "t_ms|x\n500|1 200\n1500|3.25\n",
+    ],
+)
+def test_a_series_reads_alike_however_it_was_saved(tmp_path, text):
+    (tmp_path / "table").write_bytes(text.encode("utf-8-sig"))
+    times, values, _ = read_series(tmp_path / "table", lambda titles: titles[:1])
+    np.testing.assert_allclose(np.c_[times, values], [[0.5, 1200], [1.5, 3.25]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,x\n#DIV/0!,1\n1,2\n", "line 2: '#DIV/0!' under time"),
+        ("time,x\n1,1\n0,2\n", "line 3: time runs backwards"),
+        ("PK\x03\x04", "is a workbook"),
+    ],
+)
+def test_a_spoilt_series_is_refused(tmp_path, text, message):
+    (tmp_path / "table").write_text(text)
+    with pytest.raises(jaxsar.InputError, match=message):
+        read_series(tmp_path / "table", lambda titles: titles)
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    write_rows(tmp_path / "table.csv", ["name", "value"], [("=1+1", -2.5)])
+    assert (tmp_path / "table.csv").read_text() == "name,value\n'=1+1,-2.5\n"
+    assert read_columns(tmp_path / "table.csv", ["value"]) == -2.5
+
+
+def test_a_ros_calibration_loads_and_a_fisheye_is_refused(tmp_path):
+    text = "image_width: 640\nimage_height: 480\ncamera_matrix:\n  data: [500, 0, 320, 0, 510, 240, 0, 0, 1]\n"
+    text += "distortion_coefficients:\n  data: [-0.3, 0.1, 0, 0, 0]\ndistortion_model: "
+    (tmp_path / "camera.yaml").write_text(text + "plumb_bob", "utf-16")
+    camera = jaxsar.load_camera(tmp_path / "camera.yaml")
+    np.testing.assert_allclose(camera.project([0, 0.5, 1]), [320, 240 + 255 * (1 - 0.3 / 4 + 0.1 / 16)], rtol=1e-6)
+    (tmp_path / "camera.yaml").write_text(text + "equidistant")
+    with pytest.raises(jaxsar.InputError, match="distortion model equidistant"):
+        jaxsar.load_camera(tmp_path / "camera.yaml")
