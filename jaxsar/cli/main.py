@@ -17,6 +17,7 @@ from jaxsar.cli import (
     calibrate_camera,
     calibrate_projector,
     calibrate_timing,
+    compare,
     demo,
     fit,
     identify,
@@ -50,7 +51,7 @@ for command in (
     smooth.smooth,
     simulate.simulate,
     pose.pose,
-    pose.compare,
+    compare.compare,
     motion.motion,
     identify.compress,
     identify.identify,
@@ -58,7 +59,7 @@ for command in (
     sweep.sweep,
     reproduce.reproduce,
 ):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)
 calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a camera.")
 for command in (
     calibrate_projector.projector,
@@ -66,7 +67,7 @@ for command in (
     calibrate_camera.camera,
     calibrate_timing.frame_rate,
 ):
-    calibrate.command()(command)
+    calibrate.command(short_help=command.__doc__)(command)
 app.add_typer(calibrate, name="calibrate")
 
 
@@ -117,6 +118,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Each command waits for its results anyway, and waking another thread for each frame adds a millisecond.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
     # An exit, unlike a kill, removes a half-written scratch file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A name that the console's code page lacks must not end a command.

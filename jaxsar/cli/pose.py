@@ -1,10 +1,12 @@
-"""`jaxsar pose` and `jaxsar compare`."""
+"""`jaxsar pose`."""
 
+import collections
 import contextlib
 import functools
-import io
 import itertools
-from collections.abc import Iterator
+import signal
+import threading
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +15,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import given, positive, refuse_given, two_lengths
 from jaxsar.errors import InputError
-from jaxsar.io.files import check_output, write_bytes
+from jaxsar.io.files import check_output
 
 if TYPE_CHECKING:
     from jaxsar import Camera
@@ -58,8 +60,9 @@ def pose(
     from jaxsar.experiments.pose_config import ObjectSection, PoseConfig
     from jaxsar.io.config import load_config
     from jaxsar.io.footage import read_footage
+    from jaxsar.io.images import write_image
     from jaxsar.io.obj_file import read_obj
-    from jaxsar.io.video import check_video_name, write_video
+    from jaxsar.io.video import VideoFrame, check_video_name, write_video
     from jaxsar.render.overlay import Overlay
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
@@ -80,41 +83,51 @@ def pose(
     lens = _camera_for(first, lens, camera)
     note("Compiling")
     follower = jaxsar.ObjectFollower(lens, objects, functools.partial(settings.tracker_for, horizon=horizon))
-    draw, log = Overlay(lens, objects, solids), []
+    draw, log = Overlay(lens, objects, solids) if overlay or window else None, []
 
-    def drawn() -> Iterator["VideoFrame"]:
-        with contextlib.ExitStack() as stack, status_line() as (show, _), contextlib.suppress(KeyboardInterrupt):
-            stack.callback(frames.close)  # pyright: ignore[reportAttributeAccessIssue]
-            if window:
-                from jaxsar.render.window import Window
-            screen = stack.enter_context(Window(None, lens.size)) if window else None  # pyright: ignore
-            for frame in itertools.takewhile(
-                lambda frame: frame.time <= (duration or frame.time), itertools.chain([first], frames)
-            ):
-                log.append((frame.time, sights := follower.step(frame.picture, frame.time)))
+    def followed() -> Generator[VideoFrame, None, None]:
+        with contextlib.closing(frames), status_line() as (show, _), _stop_at_ctrl_c() as stopped:
+            for time, picture in itertools.chain([first], frames):
+                if stopped.is_set() or time > (duration or time):
+                    break
+                log.append((time, sights := follower.step(picture, time)))
                 if len(log) % 100 == 0:
-                    show(
-                        f"{len(log)} frames, {sum(sight.is_seen for sight in sights)} of {len(sights)} objects in view"
-                    )
-                yield (frame := frame._replace(picture=draw(frame.picture, sights)) if overlay or window else frame)
-                if screen:
-                    screen.show(frame.picture, paced=False)
-                    if "q" in screen.pressed():
-                        break
-        _write_paths(out, log, horizon, str(sources[0]))
+                    show(f"{len(log)} frames, with {sum(sight.is_seen for sight in sights)} of {len(sights)} in view")
+                yield VideoFrame(time, draw(picture, sights) if draw else picture)
+        if not any(sight.is_seen for _, sights in log for sight in sights):
+            raise InputError(f"no object was found in {sources[0]}. Check its size, and that all four edges stand out")
 
+    shown = _in_a_window(followed(), lens.size) if window else followed()
     if overlay and overlay.suffix.lower() not in _STILLS:
-        write_video(overlay, drawn(), frame_rate or 30)
+        write_video(overlay, shown, frame_rate or 30)
     else:
-        last = functools.reduce(lambda _, frame: frame, drawn())
+        (last,) = collections.deque(shown, maxlen=1)
         if overlay:
-            from PIL import Image
-
-            Image.fromarray(last.picture).save(
-                data := io.BytesIO(), "PNG" if overlay.suffix.lower() == ".png" else "JPEG"
-            )
-            write_bytes(overlay, data.getvalue())
+            write_image(overlay, last.picture)
+    _write_paths(out, log, horizon)
     note(f"Wrote {out}" + (f" and {overlay}" if overlay else ""))
+
+
+@contextlib.contextmanager
+def _stop_at_ctrl_c() -> Iterator[threading.Event]:
+    """Between frames, so that what was tracked is saved."""
+    stopped = threading.Event()
+    before = signal.signal(signal.SIGINT, lambda *_: stopped.set())
+    try:
+        yield stopped
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _in_a_window(frames: Generator["VideoFrame", None, None], size: tuple[int, int]) -> Iterator["VideoFrame"]:
+    from jaxsar.render.window import Window
+
+    with contextlib.closing(frames), Window(None, size) as window:
+        for frame in frames:
+            yield frame
+            window.show(frame.picture, paced=False)
+            if "q" in window.pressed():
+                break
 
 
 def _camera_for(first: "VideoFrame", camera: "Camera | None", path: Path | None) -> "Camera":
@@ -130,19 +143,14 @@ def _camera_for(first: "VideoFrame", camera: "Camera | None", path: Path | None)
     return camera
 
 
-def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: float, source: str) -> None:
+def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: float) -> None:
     import numpy as np
 
     import jaxsar
     from jaxsar.io.columns import write_rows
 
     times = np.array([time for time, _ in log])
-    by_object = list(zip(*(sights for _, sights in log), strict=True))
-    if not any(sight.is_seen for sights in by_object for sight in sights):
-        raise InputError(
-            f"no object was found in {source}. Check its size, and that all four edges stand out from the background"
-        )
-    for sights in by_object:
+    for sights in zip(*(sights for _, sights in log), strict=True):
         name, poses = sights[0].name, np.array([sight.forecast for sight in sights])
         known = np.array([sight.status != jaxsar.Status.WAITING for sight in sights]) & np.isfinite(poses).all(axis=1)
         print(f"{name}: seen in {sum(sight.is_seen for sight in sights)} of {len(sights)} frames")
@@ -152,38 +160,3 @@ def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: flo
         write_rows(
             out / f"{name}.pixels.csv", titles, np.c_[times, [sight.pixels.ravel().round(3) for sight in sights]]
         )
-
-
-def compare(
-    estimate: Annotated[Path, Argument(metavar="ESTIMATE.txt", help="From jaxsar pose.")],
-    truth: Annotated[Path, Argument(metavar="TRUTH.txt", help="In the TUM format, on any clock and any axes.")],
-    offset: Annotated[
-        float | None, Option(metavar="SECONDS", help="The truth's clock less the estimate's. Found unless given.")
-    ] = None,
-    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw both paths and the errors.")] = None,
-) -> None:
-    """Compare tracked poses with ground truth, finding the time offset and the alignment."""
-    if plot:
-        check_output(plot, [estimate, truth])
-
-    import numpy as np
-
-    import jaxsar
-
-    ours = jaxsar.read_poses(estimate)
-    found = jaxsar.compare_poses(ours, jaxsar.read_poses(truth), offset)
-    errors = found.errors * np.repeat([1e3, 180 / np.pi], 3)
-    sizes = np.c_[np.abs(errors), np.linalg.norm(errors.reshape(-1, 2, 3), axis=-1)][:, [0, 1, 2, 6, 3, 4, 5, 7]]
-    print(f"{len(errors)} poses. The truth's clock is {found.offset:.4f} s ahead.")
-    print(
-        f"{'':22}"
-        + "".join(f"{title:>9}" for title in ("x mm", "y mm", "z mm", "all mm", "x deg", "y deg", "z deg", "all deg"))
-    )
-    within = 100 * (sizes <= np.repeat([10, 5], 4)).mean(axis=0)
-    for name, row in (("mean", sizes.mean(axis=0)), ("largest", sizes.max(axis=0)), ("% within 10 mm, 5 deg", within)):
-        print(f"{name:22}" + "".join(f"{value:9.2f}" for value in row))
-    if plot:
-        from jaxsar.render.pose_plots import plot_comparison
-
-        plot_comparison(plot, ours, found)
-        note(f"Wrote {plot}")

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ def is_camera(sources: Sequence[Path]) -> bool:
 
 def read_footage(
     sources: Sequence[Path], frame_rate: float | None = None, size: tuple[int, int] | None = None
-) -> Iterator[VideoFrame]:
+) -> Generator[VideoFrame, None, None]:
     """`frame_rate` overrules a file's timestamps, and `size` is asked of a camera."""
     if is_camera(sources):
         with needing("vision"):

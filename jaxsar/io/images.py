@@ -11,7 +11,7 @@ from jaxtyping import UInt8
 from PIL import Image, ImageOps
 
 from jaxsar.errors import InputError
-from jaxsar.io.files import PathLike, readable
+from jaxsar.io.files import PathLike, readable, replacing
 
 Rgb = UInt8[np.ndarray, "height width 3"]
 MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
@@ -65,6 +65,12 @@ def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
         raise InputError(f"{path} has more than the limit of {MAX_IMAGE_PIXELS:,} pixels; shrink it") from None
     except (OSError, ValueError, SyntaxError):
         raise InputError(f"{path} is damaged or is not an image; save it again as PNG or JPEG") from None
+
+
+def write_image(path: PathLike, picture: Rgb) -> None:
+    """In the format that its name ends with."""
+    with replacing(path) as scratch:
+        Image.fromarray(picture).save(scratch)
 
 
 def gif_bytes(pictures: Sequence[Rgb], rate: float, colours: int = 64) -> bytes:
