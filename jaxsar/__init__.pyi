@@ -43,10 +43,10 @@ from .filters.update import Innovation as Innovation
 from .fitting.alignment import compare_poses as compare_poses
 from .fitting.descent import FitProgress as FitProgress
 from .fitting.doubts import parameter_doubts as parameter_doubts
+from .fitting.fall import estimate_fall as estimate_fall
 from .fitting.identification import Identification as Identification
 from .fitting.identification import identify as identify
-from .fitting.motion import estimate_fall as estimate_fall
-from .fitting.motion import estimate_oscillation as estimate_oscillation
+from .fitting.oscillation import estimate_oscillation as estimate_oscillation
 from .fitting.placement import beam_placement as beam_placement
 from .fitting.placement import learned_placement as learned_placement
 from .fitting.point_noise import fit_points as fit_points

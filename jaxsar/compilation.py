@@ -1,5 +1,6 @@
 """Compile the hot loops with the settings that suit them, and change none of JAX's own."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
@@ -23,11 +24,12 @@ def compiler_options() -> dict[str, Any]:
     """The options that this device and this release of XLA accept."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+    accepted = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            accepted[name] = value
+    return accepted
 
 
 def tuned_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -11,11 +11,12 @@ from pathlib import Path
 # Test processes run side by side, and BLAS threads that spin would starve them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most tests compile for far longer than they run, so they compile with less effort, and share what they compiled.
-flags = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-# XLA aborts at a flag that it does not know.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", flags)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    # Later releases abort at this flag.
+    + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsar-tests-")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"

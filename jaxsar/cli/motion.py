@@ -13,7 +13,9 @@ from jaxsar.errors import InputError
 from jaxsar.io.files import check_output, readable
 
 if TYPE_CHECKING:
-    from jaxsar.fitting.motion import Estimate, Fall, Oscillation
+    from jaxsar.fitting.fall import Fall
+    from jaxsar.fitting.history import Estimate
+    from jaxsar.fitting.oscillation import Oscillation
     from jaxsar.vision.blobs import BlobPath
 
 _TABLES, _WIDTH = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx"), 960
@@ -179,7 +181,7 @@ def _print_oscillation(swing: "Oscillation", mass: float | None) -> float:
 def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     import numpy as np
 
-    from jaxsar.fitting.motion import Fall
+    from jaxsar.fitting.fall import Fall
     from jaxsar.io.columns import write_rows
 
     if isinstance(found, Fall):

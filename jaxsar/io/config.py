@@ -37,9 +37,15 @@ class Section(pydantic.BaseModel):
             annotation = cls.model_fields[name].annotation
             if isinstance(value, bool) and bool not in (annotation, *typing.get_args(annotation)):
                 raise ValueError(f"{name} cannot be true or false; give it a value")
-            is_choice = isinstance(value, str) and str not in (annotation, *typing.get_args(annotation))
-            tidied[name] = str(value).strip().lower() if is_choice else value
+            tidied[name] = value if str in (annotation, *typing.get_args(annotation)) else _as_choice(value)
         return tidied
+
+
+def _as_choice(value: Any) -> Any:
+    """Text that is not a name is a choice from a list, in any letter case."""
+    if isinstance(value, list) and value and isinstance(value[0], str):
+        return [_as_choice(each) for each in value]
+    return value.strip().lower() if isinstance(value, str) else value
 
 
 _Config = TypeVar("_Config", bound=Section)

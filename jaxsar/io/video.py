@@ -37,11 +37,12 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
             if not container.streams.video:
                 raise InputError(f"{path} holds no pictures; give a video")
             stream = container.streams.video[0]
-            if stream.width * stream.height > MAX_VIDEO_PIXELS:
-                raise InputError(f"{path} has {stream.width}x{stream.height} pixels, and the limit is 8192x8192")
-            stream.thread_type, step = "AUTO", 1 / float(stream.average_rate or 30)
-            scale = min((max_width or stream.width) / max(stream.width, 1), 1)
-            width, height = max(round(scale * stream.width), 1), max(round(scale * stream.height), 1)
+            coded = stream.codec_context
+            if coded.width * coded.height > MAX_VIDEO_PIXELS:
+                raise InputError(f"{path} has {coded.width}x{coded.height} pixels, and the limit is 8192x8192")
+            coded.thread_type, step = "AUTO", 1 / float(stream.average_rate or 30)
+            scale = min((max_width or coded.width) / max(coded.width, 1), 1)
+            width, height = max(round(scale * coded.width), 1), max(round(scale * coded.height), 1)
             for frame in container.decode(stream):
                 first = (frame.time or 0.0) if first is None else first
                 time = (frame.time or 0.0) - first
@@ -73,7 +74,9 @@ def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float) -> in
             stream = container.add_stream(codec, Fraction(rate).limit_denominator(1001), options)
             assert isinstance(stream, av.VideoStream)
             # Players want even sizes.
-            stream.height, stream.width = (side + side % 2 for side in first.picture.shape[:2])
+            stream.codec_context.height, stream.codec_context.width = (
+                side + side % 2 for side in first.picture.shape[:2]
+            )
             stream.codec_context.time_base = tick if codec != "mpeg4" else 1 / Fraction(rate).limit_denominator(101)
             stamp = -1
             for count, (time, picture) in enumerate(itertools.chain([first], frames), start=1):  # noqa: B007

@@ -22,7 +22,8 @@ def plot_sweep(path: PathLike, table: Mapping[str, np.ndarray], varied: list[str
     for axes, name in zip(panels, names, strict=False):
         for filter in dict.fromkeys(table["filter"][sound]):
             x, y = (table[column][sound & (table["filter"] == filter)] for column in (name, "rms_mm"))
-            if len(levels := np.unique(x)) > _MAX_LEVELS:
+            levels = np.unique(x)
+            if len(np.unique(table[name])) > _MAX_LEVELS:
                 axes.plot(x, y, ".", markersize=3, label=filter)
                 continue
             low, middle, high = np.transpose([np.percentile(y[x == level], [25, 50, 75]) for level in levels])

@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsar.fitting.motion import Fall, History, Oscillation
+from jaxsar.fitting.fall import Fall
+from jaxsar.fitting.history import History
+from jaxsar.fitting.oscillation import Oscillation
 from jaxsar.io.files import PathLike
 from jaxsar.render.plots import FORECAST_COLOUR, LATE_COLOUR, TRUTH_COLOUR, finish, save_figure
 

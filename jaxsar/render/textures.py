@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from jaxsar.cloth.surface import Surface
 from jaxsar.errors import InputError
 from jaxsar.io.files import PathLike
@@ -33,10 +31,6 @@ class Texture:
         while self._next is not None and self._next[0] <= seconds + 1e-6:
             self._picture, self._next = self._next[1], next(self._frames, None)
         return self._picture
-
-    @property
-    def next_change(self) -> float:
-        return np.inf if self._next is None else self._next[0]
 
 
 def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:

@@ -18,7 +18,7 @@ shake = { amplitude = [0.05, 0, 0], frequency = [1, 0, 0] }
 run = { duration = 1.5, integrator = "rk4" }
 markers = { noise = 0.0005 }
 tracker = { unknown_forces = false, gate = false }
-vary = { stiffness = [1, 1e5], rate = [50, 100], horizon = [0.02, 0.035] }
+vary = { filter = ["EKF"], stiffness = [1, 1e5], rate = [50, 100], horizon = [0.02, 0.035] }
 sweep = { seeds = 2, batch = 3 }
 """
 

@@ -1,9 +1,11 @@
+import csv
 from dataclasses import replace
 
 import cv2
 import jax
 import numpy as np
 import pytest
+from helpers import command
 from scipy.spatial.transform import Rotation
 
 import jaxsar
@@ -75,7 +77,7 @@ def test_outliers_are_gated_and_a_jump_or_a_long_gap_restarts():
     pixels[30:33], pixels[40:45, 2], pixels[90:120] = np.nan, np.nan, np.nan
     estimate = tracked(pixels)
     expected = {20: "COASTING", 31: "COASTING", 42: "TRACKING", 62: "DIVERGED", 119: "WAITING", 120: "STARTED"}
-    assert {frame: Status(estimate.status[frame]).name for frame in expected} == expected
+    assert {frame: Status(int(estimate.status[frame])).name for frame in expected} == expected
     assert misses(estimate.pose, positions, rotations)[0][np.r_[:60, 62:90, 120:150]].max() < 0.015
 
 
@@ -130,3 +132,11 @@ def test_the_display_maps_to_the_sensor_as_in_the_thesis():
 def test_points_on_a_line_are_refused():
     with pytest.raises(jaxsar.InputError, match="not all on one line"):
         jaxsar.PoseTracker(CAMERA, np.outer(range(5), [1, 2, 3]))
+
+
+def test_the_default_halves_the_error_of_the_thesis_at_its_worst_noise(tmp_path):
+    (tmp_path / "thesis-pose-tables.toml").write_text('seeds = 5\ncase = [{ table = "5-4", name = "a", noise = 8 }]')
+    assert command("reproduce", "pose", "--configs", tmp_path, "--out", tmp_path) == 0
+    euler, default = csv.DictReader((tmp_path / "pose.csv").read_text().splitlines())
+    assert float(euler["average"]) == pytest.approx(7.49, rel=0.3)
+    assert float(default["average"]) < 0.6 * float(euler["average"])
