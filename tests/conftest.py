@@ -1,5 +1,6 @@
 import atexit
 import ctypes.util
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -24,6 +25,11 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 import jax
 import pytest
+
+
+def pytest_sessionfinish():
+    """Collecting all that JAX has traced takes so long that a worker would be interrupted."""
+    gc.freeze()
 
 
 @pytest.fixture
