@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxsar.cli import streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given, two_numbers
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_output
 
 if TYPE_CHECKING:
@@ -59,10 +59,8 @@ def projector(
     from jaxsar.io.columns import read_columns
 
     table = read_columns(pairs, _TITLES)
-    try:
+    with naming(pairs):
         found = jaxsar.calibrate_projector(table[:, :3], table[:, 3:], pixels, distortion)
-    except InputError as error:
-        raise InputError(f"{pairs}: {error}") from None
     for index in found.outliers:
         note(f"Warning: pair {index + 1} is {found.errors[index]:.0f} px off, and is left out.")
     jaxsar.save_projector(out, found.projector)

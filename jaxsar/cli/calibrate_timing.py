@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 
 if TYPE_CHECKING:
     from jaxsar.vision.flashes import Lights
@@ -38,10 +38,8 @@ def latency(
     rate = frame_rate or 1 / float(np.median(np.diff(lights.times)))
     if frame_rate is None and rate < _SLOWEST_SLOW_MOTION:
         note(f"Warning: {video} plays at {rate:.0f} frames a second. If it was filmed faster, give --frame-rate.")
-    try:
+    with naming(video):
         found = measure_latency(lights, frame_rate)
-    except InputError as error:
-        raise InputError(f"{video}: {error}") from None
     delays = 1e3 * found.delays
     print("The LED is at {:.0f},{:.0f} and the flash at {:.0f},{:.0f}".format(*np.ravel(np.multiply(found[1:], size))))
     print(f"{len(delays)} flashes at {rate:.5g} frames a second: from {delays.min():.1f} to {delays.max():.1f} ms")
@@ -61,10 +59,8 @@ def frame_rate(
     from jaxsar.vision.flashes import measure_frame_rate
 
     lights, size = _lights(video, [led] if led else [])
-    try:
+    with naming(video):
         found = measure_frame_rate(lights.levels[0], period)
-    except InputError as error:
-        raise InputError(f"{video}: {error}") from None
     print("The LED is at {:.0f},{:.0f}".format(*np.multiply(lights.places[0], size)))
     print(f"{found.flashes} flashes, of which {found.straddling} straddle two frames")
     print(f"The file says {(len(lights.times) - 1) / np.ptp(lights.times):.3f} frames a second")
@@ -82,7 +78,5 @@ def _lights(video: Path, places: list[str]) -> tuple["Lights", tuple[int, int]]:
         if not (x.isdecimal() and y.isdecimal() and int(x) < width and int(y) < height):
             raise InputError(f"{place!r} is no pixel of {video}; write X,Y within {width}x{height}")
         shares.append(((int(x) + 0.5) / width, (int(y) + 0.5) / height))
-    try:
+    with naming(video):
         return find_lights(lambda: read_video(video, grey=True, max_width=_WIDTH), shares), (width, height)
-    except InputError as error:
-        raise InputError(f"{video}: {error}") from None

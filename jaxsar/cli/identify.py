@@ -10,7 +10,7 @@ from jaxsar.cli.display import fit_progress, note
 from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
 from jaxsar.cli.flags import given, positive
 from jaxsar.cli.takes import AnyTake
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
@@ -47,10 +47,8 @@ def compress(
 
     settings = load_config(config, CompressionConfig)
     note("Simulating the fine cloth")
-    try:
+    with naming(config):
         target, check = settings.target(), settings.check_target()
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
     with fit_progress() as progress:
         found = settings.compress(target, _search(method, steps), progress)
     _finish(found, rms_on(found, check), out, parameters, ())

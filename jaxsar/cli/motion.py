@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.pose import FrameRate
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_output, readable
 
 if TYPE_CHECKING:
@@ -59,23 +59,21 @@ def motion(
 
     import jaxsar
 
-    blob = None if is_table else _tracked(source, through, frame_rate)
+    shrunk = 1 if is_table else _shrinkage(source)
+    blob = None if is_table else _tracked(source, shrunk, through, frame_rate)
     times, places = (
         _table(source, columns) if blob is None else (blob.times, [0, len(blob.background) - 1] + blob.pixels * [1, -1])
     )
-    shrunk = 1 if blob is None else _shrinkage(source)
     unit = "m" if scale else "units" if is_table else "px"
     chosen = (times >= (-np.inf if start is None else start)) & (times <= (np.inf if end is None else end))
     times, places = times[chosen], places[chosen] / shrunk / (scale or 1)
-    try:
+    with naming(source):
         if kind == Kind.fall:
             found = jaxsar.estimate_fall(times, *places.T[::-1], find_flight=start is None or end is None)
             until = _print_fall(found, unit, floor or 0.0)
         else:
             found = jaxsar.estimate_oscillation(times, _along_the_swing(places))
             until = _print_oscillation(found, mass)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     if out:
         from jaxsar.render.motion_plots import plot_motion
 
@@ -113,21 +111,17 @@ def _shrinkage(source: Path) -> float:
     return small / whole
 
 
-def _tracked(source: Path, through: str | None, frame_rate: float | None) -> "BlobPath":
+def _tracked(source: Path, shrunk: float, through: str | None, frame_rate: float | None) -> "BlobPath":
     import numpy as np
 
     import jaxsar
 
     try:
-        x, y = (_shrinkage(source) * float(part) for part in (through or "0,0").split(","))
-    except InputError:
-        raise
+        x, y = (shrunk * float(part) for part in (through or "0,0").split(","))
     except ValueError:
         raise InputError(f"--through takes a pixel, such as 320,240, not {through!r}") from None
-    try:
+    with naming(source):
         blob = jaxsar.track_blob(lambda: jaxsar.read_video(source, max_width=_WIDTH), (x, y) if through else None)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     note(f"Followed an object through {np.isfinite(blob.pixels[:, 0]).sum()} of {len(blob.times)} frames")
     return blob._replace(times=np.arange(len(blob.times)) / frame_rate) if frame_rate else blob
 

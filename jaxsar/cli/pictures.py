@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 
 if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, Surface
@@ -45,8 +45,6 @@ def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mir
     from jaxsar.render.view import check_in_view, sees_the_back
 
     projector, rest = load_projector(path), surface(np.asarray(tracker.cloth.rest_positions))
-    try:
+    with naming(path):
         check_in_view(projector, rest)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return projector, sees_the_back(projector, rest) != mirror

@@ -72,7 +72,8 @@ def pose(
         rectangle = given(size=size and two_lengths("--size", size, "metres, such as 0.057x0.087"), count=count)
         settings = settings.model_copy(update={"object": [ObjectSection(**rectangle)]})
     objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
-    solids = [read_obj(path) if path else None for path in (own or mesh for own in meshes)]
+    read_once = functools.cache(read_obj)
+    solids = [read_once(path) if path else None for path in (own or mesh for own in meshes)]
     if overlay:
         check_output(overlay, sources)
         if overlay.suffix.lower() not in _STILLS:

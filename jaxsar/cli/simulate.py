@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import note
-from jaxsar.errors import InputError
+from jaxsar.errors import naming
 from jaxsar.io.files import check_outputs, write_bytes
 
 
@@ -23,10 +23,8 @@ def simulate(
     from jaxsar.io.config import load_config
 
     scenario = load_config(config, Scenario)
-    try:
+    with naming(config):
         cloth, truth = scenario.simulate()
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
     take = scenario.measure(truth)
     jaxsar.write_take(out, take)
     note(f"Wrote {len(take)} frames of {take.marker_count} markers to {out}")

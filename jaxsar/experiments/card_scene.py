@@ -10,7 +10,7 @@ from jaxsar.io.video import VideoFrame
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.pose_path import PosePath
 from jaxsar.vision.lens import Lens
-from jaxsar.vision.objects import ID_CARD
+from jaxsar.vision.objects import ID_CARD, ObjectModel
 from jaxsar.vision.opencv import cv2
 
 _FACE_WIDTH, _BORDER, _CORNER_RADIUS, _EXPOSURES = 240, 3, 0.0032, 7
@@ -72,7 +72,7 @@ def film_cards(
         poses = [path.at(moments) for path in paths]
         for card in np.argsort([-positions[0, 2] for positions, _ in poses]):
             positions, rotations = poses[card]
-            corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]]) * [*sizes[card], 0] / 2
+            corners = ObjectModel.rectangle(size=sizes[card]).points
             _expose(picture, faces[card], lens.project(corners @ rotations.as_matrix().mT + positions[:, None]))
         picture = brightness * cv2.GaussianBlur(picture, (5, 5), 0.8) + grain[index * 37 % 97 :][: len(picture)]
         yield VideoFrame(float(time), picture.clip(0, 255).astype(np.uint8))

@@ -1,13 +1,13 @@
 """A fitting config, and the tracker that it starts from."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
 from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
-from jaxsar.filters.kalman import FILTERS
+from jaxsar.filters.kalman import FILTERS, FilterName
 from jaxsar.io.config import Section
 from jaxsar.layout.discovery import Layout
 from jaxsar.tracking.noise import PlainNoise
@@ -31,7 +31,7 @@ class PlainNoiseSection(Section):
 class TrackerSection(Section):
     """What is not given keeps the default of `ClothTracker`."""
 
-    filter: Literal["ekf", "ckf", "ukf"] = "ekf"
+    filter: FilterName = "ekf"
     horizon: NonNegativeFloat = DEFAULT_HORIZON
     integrator: IntegratorName = "midpoint"
     max_step: PositiveFloat | None = None

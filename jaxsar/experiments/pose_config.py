@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.errors import InputError
-from jaxsar.filters.kalman import FILTERS
+from jaxsar.filters.kalman import FILTERS, FilterName
 from jaxsar.io.config import Section
 from jaxsar.io.images import read_image
 from jaxsar.optics.camera import Camera
@@ -60,7 +60,7 @@ class PoseTrackerSection(Section):
 
 
 class EulerSection(Section):
-    filter: Literal["ekf", "ckf", "ukf"] = "ekf"
+    filter: FilterName = "ekf"
     process: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] | None = None
     measurement: PositiveFloat | None = None
     start: tuple[float, float, float, float, float, float] | None = None

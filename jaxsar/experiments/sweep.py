@@ -19,7 +19,7 @@ from jax.experimental.multihost_utils import assert_equal, broadcast_one_to_all,
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsar.compilation import compiler_options
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.experiments.material import INTEGRATORS
 from jaxsar.experiments.sweep_config import SweepConfig
 from jaxsar.experiments.sweep_folder import SweepFolder
@@ -38,10 +38,8 @@ def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], ob
     After `jax.distributed.initialize`, every process calls this, and the first alone reads and writes `out`.
     """
     settings = load_config(config, SweepConfig)
-    try:
+    with naming(config):
         return _run(settings, Path(out), Path(config).parent, progress)
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
 
 
 def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, int], object] | None) -> Columns:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag, model_validator
@@ -13,6 +13,7 @@ from jaxsar.errors import InputError
 from jaxsar.experiments.fit_config import TrackerSection
 from jaxsar.experiments.material import Material
 from jaxsar.experiments.scenario import Scenario
+from jaxsar.filters.kalman import FilterName
 from jaxsar.io.config import Section
 from jaxsar.io.model_file import load_model
 from jaxsar.tracking.tracker import ClothTracker
@@ -51,7 +52,7 @@ Values = Annotated[
 class Vary(Section):
     """In the order of the table's columns. The last varies fastest."""
 
-    filter: Annotated[list[Literal["ekf", "ckf", "ukf"]], Field(min_length=1)] | None = None
+    filter: Annotated[list[FilterName], Field(min_length=1)] | None = None
     stiffness: Values | None = None
     damping: Values | None = None
     mass: Values | None = None

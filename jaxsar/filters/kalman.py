@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -135,5 +135,6 @@ def _probe(function: Function, mean: Vector, factor: Matrix, reach: float, linea
     return _Probe(centre, offset, slope.T, residual.T)
 
 
+FilterName = Literal["ekf", "ckf", "ukf"]
 FILTERS: dict[str, type[GaussianFilter]] = {"ekf": ExtendedKalman, "ckf": CubatureKalman, "ukf": UnscentedKalman}
 """The filters for nonlinear models, by the names that flags and configs use."""

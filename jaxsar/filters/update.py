@@ -59,17 +59,22 @@ def condition_leading(
     return Gaussian(mean, padded(prior - whitened.T @ whitened, diagonal(prior))), innovation
 
 
+def factorise_seen(spread: MeasurementMatrix, weight: Measurement) -> MeasurementMatrix:
+    """An entry of weight 0 becomes an independent unit variable, so that shapes stay fixed."""
+    return factorise(weight[:, None] * weight * spread + diagonal_matrix(1 - weight))
+
+
 def _whiten(
     mean: Vector, cross: CrossMatrix, spread: MeasurementMatrix, expected: Measurement, measurement: Measurement
 ) -> tuple[MeasurementMatrix, CrossMatrix, Vector, Innovation]:
     """The factor of the innovation's covariance, the cross-covariance divided by it, the new mean and the innovation.
 
-    A missing entry becomes an independent unit variable that has no gain, so that shapes stay fixed.
+    A missing entry has no gain.
     """
     seen = jnp.isfinite(measurement)
     residual = jnp.where(seen, jnp.where(seen, measurement, 0) - expected, 0)
     weight = seen.astype(spread.dtype)
-    root = factorise(weight[:, None] * weight * spread + diagonal_matrix(1 - weight))
+    root = factorise_seen(spread, weight)
     whitened, surprise = solve_lower(root, weight[:, None] * cross), solve_lower(root, residual[:, None])[:, 0]
     squared_distance = surprise @ surprise
     log_volume = weight @ (jnp.log(diagonal(root)) + jnp.log(2 * jnp.pi) / 2)

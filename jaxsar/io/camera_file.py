@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.io.files import PathLike, text_lines, write_bytes
 from jaxsar.optics.camera import Camera
 
@@ -43,10 +43,8 @@ def load_camera(path: PathLike) -> Camera:
         raise InputError(f"{path} is of a fisheye lens, which is not supported; calibrate with the usual model")
     if (width.size, height.size, matrix.size) != (1, 1, 9):
         raise InputError(f"{path}: camera_matrix needs 9 numbers, and image_width and image_height one each")
-    try:
+    with naming(path):
         return Camera.from_opencv((width.item(), height.item()), matrix.reshape(3, 3), distortion)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _numbers(path: PathLike, entries: dict[str, Any], key: str) -> np.ndarray:

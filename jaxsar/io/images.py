@@ -18,6 +18,11 @@ MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm"}
 
 
+def require_rgb(picture: Rgb) -> None:
+    if picture.dtype != np.uint8 or picture.ndim != 3 or picture.shape[2] != 3:
+        raise InputError(f"a picture must be uint8 of shape (height, width, 3), not {picture.dtype} {picture.shape}")
+
+
 def is_still(path: PathLike) -> bool:
     """Whether it is an image, and not an animated one."""
     try:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from jaxsar.errors import InputError
+from jaxsar.errors import naming
 from jaxsar.io.config import Section, load_config
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.optics.camera import MAX_PIXELS_A_SIDE, Camera
@@ -74,10 +74,8 @@ class ProjectorFile(Section):
 
 def load_projector(path: PathLike) -> Camera:
     config = load_config(path, ProjectorFile)
-    try:
+    with naming(path):
         return config.projector()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def save_projector(path: PathLike, projector: Camera) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsar.cloth.mesh import up_axis
 from jaxsar.cloth.model import Cloth
-from jaxsar.errors import InputError
+from jaxsar.errors import InputError, naming
 from jaxsar.layout.lattice import MAX_IRREGULARITY, Nodes, Poses, find_lattice, irregularity, symmetries
 from jaxsar.layout.support import Up, find_support, upright
 from jaxsar.layout.unlabelled import label_afresh, looks_unlabelled
@@ -45,10 +45,8 @@ class Layout:
     def cloth(self, **options: Any) -> Cloth:
         """At rest in the first take's first pose. Options are those of `Cloth.from_mesh`."""
         positions, (rows, columns) = self.takes[0].rest_positions(), self.nodes.shape
-        try:
+        with naming(f"{self.takes[0].source} as a {rows}x{columns} grid"):
             return Cloth.grid(positions, (rows, columns), self.nodes, pinned=self.pinned, up=self.up, **options)
-        except InputError as error:
-            raise InputError(f"{self.takes[0].source} as a {rows}x{columns} grid: {error}") from None
 
 
 def find_layout(

@@ -8,7 +8,7 @@ from jaxlie import SE3, SO3
 from jaxtyping import Array, Float
 
 from jaxsar.linalg import cholesky, solve_factorised
-from jaxsar.numerics import full_precision, invert3, norm3
+from jaxsar.numerics import choose, full_precision, invert3, norm3
 from jaxsar.optics.camera import Camera
 
 MIN_POINTS = 4
@@ -56,7 +56,7 @@ def solve_pnp(camera: Camera, points: Points, pixels: Pixels) -> PoseFits:
             attempt = moved(change)
             before, after = errors @ errors, jnp.square(misses(*attempt)).sum()
             better = after < before
-            kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), attempt, (rotation, position))
+            kept = choose(better, attempt, (rotation, position))
             return (*kept, damping * jnp.where(better, 0.2, 30)), jnp.where(better, after, before)
 
         start = SO3.from_matrix(matrix).normalize(), position, jnp.full((), 0.01, position.dtype)

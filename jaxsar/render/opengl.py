@@ -8,7 +8,7 @@ import numpy as np
 from jaxsar.cloth.surface import sheet_triangles, sheet_uv
 from jaxsar.errors import InputError
 from jaxsar.extras import needing
-from jaxsar.io.images import Rgb
+from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.render.view import Sheet, View
 
@@ -78,10 +78,7 @@ class SheetPainter:
         self._mesh.render()
 
     def _upload(self, picture: Rgb) -> None:
-        if picture.dtype != np.uint8 or picture.ndim != 3 or picture.shape[2] != 3:
-            raise InputError(
-                f"a picture must be uint8 of shape (height, width, 3), not {picture.dtype} {picture.shape}"
-            )
+        require_rgb(picture)
         if self._texture is None or self._texture.size != picture.shape[1::-1]:
             if self._texture is not None:
                 self._texture.release()

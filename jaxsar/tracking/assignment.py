@@ -32,6 +32,11 @@ def taken(matches: Matches, points: int) -> Int[Array, " points"]:
     return (matches[:, None] == jnp.arange(points)).sum(axis=0)
 
 
+def labelled_matches(points: Float[Array, "markers 3"]) -> Matches:
+    """Each marker that is seen has the point of its own index."""
+    return jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
+
+
 def matched(matches: Matches) -> Bool[Array, " markers"]:
     return matches != UNMATCHED
 

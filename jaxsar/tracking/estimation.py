@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsar.filters.gaussian import Gaussian, diagonal
 from jaxsar.numerics import Scalar, choose, full_precision
 from jaxsar.tracking.agitation import Agitation
-from jaxsar.tracking.assignment import UNMATCHED, gather
+from jaxsar.tracking.assignment import UNMATCHED, gather, labelled_matches
 from jaxsar.tracking.association import Association, AssociationMemory, associate
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.fallback import Fallback
@@ -80,7 +80,7 @@ def absorb(
         labels = associate(tracker.cloth, state.association, expected, blocks, points, elapsed, stale)
         points = gather(points, labels.matches)
     else:
-        in_order = jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
+        in_order = labelled_matches(points)
         labels = Association(in_order, jnp.zeros((), bool), state.association)
     points = points.T if dynamics.moving_pins else points.T[:, dynamics.nodes]
     seen = jnp.isfinite(points).all(axis=0)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.filters.gaussian import Vector, diagonal, diagonal_matrix, factorise
+from jaxsar.filters.gaussian import Vector, diagonal
 from jaxsar.filters.model import MeasurementMatrix
+from jaxsar.filters.update import factorise_seen
 from jaxsar.linalg import solve_lower
 from jaxsar.numerics import Scalar, dot3, invert3
 from jaxsar.tracking.gate import marker_blocks
@@ -42,7 +43,7 @@ class GainMemory(NamedTuple):
         cls, cross: Array, noise: MeasurementMatrix, seen: Bool[Array, " tracked"], dt: Scalar, usable: Array
     ) -> "GainMemory":
         spread, weight = cross[:, : len(noise)] + noise, jnp.tile(seen, 3).astype(noise.dtype)
-        root = factorise(weight[:, None] * weight * spread + diagonal_matrix(1 - weight))
+        root = factorise_seen(spread, weight)
         zero = jnp.zeros((), noise.dtype)
         return cls(cross, root, invert3(marker_blocks(spread)), seen, zero + dt, zero + jnp.where(usable, 0, jnp.inf))
 

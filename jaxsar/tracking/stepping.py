@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsar.numerics import full_precision
-from jaxsar.tracking.assignment import UNMATCHED, gather
+from jaxsar.tracking.assignment import gather, labelled_matches
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.estimation import absorb
 from jaxsar.tracking.gate import Gate, GateMemory, typical_value
@@ -45,16 +45,17 @@ def _absorb_thriftily(
     mean, _ = jax.lax.scan(lambda at, now: (dynamics.transition(at, now, step), None), state.belief.mean, times)
     residuals = jnp.where(seen, jnp.nan_to_num(own) - dynamics.observe(mean).reshape(3, -1), 0)
     squares, gate = gain.squares(residuals), tracker.gate or Gate()
-    verdict = gate.judge(GateMemory.blank(len(seen)), squares, typical_value(squares, seen), dt)
+    typical = typical_value(squares, seen)
+    verdict = gate.judge(GateMemory.blank(len(seen)), squares, typical, dt)
     ordinary = (verdict.doubt < _MAX_DOUBT_FOR_OLD_GAIN).all() & ~verdict.jumped & jnp.isfinite(mean).all()
 
     def by_the_old_gain() -> TrackerState:
         change, distance, log_likelihood = gain.correction(residuals)
-        matches = jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
+        matches = labelled_matches(points)
         return state._replace(
             belief=state.belief._replace(mean=mean + change),
             time=state.time + dt,
-            gate_memory=gate.judge(state.gate_memory, squares, typical_value(squares, seen), dt).memory,
+            gate_memory=gate.judge(state.gate_memory, squares, typical, dt).memory,
             agitation=state.agitation.after(residuals, squares, dt),
             report=state.report._replace(
                 surprise=distance / (3 * seen.sum()), log_likelihood=log_likelihood, matches=matches

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.errors import InputError
-from jaxsar.vision.edges import Picture
+from jaxsar.io.images import Rgb
 from jaxsar.vision.opencv import cv2
 
-Frames = Callable[[], Iterable[tuple[float, Picture]]]
+Frames = Callable[[], Iterable[tuple[float, Rgb]]]
 """Gives a video's times and pictures afresh on each call."""
 _BACKGROUND_FRAMES, _MIN_CONTRAST, _MIN_AREA, _BLOBS_A_FRAME, _MAX_GAP, _MIN_SIGHTINGS = 32, 25, 6, 12, 5, 6
 
@@ -20,7 +20,7 @@ class BlobPath(NamedTuple):
     times: Float[np.ndarray, " frames"]
     pixels: Float[np.ndarray, "frames 2"]
     """NaN where it was not seen."""
-    background: Picture
+    background: Rgb
 
 
 class _Blob(NamedTuple):
@@ -95,7 +95,7 @@ def track_blob(frames: Frames, through: tuple[float, float] | None = None) -> Bl
     return BlobPath(np.array(times), pixels, background)
 
 
-def _background(pictures: Iterable[Picture]) -> Picture:
+def _background(pictures: Iterable[Rgb]) -> Rgb:
     """The median of frames from all over the video, with few of them in memory."""
     kept, stride = [], 1
     for index, picture in enumerate(pictures):
@@ -106,7 +106,7 @@ def _background(pictures: Iterable[Picture]) -> Picture:
     return np.partition(np.stack(kept, axis=-1), len(kept) // 2)[..., len(kept) // 2].copy()
 
 
-def _blobs(frame: int, picture: Picture, background: Picture) -> list[_Blob]:
+def _blobs(frame: int, picture: Rgb, background: Rgb) -> list[_Blob]:
     red, green, blue = cv2.split(cv2.absdiff(picture, background))
     change = cv2.GaussianBlur(cv2.max(cv2.max(red, green), blue), (3, 3), 0)
     level = max(_MIN_CONTRAST, 5 * float(np.median(change[::8, ::8])), 0.3 * float(change.max()))

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.vision.edges import Corners, Picture, Quad, fit_edges, side_lengths
+from jaxsar.io.images import Rgb
+from jaxsar.vision.edges import Corners, Quad, fit_edges, side_lengths
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.objects import ObjectModel
 from jaxsar.vision.opencv import cv2
@@ -27,7 +28,7 @@ class Card:
         self.frames_held = 0
         self.face = None if model.picture is None else _shrunk(model.picture)
 
-    def keep(self, picture: Picture, quad: Quad | None) -> bool:
+    def keep(self, picture: Rgb, quad: Quad | None) -> bool:
         """Take what was fitted near its predicted place, if that is still this card."""
         if quad is None or self.quad is None or self.face is None:
             return False
@@ -70,7 +71,7 @@ class Card:
         return pixels / float(side_lengths(quad.corners).min()) if self.quad or facing > _MIN_FACING else np.inf
 
 
-def follow_cards(picture: Picture, lens: Lens, cards: Sequence[Card], shifts: Sequence[Corners]) -> list[Corners]:
+def follow_cards(picture: Rgb, lens: Lens, cards: Sequence[Card], shifts: Sequence[Corners]) -> list[Corners]:
     """Look in a window round each card's last corners plus their predicted shift. Gives the corners of those held."""
     waiting = [
         (card, card.quad, shift) for card, shift in zip(cards, shifts, strict=True) if card.frames_held and card.quad
@@ -98,7 +99,7 @@ def follow_cards(picture: Picture, lens: Lens, cards: Sequence[Card], shifts: Se
     return held
 
 
-def find_cards(picture: Picture, lens: Lens, lost: Sequence[Card], held: Sequence[Corners]) -> None:
+def find_cards(picture: Rgb, lens: Lens, lost: Sequence[Card], held: Sequence[Corners]) -> None:
     """Search the whole frame, and give each lost card the best quadrilateral that no other card has."""
     taken, offers = list(held), []
 
@@ -117,7 +118,7 @@ def find_cards(picture: Picture, lens: Lens, lost: Sequence[Card], held: Sequenc
             taken.append(quad.corners)
 
 
-def face_of(picture: Picture, corners: Corners) -> Face:
+def face_of(picture: Rgb, corners: Corners) -> Face:
     """The inside, seen square on, in a few pixels."""
     side = 3 * _FACE_SIDE
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32) * (side + 4) - 2.5

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.errors import InputError
+from jaxsar.io.images import Rgb
 from jaxsar.numerics import require_positive
 from jaxsar.optics.camera import Camera
-from jaxsar.vision.edges import Picture
 from jaxsar.vision.opencv import cv2
 
 MIN_VIEWS, MAX_VIEWS, MAX_CORNERS_A_SIDE = 3, 200, 100
@@ -25,7 +25,7 @@ class Calibration(NamedTuple):
     """One standard deviation, as a share of the focal length."""
 
 
-def calibrate_camera(pictures: Iterable[Picture], board: tuple[int, int], square: float) -> Calibration:
+def calibrate_camera(pictures: Iterable[Rgb], board: tuple[int, int], square: float) -> Calibration:
     """`board` counts the inner corners across and down, and `square` is in metres."""
     require_positive("the square's side", square)
     if not 3 <= min(board) <= max(board) <= MAX_CORNERS_A_SIDE:

@@ -4,13 +4,13 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from jaxsar.io.images import Rgb
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 
-Picture = UInt8[np.ndarray, "height width 3"]
 Corners = Float[np.ndarray, "4 2"]
 """Clockwise in the picture."""
 Rim = Float[np.ndarray, "4 samples 3"]
@@ -44,7 +44,7 @@ def side_lengths(corners: Float[np.ndarray, "*quads 4 2"]) -> Float[np.ndarray, 
 
 
 def fit_edges(
-    picture: Picture, lens: Lens, corners: Any, reaches: Any, rims: Any = None, speeds: Any = 0.0
+    picture: Rgb, lens: Lens, corners: Any, reaches: Any, rims: Any = None, speeds: Any = 0.0
 ) -> list[Quad | None]:
     """For each quadrilateral, search its reach in pixels to each side of its edges, and then close in.
 
@@ -68,7 +68,7 @@ def _is_convex(corners: np.ndarray) -> np.ndarray:
     return (cross2(spans, spans[:, _NEXT]) > 1).all(axis=1) & (np.abs(corners).max(axis=(1, 2)) < 30_000)
 
 
-def _fit_once(picture: Picture, lens: Lens, corners: np.ndarray, step: np.ndarray, rims: Any, search: bool) -> Quad:
+def _fit_once(picture: Rgb, lens: Lens, corners: np.ndarray, step: np.ndarray, rims: Any, search: bool) -> Quad:
     """The arrays run over quadrilaterals, edges, samples along an edge and places across it, with colours first."""
     ideal, step, steps = lens.undistorted(corners), step[:, None, None], _SEARCH_STEPS if search else _FINE_STEPS
     spans = ideal[:, _NEXT] - ideal
@@ -101,7 +101,7 @@ def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return values.reshape(*leading, -1)[..., flat].reshape(*leading, *places.shape)
 
 
-def _profiles(picture: Picture, centres: np.ndarray, spans: np.ndarray, stride: np.ndarray, steps: int) -> np.ndarray:
+def _profiles(picture: Rgb, centres: np.ndarray, spans: np.ndarray, stride: np.ndarray, steps: int) -> np.ndarray:
     """The colours across each edge, from outside in, averaged along it. Only this window of the picture is read."""
     across = np.arange(-steps - 1, steps + 2, dtype=np.float32)
     nudged = centres + np.array([-0.2, 0.2]).reshape(2, 1, 1, 1, 1) / _SAMPLES * spans[:, :, None]

@@ -12,12 +12,12 @@ from scipy.spatial.transform import Rotation
 
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
+from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.numerics import require_count
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.pose_tracker import PoseTracker, RigidTracker
 from jaxsar.tracking.results import Status
 from jaxsar.vision.cards import Card, find_cards, follow_cards
-from jaxsar.vision.edges import Picture
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.objects import MAX_OBJECTS, MAX_POINTS, ObjectModel
 from jaxsar.vision.spots import Spots
@@ -54,12 +54,11 @@ class ObjectFollower:
         require_count("the number of objects", len(objects), MAX_OBJECTS)
         require_count("an object's points", most := max(len(each.points) for each in objects), MAX_POINTS)
         self.camera, self.objects, self._lens = camera, tuple(objects), Lens(camera)
-        self._points = np.stack(
-            [np.pad(each.points, ((0, most - len(each.points)), (0, 0)), "mean") for each in objects]
-        )
+        padded = np.stack([np.pad(each.points, ((0, most - len(each.points)), (0, 0)), "mean") for each in objects])
+        # Padding would hide that an object has too few points.
         for each in objects:
             tracker(camera, each.points)
-        self._trackers = jax.tree.map(lambda *parts: np.stack(parts), *(tracker(camera, each) for each in self._points))
+        self._trackers = jax.tree.map(lambda *parts: np.stack(parts), *(tracker(camera, each) for each in padded))
         self._cards = {i: Card(each, self._lens) for i, each in enumerate(objects) if each.first_pixels is None}
         self._spots: dict[int, Spots] = {}
         self._states, self._time, self._frames_lost = _init(self._trackers), None, 0
@@ -67,12 +66,9 @@ class ObjectFollower:
         # Compiling takes seconds, which a live camera must not spend on its first frame.
         _, self._motion, self._statuses, _ = _step(self._trackers, self._states, self._pixels, np.zeros(()))
 
-    def step(self, picture: Picture, time: float) -> list[Sight]:
+    def step(self, picture: Rgb, time: float) -> list[Sight]:
         """Take an RGB frame, with its own time in seconds."""
-        if picture.dtype != np.uint8 or picture.ndim != 3 or picture.shape[2] != 3:
-            raise InputError(
-                f"a picture must be uint8 of shape (height, width, 3), not {picture.dtype} {picture.shape}"
-            )
+        require_rgb(picture)
         if picture.shape[1::-1] != self.camera.size:
             raise InputError(
                 "the picture has {}x{} pixels, but the camera was calibrated at {}x{}; ".format(
@@ -90,7 +86,7 @@ class ObjectFollower:
             Sight(each.name, Status(status), pixels[: len(each.points)], *pair) for each, status, pixels, pair in rows
         ]
 
-    def _measure(self, picture: Picture, dt: float) -> None:
+    def _measure(self, picture: Rgb, dt: float) -> None:
         motion, known = np.asarray(self._motion), np.asarray(self._statuses) != Status.WAITING
         now, soon, later = np.moveaxis(motion, 1, 0)
         share = min(max(dt, 0), 0.2) / _PROBE_SECONDS

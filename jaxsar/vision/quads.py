@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsar.vision.edges import Corners, Picture, Quad, cross2, fit_edges, side_lengths
+from jaxsar.io.images import Rgb
+from jaxsar.vision.edges import Corners, Quad, cross2, fit_edges, side_lengths
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 
@@ -15,7 +16,7 @@ _LEVELS = range(35, 240, 28)
 _MIN_SUPPORT, _MIN_MEAN_SUPPORT, _MAX_RAGGEDNESS = 0.45, 0.8, 12.0
 
 
-def find_quads(picture: Picture, lens: Lens) -> list[Quad]:
+def find_quads(picture: Rgb, lens: Lens) -> list[Quad]:
     """Those whose four edges all show, largest first."""
     scale = max(max(picture.shape) / _SEARCH_SIDE, 1)
     small = cv2.resize(picture, None, fx=1 / scale, fy=1 / scale, interpolation=cv2.INTER_AREA)
@@ -76,7 +77,7 @@ def among(corners: Corners, others: list[Corners]) -> bool:
     return bool((distances < 0.05 * abs(area(corners)) ** 0.5).any())
 
 
-def _masks(small: Picture) -> Iterator[np.ndarray]:
+def _masks(small: Rgb) -> Iterator[np.ndarray]:
     """Regions that are lighter or darker than their surroundings, and regions that edges enclose."""
     red, green, blue = cv2.split(small)
     least, most = cv2.min(cv2.min(red, green), blue), cv2.max(cv2.max(red, green), blue)
@@ -86,7 +87,7 @@ def _masks(small: Picture) -> Iterator[np.ndarray]:
         yield cv2.dilate(cv2.Canny(small, low, 2.5 * low), np.ones((2, 2), np.uint8))
 
 
-def _outlines(small: Picture) -> Iterator[tuple[float, Corners]]:
+def _outlines(small: Rgb) -> Iterator[tuple[float, Corners]]:
     """Rough corners of the contours that are nearly quadrilaterals, each after how nearly."""
     for mask in _masks(small):
         solid: list[tuple[float, np.ndarray]] = []

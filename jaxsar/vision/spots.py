@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.errors import InputError
-from jaxsar.vision.edges import Picture
+from jaxsar.io.images import Rgb
 from jaxsar.vision.opencv import cv2
 
 Pixels = Float[np.ndarray, "points 2"]
@@ -14,13 +14,13 @@ _HALF_PATCH, _NEAR, _MAX_REACH, _MIN_MATCH = 10, 12, 200, 0.75
 class Spots:
     """Every match is against the first frame, so nothing drifts."""
 
-    def __init__(self, name: str, picture: Picture, pixels: Pixels) -> None:
+    def __init__(self, name: str, picture: Rgb, pixels: Pixels) -> None:
         for u, v in pixels[((pixels < 0) | (pixels >= picture.shape[1::-1])).any(axis=1)][:1]:
             raise InputError(f"the pixel ({u:g}, {v:g}) of {name} is outside the first frame")
         self._first, self._first_pixels = cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), pixels
         self._reach = 3 * _NEAR
 
-    def follow(self, picture: Picture, expected: Pixels) -> Pixels:
+    def follow(self, picture: Rgb, expected: Pixels) -> Pixels:
         """NaN where a point is not found. The window widens while too few are."""
         grey = cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY)
         # How the object as a whole has turned and shrunk stands for how each patch has.
