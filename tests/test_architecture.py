@@ -1,8 +1,8 @@
 import ast
 import os
+import re
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -11,19 +11,12 @@ import jaxsar
 
 SOURCE = Path(jaxsar.__file__).parent
 LAYERS = [
-    "cloth",
-    "filters",
-    "optics",
-    "tracking",
-    "fitting",
-    "layout",
-    "io",
-    "vision",
-    "live",
-    "render",
-    "experiments",
+    *("cloth", "filters", "optics", "takes", "points", "scoring", "tracking", "poses", "motion", "fitting"),
+    *("identification", "layout", "io", "vision", "live", "projection", "plots", "config", "sweeps", "reproductions"),
     "cli",
 ]
+# These trackers serve other jobs, and know no cloth.
+WITHOUT_CLOTH = {"filters", "takes", "points", "scoring", "poses", "motion"}
 
 
 def loaded_by(code):
@@ -35,7 +28,9 @@ def loaded_by(code):
 
 @pytest.mark.parametrize("package", LAYERS)
 def test_imports_point_one_way(package):
-    forbidden = set(LAYERS[LAYERS.index(package) + 1 :]) | ({"cloth"} if package == "filters" else set())
+    forbidden = set(LAYERS[LAYERS.index(package) + 1 :]) | (
+        {"cloth", "tracking"} if package in WITHOUT_CLOTH else set()
+    )
     for path in (SOURCE / package).rglob("*.py"):
         modules = [
             node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
@@ -54,11 +49,10 @@ def test_help_needs_no_jax():
     assert "jax" not in loaded_by("import jaxsar.cli.main")
 
 
-def test_every_package_is_shipped_and_has_a_layer():
-    shipped = tomllib.loads((SOURCE.parent / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(SOURCE.parent).parts) for path in SOURCE.rglob("__init__.py")}
-    assert set(shipped) == found | {"jaxsar.configs"}
-    assert {name.split(".")[1] for name in found if "." in name} == set(LAYERS)
+def test_every_package_has_a_layer_and_a_place_in_the_manual():
+    assert {path.parent.name for path in SOURCE.glob("*/__init__.py")} == set(LAYERS)
+    manual = (SOURCE.parent / "docs" / "architecture.md").read_text("utf-8")
+    assert re.findall(r"(?m)^\| `(\w+)/` \|", manual) == LAYERS
 
 
 def test_every_public_name_loads():

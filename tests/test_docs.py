@@ -8,8 +8,8 @@ from mocap import waving
 
 import jaxsar
 from jaxsar.cli.main import app
-from jaxsar.experiments.pose_config import PoseConfig
-from jaxsar.experiments.sweep_config import SweepConfig
+from jaxsar.config.pose import PoseConfig
+from jaxsar.config.sweep import SweepConfig
 from jaxsar.io.config import load_config
 
 ROOT = Path(__file__).parents[1]

@@ -79,8 +79,8 @@ def _collect(
 
     from jaxsar.io.columns import read_columns, write_rows
     from jaxsar.live.collection import CrossCollector
-    from jaxsar.render.patterns import cross
-    from jaxsar.render.window import Window
+    from jaxsar.projection.patterns import cross
+    from jaxsar.projection.window import Window
 
     earlier = read_columns(pairs, _TITLES) if pairs.exists() else None
     if (first := source.newest(3)) is None:

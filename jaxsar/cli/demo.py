@@ -17,10 +17,10 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write the res
         check_output(path)
 
     import jaxsar
-    from jaxsar.experiments.comparison import Comparison, TrueCloth
-    from jaxsar.experiments.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, TRAINING_SECONDS, demonstrate
     from jaxsar.io.images import gif_bytes
-    from jaxsar.render.plots import plot_errors
+    from jaxsar.plots.figures import plot_errors
+    from jaxsar.projection.comparison import Comparison, TrueCloth
+    from jaxsar.reproductions.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, TRAINING_SECONDS, demonstrate
 
     shape = TOWEL_UNDER_A_FAN.shape
     note(f"Simulating a towel of {shape.rows} x {shape.columns} nodes under a fan")

@@ -11,8 +11,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 if TYPE_CHECKING:
     from jaxsar.fitting.descent import FitProgress
-    from jaxsar.render.stage import Slip
-    from jaxsar.tracking.scoring import Score
+    from jaxsar.projection.stage import Slip
+    from jaxsar.scoring.scores import Score
 
 _LINES_IN_A_LOG = 10
 

@@ -54,7 +54,7 @@ def fit(
     check_outputs([out, picture], [*takes, config])
 
     import jaxsar
-    from jaxsar.experiments.fit_config import FitConfig
+    from jaxsar.config.fit import FitConfig
     from jaxsar.io.config import load_config
 
     settings = load_config(config, FitConfig) if config else FitConfig()
@@ -87,7 +87,7 @@ def _showing(layout: "Layout", picture: Path | None, inputs: list[Path | None]) 
     if picture is None:
         yield
         return
-    from jaxsar.render.layout import plot_layout
+    from jaxsar.plots.layout import plot_layout
 
     check_output(picture, inputs)
     was_there = picture.exists()

@@ -15,7 +15,7 @@ from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Identification
-    from jaxsar.fitting.searches import Search
+    from jaxsar.identification.optimisers import Search
 
 _THESIS_STEP = 0.005
 
@@ -42,7 +42,7 @@ def compress(
     """Fit every spring, damper and mass of a coarse cloth, so that it moves like a fine one."""
     check_outputs([out, parameters], [config])
 
-    from jaxsar.experiments.compression import CompressionConfig, rms_on
+    from jaxsar.config.compression import CompressionConfig, rms_on
     from jaxsar.io.config import load_config
 
     settings = load_config(config, CompressionConfig)
@@ -80,7 +80,7 @@ def identify(
     import numpy as np
 
     import jaxsar
-    from jaxsar.experiments.fit_config import FitConfig
+    from jaxsar.config.fit import FitConfig
     from jaxsar.io.config import load_config
 
     settings, other = (

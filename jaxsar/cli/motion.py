@@ -13,9 +13,9 @@ from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_output, readable
 
 if TYPE_CHECKING:
-    from jaxsar.fitting.fall import Fall
-    from jaxsar.fitting.history import Estimate
-    from jaxsar.fitting.oscillation import Oscillation
+    from jaxsar.motion.fall import Fall
+    from jaxsar.motion.filtering import Estimate
+    from jaxsar.motion.oscillation import Oscillation
     from jaxsar.vision.blobs import BlobPath
 
 _TABLES, _WIDTH = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx"), 960
@@ -75,7 +75,7 @@ def motion(
             found = jaxsar.estimate_oscillation(times, _along_the_swing(places))
             until = _print_oscillation(found, mass)
     if out:
-        from jaxsar.render.motion_plots import plot_motion
+        from jaxsar.plots.motion import plot_motion
 
         plot_motion(out / "motion.png", found, unit, until, blob)
         _write_estimates(out / "estimates.csv", found)
@@ -175,8 +175,8 @@ def _print_oscillation(swing: "Oscillation", mass: float | None) -> float:
 def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     import numpy as np
 
-    from jaxsar.fitting.fall import Fall
     from jaxsar.io.columns import write_rows
+    from jaxsar.motion.fall import Fall
 
     if isinstance(found, Fall):
         parts = [

@@ -42,7 +42,7 @@ def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mir
     import numpy as np
 
     from jaxsar import load_projector
-    from jaxsar.render.view import check_in_view, sees_the_back
+    from jaxsar.projection.view import check_in_view, sees_the_back
 
     projector, rest = load_projector(path), surface(np.asarray(tracker.cloth.rest_positions))
     with naming(path):

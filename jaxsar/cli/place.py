@@ -28,11 +28,11 @@ def place(
 
     import numpy as np
 
-    from jaxsar.experiments.scenario import Scenario
-    from jaxsar.fitting.placement import beam_placement, even_placement, learned_placement, surface_error
+    from jaxsar.config.scenario import Scenario
+    from jaxsar.identification.placement import beam_placement, even_placement, learned_placement, surface_error
     from jaxsar.io.config import load_config, shipped_config
     from jaxsar.io.sheets import read_sheets
-    from jaxsar.render.experiment_plots import plot_placements
+    from jaxsar.plots.experiments import plot_placements
 
     placements, cloth = (
         {"even": even_placement(shape), "beam": beam_placement(shape)},

@@ -57,13 +57,13 @@ def pose(
     check_output(out / "file")
 
     import jaxsar
-    from jaxsar.experiments.pose_config import ObjectSection, PoseConfig
+    from jaxsar.config.pose import ObjectSection, PoseConfig
     from jaxsar.io.config import load_config
     from jaxsar.io.footage import read_footage
     from jaxsar.io.images import write_image
     from jaxsar.io.obj_file import read_obj
     from jaxsar.io.video import VideoFrame, check_video_name, write_video
-    from jaxsar.render.overlay import Overlay
+    from jaxsar.plots.overlay import Overlay
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
     if settings.object:
@@ -121,7 +121,7 @@ def _stop_at_ctrl_c() -> Iterator[threading.Event]:
 
 
 def _in_a_window(frames: Generator["VideoFrame", None, None], size: tuple[int, int]) -> Iterator["VideoFrame"]:
-    from jaxsar.render.window import Window
+    from jaxsar.projection.window import Window
 
     with contextlib.closing(frames), Window(None, size) as window:
         for frame in frames:

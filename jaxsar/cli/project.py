@@ -103,9 +103,9 @@ def stage(
             raise InputError(f"--out writes a GIF, so end {out} with .gif")
 
     import jaxsar
-    from jaxsar.experiments.comparison import Comparison, TrueCloth
     from jaxsar.io.images import gif_bytes
     from jaxsar.io.sheets import read_sheets
+    from jaxsar.projection.comparison import Comparison, TrueCloth
 
     tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
     surface = pictures.surface_of(tracker, margins)

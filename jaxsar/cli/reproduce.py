@@ -25,9 +25,9 @@ def reproduce(
     if out:
         check_output(out / "file")
 
-    from jaxsar.experiments.reproductions import EXPERIMENTS
     from jaxsar.io.columns import write_rows
     from jaxsar.io.config import shipped_config
+    from jaxsar.reproductions.tables import EXPERIMENTS
 
     names = [name.lower() for name in names or EXPERIMENTS]
     for name in sorted(set(names) - set(EXPERIMENTS)):

@@ -11,7 +11,7 @@ from jaxsar.live.osc import OscSender
 from jaxsar.live.recorder import Recorder
 from jaxsar.live.source import Source
 from jaxsar.live.tracking import LiveForecast, LiveTracker
-from jaxsar.render.screen import Screen
+from jaxsar.projection.screen import Screen
 
 _SILENT_SECONDS = 2
 

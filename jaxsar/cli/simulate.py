@@ -19,7 +19,7 @@ def simulate(
     check_outputs([out, animation], [config])
 
     import jaxsar
-    from jaxsar.experiments.scenario import Scenario
+    from jaxsar.config.scenario import Scenario
     from jaxsar.io.config import load_config
 
     scenario = load_config(config, Scenario)
@@ -29,7 +29,7 @@ def simulate(
     jaxsar.write_take(out, take)
     note(f"Wrote {len(take)} frames of {take.marker_count} markers to {out}")
     if animation:
-        from jaxsar.render.animation import animate
+        from jaxsar.plots.animation import animate
 
         write_bytes(animation, animate(cloth.mesh, truth, scenario.shape.up))
         note(f"Wrote {animation}")

@@ -36,7 +36,7 @@ def smooth(
 
     import jaxsar
     from jaxsar.layout.unlabelled import swaps_columns
-    from jaxsar.tracking.points import Motion
+    from jaxsar.points.tracker import Motion
 
     recording = jaxsar.read_take(take)
     if swaps_columns(recording):

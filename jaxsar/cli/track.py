@@ -37,7 +37,7 @@ def track(
 
     import jaxsar
     from jaxsar.filters.kalman import FILTERS
-    from jaxsar.tracking.labels import has_shape_of
+    from jaxsar.tracking.association.labels import has_shape_of
 
     if filter is not None and filter.lower() not in FILTERS:
         raise InputError(f"--filter takes {', '.join(FILTERS)}, not {filter!r}")
@@ -63,8 +63,8 @@ def track(
     _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")
     if report:
-        from jaxsar.experiments.comparison import report_animation
-        from jaxsar.render.report import write_report
+        from jaxsar.plots.report import write_report
+        from jaxsar.plots.report_animation import report_animation
 
         markers = tracker.label(recording, forecast.report) if unlabelled else recording
         write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast))

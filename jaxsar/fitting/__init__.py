@@ -1,1 +1,1 @@
-"""Fitting a tracker to takes by gradient."""
+"""Fit a cloth tracker to takes, by the error of its forecast."""

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.fitting.windows import Window
+from jaxsar.takes.take import Frame
 from jaxsar.tracking.estimation import absorb
 from jaxsar.tracking.forecasting import forecast_positions
 from jaxsar.tracking.results import TrackerState
-from jaxsar.tracking.take import Frame
 from jaxsar.tracking.tracker import ClothTracker
 
 _PIN_WEIGHT = 0.2

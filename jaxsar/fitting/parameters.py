@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.fitting.guess import SpringLengths
+from jaxsar.fitting.starting_values import SpringLengths
 from jaxsar.tracking.tracker import ClothTracker
 
 Changes = list[tuple[Float[Array, " groups"], Float[Array, "..."]]]

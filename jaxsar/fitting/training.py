@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
-from jaxsar.fitting.guess import guess_from_takes, spring_lengths, still_pins, usual_interval
 from jaxsar.fitting.parameters import Parameterisation
+from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths, still_pins, usual_interval
 from jaxsar.fitting.windows import SETTLING_SECONDS, Loop, settling_frames
 from jaxsar.numerics import require_count, require_positive
-from jaxsar.tracking.scoring import Score, baseline_distances, distances, targets
-from jaxsar.tracking.take import Take
+from jaxsar.scoring.scores import Score, baseline_distances, distances, targets
+from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import ClothTracker
 
 _MIN_SCORED_FRAMES = 10

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.tracking.scoring import targets
-from jaxsar.tracking.take import Frame, Take
+from jaxsar.scoring.scores import targets
+from jaxsar.takes.take import Frame, Take
 
 SETTLING_SECONDS = 0.5
 # A pause that makes any tracker start afresh.

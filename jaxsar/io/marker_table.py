@@ -15,7 +15,7 @@ from jaxsar.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, read_table
-from jaxsar.tracking.take import Take
+from jaxsar.takes.take import Take
 
 _UNIT = r"(?:\s*[(\[]\s*(?P<unit>\w+)\s*[)\]])?"
 _TIME = re.compile(rf"#?\s*time{_UNIT}", re.IGNORECASE)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsar.errors import InputError
 from jaxsar.io.columns import read_series
 from jaxsar.io.files import PathLike, replacing
-from jaxsar.tracking.pose_path import PosePath
+from jaxsar.poses.path import PosePath
 
 _HEADER = "timestamp tx ty tz qx qy qz qw"
 

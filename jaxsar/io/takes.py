@@ -8,7 +8,7 @@ from jaxsar.io.exports.common import TakeFile
 from jaxsar.io.files import PathLike, readable, text_lines
 from jaxsar.io.marker_table import read_marker_table, write_marker_table
 from jaxsar.io.table import MAX_TAKE_BYTES, MAX_TITLE_LINES, Rows
-from jaxsar.tracking.take import Take
+from jaxsar.takes.take import Take
 
 _TEXT_EXPORTS = (motive, motive_legacy, trc, qualisys, vicon)
 _CHARACTERS_THAT_TELL = 200

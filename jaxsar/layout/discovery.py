@@ -14,8 +14,8 @@ from jaxsar.layout.lattice import MAX_IRREGULARITY, Nodes, Poses, find_lattice, 
 from jaxsar.layout.support import Up, find_support, upright
 from jaxsar.layout.unlabelled import label_afresh, looks_unlabelled
 from jaxsar.numerics import require_count
-from jaxsar.tracking.labels import is_nameless
-from jaxsar.tracking.take import Take
+from jaxsar.takes.names import is_nameless
+from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 _POSES_COMPARED = 12

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsar.layout.lattice import Nodes, Points, symmetries
-from jaxsar.tracking.take import Take
+from jaxsar.takes.take import Take
 
 Up = Literal["y", "z"]
 Markers = Int[np.ndarray, " count"]

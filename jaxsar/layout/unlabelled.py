@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
 from jaxsar.layout.lattice import MAX_IRREGULARITY, Lattice, Nodes, Points, find_lattice
+from jaxsar.takes.take import Take
 from jaxsar.tracking.noise import ClothNoise
-from jaxsar.tracking.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 _MOMENTS, _TRIES_FOR_EACH_COUNT, _FRAMES_FOLLOWED = 100, 3, 10

@@ -19,8 +19,8 @@ from jaxsar.io.natnet.messages import Kind
 from jaxsar.io.packets import PacketError
 from jaxsar.live import network
 from jaxsar.numerics import require_positive
-from jaxsar.tracking.labels import is_nameless
-from jaxsar.tracking.take import Take
+from jaxsar.takes.names import is_nameless
+from jaxsar.takes.take import Take
 
 _ASSET, _TICKS_PER_SECOND = "take", 10_000_000
 _CLIENT_TIMEOUT, _MAX_CLIENTS, _GREETING_SECONDS = 10.0, 64, 0.2

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
+from jaxsar.filters.status import Status
 from jaxsar.live.source import LiveFrame, Source
 from jaxsar.numerics import require_positive
-from jaxsar.tracking.labels import cloud_size, columns_by_name
-from jaxsar.tracking.path import MAX_AGE, ForecastPath, path_horizons
-from jaxsar.tracking.results import Forecast, Status
-from jaxsar.tracking.take import Frame
+from jaxsar.takes.names import columns_by_name
+from jaxsar.takes.take import Frame
+from jaxsar.tracking.association.labels import cloud_size
+from jaxsar.tracking.playback import MAX_AGE, ForecastPath, path_horizons
+from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
 _IDLE_SECONDS = 0.1

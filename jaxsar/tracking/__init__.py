@@ -1,1 +1,1 @@
-"""Trackers, their forecasts and the takes that they follow."""
+"""Follow a cloth from its markers, and forecast where it will be."""

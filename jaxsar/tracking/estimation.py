@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.filters.gaussian import Gaussian, diagonal
+from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar, choose, full_precision
-from jaxsar.tracking.agitation import Agitation
-from jaxsar.tracking.assignment import UNMATCHED, gather, labelled_matches
-from jaxsar.tracking.association import Association, AssociationMemory, associate
+from jaxsar.tracking.association.assignment import UNMATCHED, gather, labelled_matches
+from jaxsar.tracking.association.matching import Association, AssociationMemory, associate
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.fallback import Fallback
-from jaxsar.tracking.gain_memory import GainMemory
 from jaxsar.tracking.gate import GateMemory, marker_blocks, same_marker, squared_distances, typical_value
-from jaxsar.tracking.results import Report, Status, TrackerState
+from jaxsar.tracking.noise_adaptation import NoiseAdaptation
+from jaxsar.tracking.results import Report, TrackerState
+from jaxsar.tracking.shared_gain import GainMemory
 
 if TYPE_CHECKING:
     from jaxsar.tracking.tracker import ClothTracker
@@ -38,7 +39,7 @@ def blank_state(dynamics: ClothDynamics, keeps_gain: bool) -> TrackerState:
     )
     memories = (
         GateMemory.blank(tracked),
-        Agitation.calm(tracked),
+        NoiseAdaptation.calm(tracked),
         AssociationMemory.blank(markers),
         Fallback.blank(markers),
     )
@@ -122,7 +123,7 @@ def absorb(
         state.time + jnp.where(dt >= 0, dt, 0),
         jnp.where(anything, 0, blind_for),
         choose(restart, GateMemory.blank(len(seen)), memory),
-        choose(restart, Agitation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
+        choose(restart, NoiseAdaptation.calm(len(seen)), state.agitation.after(residuals, squares, dt)),
         labels.memory,
         state.fallback,
         report,

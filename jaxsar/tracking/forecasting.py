@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 from jaxsar.cloth.forces import GRAVITY
 from jaxsar.filters.gaussian import Gaussian, Vector
 from jaxsar.filters.kalman import ExtendedKalman
+from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.gate import marker_blocks
-from jaxsar.tracking.results import Forecast, Status, TrackerState
+from jaxsar.tracking.results import Forecast, TrackerState
 
 _MAX_MEAN_ACCELERATION = 10 * GRAVITY
 

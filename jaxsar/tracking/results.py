@@ -1,6 +1,5 @@
 """What a tracker remembers, and what it reports."""
 
-import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -8,25 +7,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
+from jaxsar.filters.status import Status
 from jaxsar.numerics import is_traced
-from jaxsar.tracking.agitation import Agitation
-from jaxsar.tracking.association import AssociationMemory
+from jaxsar.takes.take import Take
+from jaxsar.tracking.association.matching import AssociationMemory
 from jaxsar.tracking.fallback import Fallback
-from jaxsar.tracking.gain_memory import GainMemory
 from jaxsar.tracking.gate import GateMemory
-from jaxsar.tracking.take import Take
-
-
-class Status(enum.IntEnum):
-    TRACKING = 0
-    STARTED = 1
-    """Tracking began at this frame: the first, or the first after a long pause."""
-    COASTING = 2
-    """No marker was seen, so the model alone carried on."""
-    WAITING = 3
-    """No marker has been seen for long, or ever. The forecast holds still."""
-    DIVERGED = 4
-    """The filter failed or lost the cloth, and began again from this frame's markers."""
+from jaxsar.tracking.noise_adaptation import NoiseAdaptation
+from jaxsar.tracking.shared_gain import GainMemory
 
 
 class Report(NamedTuple):
@@ -51,7 +39,7 @@ class TrackerState(NamedTuple):
     """Seconds since the first frame, for forces that depend on it."""
     blind_for: Float[Array, ""]
     gate_memory: GateMemory
-    agitation: Agitation
+    agitation: NoiseAdaptation
     association: AssociationMemory
     fallback: Fallback
     report: Report

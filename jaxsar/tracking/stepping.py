@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsar.filters.status import Status
 from jaxsar.numerics import full_precision
-from jaxsar.tracking.assignment import gather, labelled_matches
+from jaxsar.tracking.association.assignment import gather, labelled_matches
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.estimation import absorb
 from jaxsar.tracking.gate import Gate, GateMemory, typical_value
-from jaxsar.tracking.results import Status, TrackerState
+from jaxsar.tracking.results import TrackerState
 
 if TYPE_CHECKING:
     from jaxsar.tracking.tracker import ClothTracker

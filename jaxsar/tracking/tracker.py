@@ -16,15 +16,15 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+from jaxsar.takes.take import Frame, FrameLike, Take
+from jaxsar.tracking.association.labels import cloud_size, in_marker_order, packed, padded
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.estimation import blank_state
 from jaxsar.tracking.forecasting import forecast_from
 from jaxsar.tracking.gate import Gate
-from jaxsar.tracking.labels import cloud_size, in_marker_order, packed, padded
 from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
 from jaxsar.tracking.results import Forecast, Report, TrackerState
 from jaxsar.tracking.stepping import advance
-from jaxsar.tracking.take import Frame, FrameLike, Take
 from jaxsar.tracking.unknown_forces import UnknownForces
 
 DEFAULT_HORIZON = 0.075

@@ -12,11 +12,11 @@ from scipy.spatial.transform import Rotation
 
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
+from jaxsar.filters.status import Status
 from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.numerics import require_count
 from jaxsar.optics.camera import Camera
-from jaxsar.tracking.pose_tracker import PoseTracker, RigidTracker
-from jaxsar.tracking.results import Status
+from jaxsar.poses.tracker import PoseTracker, RigidTracker
 from jaxsar.vision.cards import Card, find_cards, follow_cards
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.objects import MAX_OBJECTS, MAX_POINTS, ObjectModel

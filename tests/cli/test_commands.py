@@ -112,7 +112,7 @@ def test_an_input_is_never_overwritten(folder, capsys):
 
 def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "moderngl", None)
-    monkeypatch.delitem(sys.modules, "jaxsar.render.opengl", raising=False)
+    monkeypatch.delitem(sys.modules, "jaxsar.projection.opengl", raising=False)
     assert command("demo", "--out", tmp_path) == 0
     errors = printed_errors(printed := capsys.readouterr().out)
     assert len(errors) == 4

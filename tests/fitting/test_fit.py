@@ -8,8 +8,8 @@ from helpers import towel
 
 import jaxsar
 from jaxsar import ClothTracker, Take
-from jaxsar.fitting.guess import guess_from_takes, spring_lengths
 from jaxsar.fitting.parameters import Parameterisation
+from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths
 from jaxsar.fitting.windows import Loop
 
 

@@ -15,7 +15,7 @@ from pythonosc.osc_bundle import OscBundle
 from scipy.optimize import linear_sum_assignment
 
 import jaxsar
-from jaxsar.tracking.assignment import assign
+from jaxsar.tracking.association.assignment import assign
 
 TAKE = waving(3, 3, seconds=8)
 

@@ -10,11 +10,11 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import jaxsar
-from jaxsar.experiments.card_scene import clutter, film_cards, wandering
 from jaxsar.io.footage import newest_frames
 from jaxsar.io.images import read_image
 from jaxsar.io.obj_file import read_obj
 from jaxsar.io.video import VideoFrame, write_video
+from jaxsar.vision.card_scene import clutter, film_cards, wandering
 from jaxsar.vision.cards import Card, find_cards, follow_cards
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.spots import Spots

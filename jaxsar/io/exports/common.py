@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxsar.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike
-from jaxsar.tracking.take import Take
+from jaxsar.takes.take import Take
 
 Times = Float[np.ndarray, " frames"]
 Positions = Float[np.ndarray, "frames markers 3"]

@@ -1,0 +1,1 @@
+"""The schemas of the TOML configs, and what each of them builds."""

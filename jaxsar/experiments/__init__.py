@@ -1,1 +1,0 @@
-"""Configs, and the scenarios that they describe."""

@@ -1,0 +1,1 @@
+"""Find a cloth's physical parameters, their uncertainty, and the best places for its markers."""

@@ -1,0 +1,154 @@
+"""Three ways to minimise the cost of a shooting problem, behind one interface."""
+
+import abc
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from jaxsar.compilation import tuned_jit
+from jaxsar.identification.shooting import SHARED, Changes, ShootingProblem
+from jaxsar.numerics import as_floats, require_count, require_positive
+
+Found = Iterator[tuple[Changes, float]]
+_MAX_CHANGE = 8.0
+
+
+@dataclass(frozen=True)
+class Search(abc.ABC):
+    steps: int
+
+    def __post_init__(self) -> None:
+        require_count("steps", self.steps, 100_000_000)
+
+    @abc.abstractmethod
+    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+        """After each step, a candidate with its cost over the whole take. The caller keeps the best."""
+
+
+@dataclass(frozen=True)
+class GradientDescent(Search):
+    """Adam, with multiple shooting at first: restarting from the take keeps a wrong cloth's gradient useful."""
+
+    steps: int = 200
+    learning_rate: float = 0.2
+    shooting: float = 1.0
+    """Seconds between restarts. Zero does without."""
+    shooting_steps: int = 15
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("the learning rate", self.learning_rate)
+        require_positive("shooting", self.shooting, or_zero=True)
+
+    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+        state, best, lowest, caution = _ADAM.init(changes), changes, np.inf, 1.0
+        fading = optax.cosine_decay_schedule(self.learning_rate, self.steps, 0.03)
+        for step in range(self.steps):
+            segment = int(np.ceil(self.shooting / float(problem.dt))) * (
+                step < min(self.shooting_steps, self.steps / 2)
+            )
+            rate = as_floats(caution * fading(step) / (1 + (step / 12) ** 2) ** 0.35)
+            moved, state, cost = _descend(problem, changes, state, rate, np.int32(segment))
+            cost = float(cost_of(problem, changes) if segment else cost)
+            yield changes, cost
+            best, lowest = (changes, cost) if cost < lowest else (best, lowest)
+            changes = moved
+            if not np.isfinite(moved).all():
+                changes, state, caution = best, _ADAM.init(best), caution / 2
+
+
+_ADAM = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(b1=0.7, b2=0.95))
+
+
+@tuned_jit
+def cost_of(problem: ShootingProblem, changes: Changes) -> Array:
+    return problem.cost(changes)
+
+
+@tuned_jit
+def _descend(
+    problem: ShootingProblem, changes: Changes, state: Any, rate: Array, segment: Any
+) -> tuple[Changes, Any, Array]:
+    cost, slope = jax.value_and_grad(problem.cost)(changes, segment)
+    direction, state = _ADAM.update(slope / cost, state)
+    return (changes - rate * jnp.asarray(direction)).clip(-_MAX_CHANGE, _MAX_CHANGE), state, cost
+
+
+@dataclass(frozen=True)
+class Annealing(Search):
+    """Section 3.5 of the thesis, with vmapped chains. A step is ten candidates for each chain.
+
+    Candidates change the shared factors or the single ones in turn, by steps that adapt to how many are taken. The
+    temperature is a share of the cost, and falls a hundredfold. After each step the worst chain joins the best.
+    """
+
+    steps: int = 200
+    chains: int = 2
+    temperature: float = 0.003
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("chains", self.chains, 100_000)
+        require_positive("the temperature", self.temperature)
+
+    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+        points, costs = jnp.tile(changes, (self.chains, 1)), jnp.full(self.chains, cost_of(problem, changes))
+        widths = as_floats([0.5, 0.2])
+        for step, key in enumerate(jax.random.split(jax.random.key(self.seed), self.steps)):
+            temperature = as_floats(self.temperature * 0.01 ** (step / self.steps))
+            points, costs, widths = _anneal(problem, points, costs, widths, temperature, key)
+            yield points[int(np.argmin(costs))], float(np.min(costs))
+
+
+@tuned_jit
+def _anneal(
+    problem: ShootingProblem, points: Array, costs: Array, widths: Array, temperature: Array, key: Array
+) -> Any:
+    is_shared = jnp.arange(problem.size) < SHARED
+
+    def attempt(carry: tuple[Array, Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], None]:
+        (points, costs, widths), (key, kind) = carry, row
+        draw, pick, luck = jax.random.split(key, 3)
+        moving = (is_shared == (kind == 0)) & jax.random.bernoulli(pick, 0.4, points.shape)
+        tries = (points + widths[kind] * moving * jax.random.normal(draw, points.shape)).clip(-_MAX_CHANGE, _MAX_CHANGE)
+        tried = jax.vmap(problem.cost)(tries)
+        taken = jnp.log(tried / costs) < -temperature * jnp.log(jax.random.uniform(luck, costs.shape))
+        widths = widths.at[kind].multiply(jnp.exp(0.2 * (taken.mean() - 0.25))).clip(1e-3, 1.5)
+        return (jnp.where(taken[:, None], tries, points), jnp.where(taken, tried, costs), widths), None
+
+    kinds = jnp.minimum(jnp.arange(10) % 5, 1)
+    (points, costs, widths), _ = jax.lax.scan(attempt, (points, costs, widths), (jax.random.split(key, 10), kinds))
+    best, worst = jnp.argmin(costs), jnp.argmax(costs)
+    return points.at[worst].set(points[best]), costs.at[worst].set(costs[best]), widths
+
+
+@dataclass(frozen=True)
+class GaussNewton(Search):
+    """Levenberg-Marquardt. A step costs about a simulation for each parameter, but near the answer a few are enough."""
+
+    steps: int = 20
+
+    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+        cost, damping = float(cost_of(problem, changes)), 1e-3
+        for _ in range(self.steps):
+            normal, slope = (np.asarray(part, float) for part in normal_equations(problem, changes))
+            for _ in range(8 * bool(np.isfinite(normal).all())):
+                step = -np.linalg.solve(normal + damping * np.diagonal(normal).mean() * np.eye(len(slope)), slope)
+                attempt = changes + as_floats(np.pad(step.clip(-1, 1), (SHARED, 0)))
+                if (tried := float(cost_of(problem, attempt))) < cost:
+                    changes, cost, damping = attempt, tried, max(damping / 10, 1e-9)
+                    break
+                damping *= 8
+            yield changes, cost
+
+
+@tuned_jit
+def normal_equations(problem: ShootingProblem, changes: Changes) -> tuple[Array, Array]:
+    return problem.normal_equations(changes)

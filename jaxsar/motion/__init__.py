@@ -1,0 +1,1 @@
+"""Measure falls and oscillations."""

@@ -1,0 +1,86 @@
+"""A filter's run along one series of positions, and estimates from its last state."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxsar.errors import InputError
+from jaxsar.filters.driver import run_filter
+from jaxsar.filters.gaussian import Gaussian
+from jaxsar.filters.interface import Filter
+from jaxsar.motion.models import Flight, Oscillator
+
+Series = Float[np.ndarray, " frames"]
+MIN_SAMPLES, MAX_SAMPLES = 6, 2_000_000
+
+
+class Estimate(NamedTuple):
+    value: float
+    doubt: float
+    """One standard deviation."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilterRun:
+    """A filter's run along one axis."""
+
+    times: Series
+    measured: Series
+    means: Float[np.ndarray, "frames state"]
+    covariances: Float[np.ndarray, "frames state state"]
+    gains: Float[np.ndarray, "frames state"]
+
+    @property
+    def deviations(self) -> Float[np.ndarray, "frames state"]:
+        return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
+
+    def final(self, function: Any) -> Estimate:
+        """Any function of the last state, with its uncertainty to first order."""
+        mean, deviations = self.means[-1], self.deviations[-1]
+        slopes = np.array([function(mean + step) - function(mean - step) for step in 1e-3 * np.diag(deviations)])
+        slopes = slopes / (2e-3 * deviations)
+        return Estimate(float(function(mean)), float(np.sqrt(np.abs(slopes @ self.covariances[-1] @ slopes))))
+
+
+def filter_series(
+    filter: Filter,
+    model: Flight | Oscillator,
+    start: Gaussian,
+    times: Series,
+    values: Series,
+    origin: float,
+    units: np.ndarray,
+    second: float,
+    substeps: int,
+) -> tuple[FilterRun, float]:
+    """The filter works in units that make everything of order one, so that float32 is enough for any data."""
+    scaled, steps = (values - origin)[:, None] / units[0], np.diff(times, prepend=times[0]) / second
+    found = jax.device_get(run_filter(filter, model, start, scaled, steps, substeps=substeps))
+    means, covariances = (np.asarray(part, float) for part in found.beliefs)
+    # The gain is the covariance after the update, times H', over R.
+    gains = np.where(np.isfinite(scaled), covariances[:, 0] / float(model.measurement) * units / units[0], np.nan)
+    means = means * units + origin * np.eye(len(units))[0]
+    return FilterRun(times, values, means, covariances * np.outer(units, units), gains), float(found.log_likelihood)
+
+
+def noise_of(values: Series, blind_to_motion: Any = (1, -3, 3, -1)) -> float:
+    changes = np.convolve(values, blind_to_motion, "valid") / np.linalg.norm(blind_to_motion)
+    changes = np.abs(changes[np.isfinite(changes)])
+    # A high percentile, because rounded values leave most differences at zero.
+    return (
+        float(np.percentile(changes, 80)) / 1.28 + 1e-6 * float(np.nanmax(values) - np.nanmin(values)) + 1e-300
+        if len(changes)
+        else 1e-3 * float(np.nanstd(values))
+    )
+
+
+def checked_series(times: Any, values: Any) -> tuple[Series, Series]:
+    times, values = np.asarray(times, float), np.asarray(values, float)
+    if times.ndim != 1 or values.shape != times.shape or not (np.diff(times) > 0).all():
+        raise InputError("the times must rise, and there must be one position for each")
+    if not MIN_SAMPLES <= (count := int(np.isfinite(values).sum())) <= MAX_SAMPLES:
+        raise InputError(f"it needs from {MIN_SAMPLES} to {MAX_SAMPLES:,} positions, but has {count:,}")
+    return times, values

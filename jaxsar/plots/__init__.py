@@ -1,0 +1,1 @@
+"""Figures, animations, overlays and the report."""

@@ -1,0 +1,181 @@
+"""Smooth, fill and forecast markers one by one, whatever they are stuck to."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsar.compilation import tuned_jit
+from jaxsar.errors import InputError
+from jaxsar.filters import kinematic
+from jaxsar.filters.kinematic import KinematicBelief, PerPoint
+from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.takes.take import Frame, FrameLike, Take
+
+Motion = Literal["position", "velocity", "acceleration"]
+MOTIONS: tuple[Motion, ...] = ("position", "velocity", "acceleration")
+Points = Float[Array, "markers 3"]
+# At a start each derivative is this many times as vague as a measurement makes it over a usual frame of 10 ms.
+_VAGUENESS, _USUAL_INTERVAL = 1e3, 0.01
+_MAX_STORED_SAMPLES = 5_000_000
+
+
+class PointState(NamedTuple):
+    belief: KinematicBelief
+    unseen_for: PerPoint
+    sightings: Int[Array, " markers"]
+    """Since the marker's filter began."""
+
+
+class Surprise(NamedTuple):
+    """What the likelihood needs, for each marker."""
+
+    coordinates: PerPoint
+    squares: PerPoint
+    """Of the innovations, each over its variance."""
+    log_variances: PerPoint
+
+
+class PointTracker(eqx.Module):
+    """A Kalman filter for each marker. The last derivative in its `motion` wanders at random."""
+
+    motion: Motion = eqx.field(static=True, default="velocity")
+    process: Float[Array, "#markers"] = eqx.field(converter=as_floats, default=1.0)
+    """The variance that a second adds to that derivative."""
+    measurement: Float[Array, "#markers"] = eqx.field(converter=as_floats, default=1e-6)
+    """The variance of a measured coordinate."""
+    max_gap: float = eqx.field(static=True, default=1.0)
+    """Gaps of up to so many seconds are filled. After a longer one the marker's filter begins again."""
+
+    def __check_init__(self) -> None:
+        if self.motion not in MOTIONS:
+            raise InputError(f"the motion must be {', '.join(MOTIONS[:2])} or {MOTIONS[2]}, not {self.motion!r}")
+        require_positive("Q, the process noise,", self.process, or_zero=True)
+        require_positive("R, the measurement noise,", self.measurement)
+        if not self.max_gap >= 0:
+            raise InputError(f"the longest gap must be zero or more seconds, but is {self.max_gap:g}")
+
+    @property
+    def states(self) -> int:
+        return MOTIONS.index(self.motion) + 1
+
+    def init(self, markers: int) -> PointState:
+        for name in ("process", "measurement"):
+            if jnp.size(getattr(self, name)) != 1:
+                require_shape(f"the {name} noise", getattr(self, name), markers)
+        belief = self._start(jnp.zeros((3, markers)))
+        return PointState(belief, jnp.zeros(markers), jnp.zeros(markers, int))
+
+    def step(self, state: PointState, frame: FrameLike, horizon: Scalar = 0.0) -> tuple[PointState, Points]:
+        """Absorb a frame, and give the positions `horizon` later. A marker unseen for too long is NaN."""
+        require_shape("a frame's positions", frame.positions, len(state.sightings), 3)
+        return _step(self, state, Frame(as_floats(frame.positions), as_floats(frame.dt)), as_floats(horizon))
+
+    def run(self, take: Take, horizon: float = 0.0) -> Take:
+        """Filter causally: each row depends on that frame and earlier ones alone."""
+        require_positive("the horizon", horizon, or_zero=True)
+        positions = _filtered(self, _frames(take), as_floats(horizon))
+        return replace(take, times=take.times + horizon, positions=np.asarray(positions))
+
+    def smooth(self, take: Take) -> Take:
+        """Use later frames too, which leaves no lag and bridges gaps from both sides."""
+        self.init(take.marker_count)
+        positions, width = (
+            np.empty(take.positions.shape, jnp.result_type(float)),
+            max(_MAX_STORED_SAMPLES // len(take), 1),
+        )
+        for start in range(0, take.marker_count, width):
+            part = range(start, min(start + width, take.marker_count))
+            positions[:, start : part.stop] = _smoothed(self._for(part), _frames(take.select(part)))
+        positions[(_gap_lengths(take) > self.max_gap + 1e-9) | ~take.seen().any(axis=0)] = np.nan
+        return replace(take, positions=positions)
+
+    def surprise(self, take: Take) -> Surprise:
+        """Summed over the take, without each filter's first three sightings, so that all motions compare fairly."""
+        return _surprise(self, _frames(take))
+
+    def _for(self, markers: range) -> Self:
+        def part(values: Array) -> Array:
+            return values if values.size == 1 else values[markers.start : markers.stop]
+
+        return replace(self, process=part(self.process), measurement=part(self.measurement))
+
+    def _start(self, values: Float[Array, "3 markers"]) -> KinematicBelief:
+        deviations = as_floats([1, *(_VAGUENESS / _USUAL_INTERVAL**power for power in range(1, self.states))])
+        factor = jnp.diag(deviations)[..., None] * jnp.sqrt(self.measurement) * jnp.ones(values.shape[1])
+        return KinematicBelief(jnp.zeros((self.states, *values.shape)).at[0].set(values), factor)
+
+
+def _frames(take: Take) -> Frame:
+    return Frame(as_floats(take.positions), as_floats(take.intervals()))
+
+
+def _gap_lengths(take: Take) -> Float[np.ndarray, "frames markers"]:
+    """For each sample that was not seen, the seconds that its gap leaves out."""
+    seen, rows = take.seen(), np.arange(len(take), dtype=np.int32)[:, None]
+    before = np.maximum.accumulate(np.where(seen, rows, 0), axis=0)
+    after = np.minimum.accumulate(np.where(seen, rows, len(take))[::-1], axis=0)[::-1]
+    return np.where(seen, 0, take.times[after - 1] - take.times[before])
+
+
+def _absorb(
+    tracker: PointTracker, state: PointState, frame: Frame
+) -> tuple[PointState, Surprise, Bool[Array, " markers"]]:
+    """Also says which filters carried on from the frame before."""
+    values, dt, each = jnp.asarray(frame.positions).T, jnp.asarray(frame.dt), jnp.ones_like(state.unseen_for)
+    seen = jnp.isfinite(values).all(axis=0)
+    alive = (state.sightings > 0) & (state.unseen_for <= tracker.max_gap + 1e-4)
+    predicted = kinematic.predict(state.belief, dt, tracker.process * each)
+    belief, innovations, spread = kinematic.update(predicted, values, seen, tracker.measurement * each)
+    fresh = tracker._start(jnp.where(seen, values, state.belief.mean[0]))
+    belief = jax.tree.map(lambda old, new: jnp.where(alive, old, new), belief, fresh)
+    sightings = jnp.where(alive, state.sightings, 0) + seen
+    scored = seen & (sightings > len(MOTIONS))
+    terms = (3 * each, jnp.square(innovations).sum(axis=0) / spread, 3 * jnp.log(spread))
+    state = PointState(belief, jnp.where(seen, 0, state.unseen_for + dt), sightings)
+    return state, Surprise(*(jnp.where(scored, term, 0) for term in terms)), alive
+
+
+def _advance(tracker: PointTracker, state: PointState, frame: Frame, horizon: Scalar) -> tuple[PointState, Points]:
+    state = _absorb(tracker, state, frame)[0]
+    known = (state.sightings > 0) & (state.unseen_for <= tracker.max_gap + 1e-4)
+    return state, jnp.where(known, kinematic.extrapolated(state.belief.mean, horizon)[0], jnp.nan).T
+
+
+_step = tuned_jit(_advance)
+
+
+@tuned_jit
+def _filtered(tracker: PointTracker, frames: Frame, horizon: Scalar) -> Float[Array, "frames markers 3"]:
+    start = tracker.init(frames.positions.shape[1])
+    return jax.lax.scan(lambda state, frame: _advance(tracker, state, frame, horizon), start, frames)[1]
+
+
+@tuned_jit
+def _surprise(tracker: PointTracker, frames: Frame) -> Surprise:
+    def add(carry: tuple[PointState, Surprise], frame: Frame) -> tuple[tuple[PointState, Surprise], None]:
+        state, surprise, _ = _absorb(tracker, carry[0], frame)
+        return (state, jax.tree.map(jnp.add, carry[1], surprise)), None
+
+    start = tracker.init(frames.positions.shape[1])
+    return jax.lax.scan(add, (start, Surprise(*[start.unseen_for] * 3)), frames)[0][1]
+
+
+@tuned_jit
+def _smoothed(tracker: PointTracker, frames: Frame) -> Float[Array, "frames markers 3"]:
+    def forwards(state: PointState, frame: Frame) -> tuple[PointState, tuple[KinematicBelief, Array, Array, Array]]:
+        after, _, carried_on = _absorb(tracker, state, frame)
+        return after, (state.belief, carried_on, state.sightings > 0, jnp.asarray(frame.dt))
+
+    def backwards(later: Array, row: tuple[KinematicBelief, Array, Array, Array]) -> tuple[Array, Array]:
+        belief, carried_on, was_known, dt = row
+        bridged = kinematic.smoothed(belief, later, dt, tracker.process * jnp.ones(len(carried_on)))
+        apart = jnp.where(was_known, belief.mean, kinematic.extrapolated(later, -dt))
+        return jnp.where(carried_on, bridged, apart), later[0].T
+
+    last, rows = jax.lax.scan(forwards, tracker.init(frames.positions.shape[1]), frames)
+    return jax.lax.scan(backwards, last.belief.mean, rows, reverse=True)[1]

@@ -1,0 +1,1 @@
+"""Follow rigid objects with one camera."""

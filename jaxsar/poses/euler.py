@@ -1,0 +1,72 @@
+"""The pose thesis's filter: twelve states, Euler angles, a fixed start, and a Q that ignores the time step."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxlie import SE3, SO3
+from jaxtyping import Array, Float
+
+from jaxsar.filters.gaussian import Gaussian, Matrix, Vector
+from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
+from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
+from jaxsar.filters.status import Status
+from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.optics.pnp import Pixels
+from jaxsar.poses.tracker import PoseEstimate, RigidTracker
+
+THESIS_PROCESS = (2.25e-5, float(np.radians(0.25) ** 2), 2.44e-2, float(np.radians(1) ** 2))
+_START_VARIANCE = 1e-2
+
+
+def euler_pose(values: Float[Array, "*batch 6"]) -> SE3:
+    """From X, Y, Z and the angles about z, y and x, which the thesis calls roll, pitch and yaw: (3.2)."""
+    rotation = (
+        SO3.from_z_radians(values[..., 3]) @ SO3.from_y_radians(values[..., 4]) @ SO3.from_x_radians(values[..., 5])
+    )
+    return SE3.from_rotation_and_translation(rotation, values[..., :3])
+
+
+class EulerPoseTracker(RigidTracker):
+    """Its covariance is that of the position and the three angles."""
+
+    filter: GaussianFilter = eqx.field(default_factory=ExtendedKalman)
+    process: Float[Array, "4"] = eqx.field(converter=as_floats, default=THESIS_PROCESS, kw_only=True)
+    """The variances that each frame adds to the position, the angles and their two rates: (4.12)."""
+    measurement: Scalar = eqx.field(converter=as_floats, default=4.0, kw_only=True)
+    """Of a pixel: (4.13)."""
+    start: Float[Array, "6"] = eqx.field(converter=as_floats, default=(0, 0, 0.5, 0, 0, 0.3), kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_shape("the process noise", self.process, 4)
+        require_shape("the start", self.start, 6)
+        require_positive("the process noise", self.process, or_zero=True)
+        require_positive("the measurement noise", self.measurement)
+
+    def init(self) -> Gaussian:
+        return Gaussian(jnp.pad(self.start, (0, 6)), _START_VARIANCE * jnp.eye(12))
+
+    def forecast(self, state: Gaussian, horizon: Scalar) -> SE3:
+        return euler_pose(state.mean[:6] + horizon * state.mean[6:])
+
+    def advance(self, state: Gaussian, pixels: Pixels, dt: Scalar) -> tuple[Gaussian, PoseEstimate]:
+        model = _EulerModel(self)
+        state, _ = self.filter.update(model, self.filter.predict(model, state, dt), pixels.ravel())
+        status = jnp.where(jnp.isfinite(pixels).any(), Status.TRACKING, Status.COASTING).astype(jnp.int8)
+        poses = self.forecast(state, 0.0), self.forecast(state, self.horizon)
+        return state, PoseEstimate(*poses, state.covariance[:6, :6], status)
+
+
+class _EulerModel(StateSpaceModel):
+    tracker: EulerPoseTracker
+
+    def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
+        return state.at[:6].add(dt * state[6:])
+
+    def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
+        return jnp.diag(jnp.repeat(self.tracker.process, 3))
+
+    def observe(self, state: Vector) -> Measurement:
+        return self.tracker.camera.project_local(euler_pose(state[:6]).apply(self.tracker.points)).ravel()
+
+    def measurement_noise(self) -> MeasurementMatrix:
+        return self.tracker.measurement * jnp.eye(2 * len(self.tracker.points))

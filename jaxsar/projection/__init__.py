@@ -1,0 +1,1 @@
+"""Draw the show's picture, and try it on a virtual stage."""

@@ -1,0 +1,46 @@
+"""What is shown on the cloth: a pattern, an image or a looping video."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxsar.cloth.surface import Surface
+from jaxsar.errors import InputError
+from jaxsar.io.files import PathLike
+from jaxsar.io.images import Rgb, is_still, read_image
+from jaxsar.projection.patterns import PATTERNS, pattern
+
+MAX_TEXTURE_SIDE = 4096
+
+
+class Texture:
+    """`source` is a pattern's name or a file. It is stretched over the whole cloth."""
+
+    def __init__(self, source: PathLike, surface: Surface) -> None:
+        self._frames: Iterator[tuple[float, Rgb]] = iter(())
+        if Path(source).is_file():
+            self._frames = iter([(0.0, read_image(source, MAX_TEXTURE_SIDE))]) if is_still(source) else _looped(source)
+            self._picture = next(self._frames)[1]
+        elif (name := str(source).lower()) in PATTERNS:
+            self._picture = pattern(name, surface.size, surface.marker_uv)
+        else:
+            raise InputError(f"the texture {source} does not exist; give an image, a video, or {', '.join(PATTERNS)}")
+        self._next = next(self._frames, None)
+
+    def at(self, seconds: float) -> Rgb:
+        """Time must not go back. While the picture is unchanged it is the same object."""
+        while self._next is not None and self._next[0] <= seconds + 1e-6:
+            self._picture, self._next = self._next[1], next(self._frames, None)
+        return self._picture
+
+
+def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:
+    from jaxsar.io.video import read_video
+
+    start = 0.0
+    while True:
+        count, time = 0, 0.0
+        for count, (time, picture) in enumerate(read_video(path, max_width=MAX_TEXTURE_SIDE), start=1):  # noqa: B007
+            yield start + time, picture
+        if count == 1:
+            return
+        start += time * count / (count - 1)

@@ -1,0 +1,1 @@
+"""The experiments of the texts that jaxsar builds on, and the demo."""

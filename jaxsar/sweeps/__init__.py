@@ -1,0 +1,1 @@
+"""Run batches of experiments on all devices."""

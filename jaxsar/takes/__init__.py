@@ -1,0 +1,1 @@
+"""Recorded markers, and single frames of them."""

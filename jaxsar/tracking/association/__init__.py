@@ -1,0 +1,1 @@
+"""Tell which measured point is which marker."""

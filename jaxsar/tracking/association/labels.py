@@ -1,0 +1,69 @@
+"""Bring a take's columns into the form that a tracker wants: in its marker order, or as a cloud of a fixed size."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsar.cloth.model import Cloth
+from jaxsar.errors import InputError
+from jaxsar.takes.names import columns_by_name
+from jaxsar.takes.take import Take
+from jaxsar.tracking.association.search import strain_costs
+
+MAX_POINTS = 5000
+_SPARE_POINTS = 100
+_SAMPLED_FRAMES = 100
+
+
+def in_marker_order(take: Take, cloth: Cloth, names: Sequence[str]) -> Take:
+    count = cloth.mesh.node_count
+    columns = columns_by_name(names, take.names)
+    by_name = len(set(columns) - {-1}) == count
+    if take.marker_count == count:
+        return take.select(columns) if by_name and columns != sorted(columns) else take
+    # Names alone prove little, since two cloths may both count from m00.
+    if by_name and has_shape_of(cloth, chosen := take.select(columns)):
+        warnings.warn(f"{take.source}: the model knows {count} of its {take.marker_count} markers.", stacklevel=3)
+        return chosen
+    raise InputError(
+        f"{take.source} has {take.marker_count} markers, but the model has {count}; "
+        "use a take and a model of the same cloth, or --unlabelled if the columns are not its markers"
+    )
+
+
+def has_shape_of(cloth: Cloth, take: Take) -> bool:
+    """Whether the markers that are neighbours on the cloth are mostly as far apart as they should be."""
+    sample = take.positions[np.linspace(0, len(take) - 1, _SAMPLED_FRAMES).astype(int)]
+    costs = np.asarray(jax.jit(jax.vmap(lambda positions: strain_costs(cloth, positions)))(sample))
+    return (costs > 2).sum() <= 0.1 * np.isfinite(costs).sum()
+
+
+def cloud_size(markers: int, points: int = 0) -> int:
+    """Room for the markers and for strays, doubled until it holds `points`."""
+    if points > MAX_POINTS:
+        raise InputError(f"a frame has {points:,} points, and the limit is {MAX_POINTS:,}; mask the reflections")
+    size = markers + _SPARE_POINTS
+    while size < points:
+        size *= 2
+    return size
+
+
+def padded(points: Any, size: int) -> Any:
+    """Filled up with points that were not seen."""
+    widths = [(0, 0)] * (points.ndim - 2) + [(0, size - points.shape[-2]), (0, 0)]
+    return (np if isinstance(points, np.ndarray) else jnp).pad(points, widths, constant_values=np.nan)
+
+
+def packed(
+    points: Float[np.ndarray, "frames columns 3"], markers: int
+) -> tuple[Float[np.ndarray, "frames size 3"], Int[np.ndarray, "frames kept"]]:
+    """The points that were seen, and their columns. A system may open a new column each time a marker returns."""
+    seen = np.isfinite(points).all(axis=-1)
+    size = cloud_size(markers, int(seen.sum(axis=1).max()))
+    columns = np.argsort(~seen, axis=1, kind="stable")[:, :size]
+    return padded(np.take_along_axis(points, columns[..., None], axis=1), size), columns

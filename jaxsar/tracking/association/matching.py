@@ -1,0 +1,91 @@
+"""Tell which unlabelled point is which marker, frame after frame."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.cloth.model import Cloth, NodeVectors
+from jaxsar.numerics import Scalar, cross3, dot3, invert3
+from jaxsar.tracking.association.assignment import (
+    UNMATCHED,
+    Cloud,
+    Matches,
+    assign,
+    gather,
+    matched,
+    separations,
+    taken,
+)
+from jaxsar.tracking.association.search import marker_spacing, misfit, search, strain_costs
+
+_GATE = 5.0  # standard deviations
+# Shares of the spacing: the least radius of a gate, what a second without a point adds to it, and the most.
+_MIN_RADIUS, _WIDENING, _MAX_RADIUS = 0.2, 1.5, 1.0
+_MAX_UNSEEN_SECONDS = 0.3
+_STRAINED, _PATIENCE_SECONDS, _CLEAR_GAIN = 6.0, 0.1, 3.0
+
+
+class AssociationMemory(NamedTuple):
+    """Seconds for which each marker has lacked a point, and for which the labels have looked wrong."""
+
+    unseen_for: Float[Array, " markers"]
+    troubled_for: Float[Array, ""]
+
+    @classmethod
+    def blank(cls, markers: int) -> "AssociationMemory":
+        return cls(jnp.zeros(markers), jnp.zeros(()))
+
+
+class Association(NamedTuple):
+    matches: Matches
+    relabelled: Bool[Array, ""]
+    """The labels that the filter followed were wrong, so it must begin again."""
+    memory: AssociationMemory
+
+
+def associate(
+    cloth: Cloth,
+    memory: AssociationMemory,
+    expected: NodeVectors,
+    spread: Float[Array, "3 3 markers"],
+    cloud: Cloud,
+    dt: Scalar,
+    starting: Bool[Array, ""],
+) -> Association:
+    """Match points to the `expected` markers within their `spread`, and search afresh where the shape says so."""
+    cloth, expected, spread, cloud, dt = jax.lax.stop_gradient((cloth, expected, spread, cloud, dt))
+    expected = jnp.where(jnp.isfinite(expected).all(), expected, cloth.rest_positions)
+    spacing = marker_spacing(cloth)
+    radius = _MIN_RADIUS + _WIDENING * memory.unseen_for
+    followed = assign(_costs(spread / spacing**2, radius, (cloud.T[:, None] - expected.T[..., None]) / spacing))
+
+    spare = (taken(followed, len(cloud)) == 0) & jnp.isfinite(cloud).all(axis=1)
+    overlooked = ~matched(followed).all() & (spare & (separations(expected, cloud) < (2 * spacing) ** 2)).any()
+    lost = (2 * matched(followed).sum() < len(followed)) & spare.any()
+    troubled = overlooked | lost | (jnp.nansum(strain_costs(cloth, gather(cloud, followed))) > _STRAINED)
+    troubled_for = jnp.where(troubled, memory.troubled_for + dt, 0)
+    searching = (starting & jnp.isfinite(cloud).any()) | (troubled_for > _PATIENCE_SECONDS)
+
+    def second_opinion() -> tuple[Matches, Bool[Array, ""]]:
+        found = search(cloth, expected, cloud)
+        # A few stray reflections are no cloth.
+        found = jnp.where(2 * matched(found).sum() >= len(found), found, jnp.where(starting, UNMATCHED, followed))
+        better = starting | (misfit(cloth, cloud, found) < misfit(cloth, cloud, followed) - _CLEAR_GAIN)
+        return jnp.where(better, found, followed), better & ~starting
+
+    matches, relabelled = jax.lax.cond(searching, second_opinion, lambda: (followed, jnp.zeros((), bool)))
+    unseen_for = jnp.clip(memory.unseen_for + jnp.where(matched(matches), -2 * dt, dt), 0, _MAX_UNSEEN_SECONDS)
+    return Association(matches, relabelled, AssociationMemory(unseen_for, jnp.where(searching, 0, troubled_for)))
+
+
+def _costs(
+    spread: Float[Array, "3 3 markers"], radius: Float[Array, " markers"], offsets: Float[Array, "3 markers points"]
+) -> Float[Array, "markers points"]:
+    """Twice the negative log-likelihood within the gate, so that a vague marker takes no sure marker's point."""
+    spread = spread + jnp.eye(3, dtype=spread.dtype)[..., None] * (radius / _GATE) ** 2
+    squares = (invert3(spread)[..., None] * offsets[:, None] * offsets).sum(axis=(0, 1))
+    vagueness = jnp.log(dot3(spread[0], cross3(spread[1], spread[2])))
+    within = (squares < _GATE**2) & (jnp.square(offsets).sum(axis=0) < _MAX_RADIUS**2)
+    return jnp.where(within, squares - _GATE**2 + (vagueness - vagueness.max())[:, None], 0)

@@ -1,0 +1,99 @@
+"""Let a cloth's stiffness, damping and drag change while it is tracked, by recursive Gauss-Newton steps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsar.compilation import tuned_jit
+from jaxsar.filters.status import Status
+from jaxsar.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
+from jaxsar.takes.take import Frame, FrameLike, Take
+from jaxsar.tracking.dynamics import ClothDynamics
+from jaxsar.tracking.estimation import absorb
+from jaxsar.tracking.forecasting import forecast_from, forecast_positions
+from jaxsar.tracking.results import Forecast, TrackerState
+from jaxsar.tracking.tracker import ClothTracker
+
+_MAX_CHANGE_A_FRAME, _MAX_LOG_FACTOR, _CAUTION = 0.02, 2.5, 25.0
+
+
+class AdaptiveState(NamedTuple):
+    tracker: TrackerState
+    log_factors: Float[Array, "3"]
+    """On the stiffness, the damping and the drag."""
+    sensitivity: Float[Array, "3 state"]
+    """Of the filter's mean to each of them."""
+    information: Float[Array, "3 3"]
+
+
+class AdaptiveTracker(eqx.Module):
+    tracker: ClothTracker
+    memory: Scalar = eqx.field(converter=as_floats, default=3.0)
+    """Seconds over which old evidence fades."""
+
+    def __check_init__(self) -> None:
+        require_positive("the memory", self.memory)
+
+    def init(self) -> AdaptiveState:
+        state = self.tracker.init()
+        return AdaptiveState(state, jnp.zeros(3), jnp.zeros((3, len(state.belief.mean))), jnp.zeros((3, 3)))
+
+    def step(self, state: AdaptiveState, frame: FrameLike) -> tuple[AdaptiveState, Forecast]:
+        """As `ClothTracker.step`, for labelled markers."""
+        require_shape("a frame's positions", frame.positions, self.tracker.cloth.mesh.node_count, 3)
+        return _step(self, state, Frame(as_floats(frame.positions), as_floats(frame.dt)))
+
+    def run(self, take: Take) -> tuple[Forecast, Float[np.ndarray, "frames 3"]]:
+        """The forecasts, and the three factors after each frame."""
+        frames = Frame(as_floats(self.tracker.in_marker_order(take).positions), as_floats(take.intervals()))
+        forecast, factors = jax.device_get(_scan(self, frames))
+        return forecast._replace(times=take.times + self.tracker.horizon), factors
+
+
+def _dynamics(tracker: ClothTracker, log_factors: Array) -> ClothDynamics:
+    stiffness, damping, drag = jnp.exp(log_factors)
+    return replace(tracker.dynamics(), cloth=tracker.cloth.scaled(stiffness, damping, drag=drag), frozen_jacobian=True)
+
+
+@tuned_jit
+@full_precision
+def _step(adaptive: AdaptiveTracker, state: AdaptiveState, frame: Any) -> tuple[AdaptiveState, Forecast]:
+    tracker = adaptive.tracker
+
+    def absorbed(change: Array) -> tuple[tuple[Array, Array], tuple[TrackerState, Array]]:
+        dynamics, mean = (
+            _dynamics(tracker, state.log_factors + change),
+            state.tracker.belief.mean + change @ state.sensitivity,
+        )
+        before = state.tracker._replace(belief=state.tracker.belief._replace(mean=mean))
+        after = absorb(tracker, dynamics, before, *frame)
+        expected = forecast_positions(dynamics, mean, before.time, frame.dt, tracker.substeps)
+        trusted = jnp.isfinite(frame.positions).all(axis=1) & ~after.report.outliers & tracker.cloth.is_free
+        misses = jnp.where(trusted[:, None], jnp.nan_to_num(frame.positions) - expected, 0).ravel()
+        return (after.belief.mean, misses), (after, misses)
+
+    (sensitivity, slopes), (after, misses) = jax.jacfwd(absorbed, has_aux=True)(jnp.zeros(3))
+    sound = (after.report.status == Status.TRACKING) & jnp.isfinite(slopes).all() & jnp.isfinite(sensitivity).all()
+    sensitivity, slopes, misses = (jnp.where(sound, each, 0) for each in (sensitivity.T, slopes, misses))
+    information = jnp.exp(-jnp.abs(frame.dt) / adaptive.memory) * state.information + slopes.T @ slopes
+    # The noise of one frame stands against changes that the motion says little about.
+    least = _CAUTION * jnp.square(misses).mean() + 1e-4 * jnp.trace(information) + 1e-12
+    change = -invert3(information + least * jnp.eye(3)) @ (misses @ slopes)
+    log_factors = state.log_factors + change.clip(-_MAX_CHANGE_A_FRAME, _MAX_CHANGE_A_FRAME)
+    log_factors = log_factors.clip(-_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)
+    forecast = forecast_from(_dynamics(tracker, log_factors), after, tracker.horizon, tracker.forecast_steps, False)
+    return AdaptiveState(after, log_factors, sensitivity, information), forecast
+
+
+@tuned_jit
+def _scan(adaptive: AdaptiveTracker, frames: Frame) -> tuple[Forecast, Array]:
+    def advance(state: AdaptiveState, frame: Frame) -> tuple[AdaptiveState, tuple[Forecast, Array]]:
+        state, forecast = _step(adaptive, state, frame)
+        return state, (forecast, jnp.exp(state.log_factors))
+
+    return jax.lax.scan(advance, adaptive.init(), frames)[1]
