@@ -10,7 +10,7 @@ from jaxsar.cli import streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given, two_numbers
 from jaxsar.errors import InputError, naming
-from jaxsar.io.files import check_output
+from jaxsar.io.files import check_output, check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Source
@@ -43,11 +43,9 @@ def projector(
     """Calibrate a projector from points in space and the pixels that light them."""
     positive(dwell=dwell)
     check_output(out, [pairs])
-    if out.resolve() == pairs.resolve():
-        raise InputError("--out names the file of pairs; give it its own")
+    check_outputs([out, pairs if collect else None])
     pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
     if collect:
-        check_output(pairs)
         with streams.open_source(collect, multicast, natnet_version, scale=scale, interface=interface) as source:
             pixels = _collect(source, pairs, monitor or 0, pixels, dwell)
     else:

@@ -14,6 +14,7 @@ from jaxsar.errors import InputError
 from jaxsar.fitting.descent import FitProgress
 from jaxsar.identification.identify import THESIS_ALPHA, Identification, identify
 from jaxsar.identification.optimisers import Search
+from jaxsar.identification.placement import Placement
 from jaxsar.io.config import Section
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS
@@ -51,14 +52,7 @@ class CompressionConfig(Scenario):
             raise InputError(
                 f"the cloth must be a grid of {rows}x{columns} or finer, and the coarse one at most {MAX_MARKERS} nodes"
             )
-        nodes = grid[
-            np.ix_(
-                *(
-                    np.linspace(0, old - 1, new).round().astype(int)
-                    for old, new in zip(grid.shape, (rows, columns), strict=True)
-                )
-            )
-        ].ravel()
+        nodes = Placement(np.linspace(0, 1, rows), np.linspace(0, 1, columns)).nearest_nodes(grid)
         material = self.coarse.material or self.material.model_copy(
             update={"node_mass": None, "mass": float(fine.node_mass.sum())}
         )

@@ -4,13 +4,12 @@ Each value is measured alone, so the covariance factors are 3 x 3 at most and ar
 factors because gaps and vague starts span more orders of magnitude than a float32 covariance can.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.filters.polynomial import polynomial_motion, polynomial_noise_factor
 from jaxsar.numerics import Scalar
 
 Small = Float[Array, "states columns points"]
@@ -31,8 +30,7 @@ def _product(left: Small, right: Small) -> Small:
 
 
 def _motion(states: int, dt: Scalar | PerPoint) -> Small:
-    terms = [jnp.atleast_1d(dt) ** power / math.factorial(power) for power in range(states)]
-    return jnp.array([[terms[j - i] if j >= i else 0 * terms[0] for j in range(states)] for i in range(states)])
+    return polynomial_motion(states, jnp.atleast_1d(dt))
 
 
 def extrapolated(mean: Float[Array, "states axes points"], dt: Scalar | PerPoint) -> Float[Array, "states axes points"]:
@@ -42,9 +40,7 @@ def extrapolated(mean: Float[Array, "states axes points"], dt: Scalar | PerPoint
 def _orthogonalised(belief: KinematicBelief, dt: Scalar, density: PerPoint) -> tuple[Small, Small]:
     """The moved factor beside the noise's, as a lower triangle times orthonormal rows, by Gram-Schmidt."""
     states = len(belief.mean)
-    integrals = np.arange(states)[::-1]
-    shape = np.linalg.cholesky(1 / (np.add.outer(integrals, integrals) + 1)).astype(belief.mean.dtype)
-    noise = _motion(states, dt)[:, -1:] * shape[..., None] * (jnp.sqrt(dt) * jnp.sqrt(density))
+    noise = polynomial_noise_factor(states, dt)[..., None] * jnp.sqrt(density)
     rows = list(jnp.concatenate([_product(_motion(states, dt), belief.factor), noise], axis=1))
     lower = [[jnp.zeros_like(density)] * states for _ in rows]
     for i in range(states):

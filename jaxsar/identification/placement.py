@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq, least_squares
 
@@ -25,6 +25,12 @@ class Placement(NamedTuple):
 
     rows: Shares
     columns: Shares
+
+    def nearest_nodes(self, grid: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " markers"]:
+        """The nodes of a finer, even grid that lie nearest to the markers, row by row."""
+        # The first rounding keeps a tie from hanging on the last digit.
+        lines = (np.round(shares * (count - 1), 9).round() for shares, count in zip(self, grid.shape, strict=True))
+        return grid[np.ix_(*(line.astype(int) for line in lines))].ravel()
 
 
 def beam_frequency(beam: Beam, mode: int) -> float:

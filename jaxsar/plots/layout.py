@@ -5,9 +5,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from jaxsar.cloth.mesh import up_axis
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.files import PathLike
 from jaxsar.layout.discovery import Layout
-from jaxsar.plots.figures import FORECAST_COLOUR, LATE_COLOUR
+from jaxsar.plots.figures import FORECAST_COLOUR, LATE_COLOUR, save_figure
 
 
 def plot_layout(path: PathLike, layout: Layout) -> None:
@@ -32,5 +32,4 @@ def plot_layout(path: PathLike, layout: Layout) -> None:
         axes.margins(0.1)
         axes.set_aspect("equal", "datalim")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=100, format="png")
+    save_figure(path, figure)

@@ -15,9 +15,10 @@ from jaxsar.tracking.playback import Playback
 from jaxsar.tracking.tracker import ClothTracker
 
 MARKER_GRID = (5, 4)
-TRAINING_SECONDS, SHOWN_SECONDS = 14, 6
-_RUN_IN_SECONDS, _RATE, _FIT_STEPS = 1, 100, 80
 TOWEL_UNDER_A_FAN = load_config(shipped_config("towel-fan.toml"), Scenario)
+TRAINING_SECONDS = 14
+SHOWN_SECONDS = round(TOWEL_UNDER_A_FAN.run.duration) - TRAINING_SECONDS
+_RUN_IN_SECONDS, _FIT_STEPS = 1, 80
 
 
 class Demonstration(NamedTuple):
@@ -34,7 +35,7 @@ def demonstrate(towel: Take, progress: Callable[[FitProgress], object] | None = 
     """Fit on the start of the simulated `TOWEL_UNDER_A_FAN`, and forecast the rest."""
     truth, measured = TOWEL_UNDER_A_FAN.measure(towel, noisy=False), TOWEL_UNDER_A_FAN.measure(towel)
     cloth = Cloth.grid(measured.rest_positions(), MARKER_GRID, pinned=range(MARKER_GRID[1]))
-    split, run_in = TRAINING_SECONDS * _RATE, _RUN_IN_SECONDS * _RATE
+    split, run_in = (round(seconds * TOWEL_UNDER_A_FAN.run.rate) for seconds in (TRAINING_SECONDS, _RUN_IN_SECONDS))
     start = fit(ClothTracker(cloth), measured[:split], steps=0, held_back=0).model
     with ThreadPoolExecutor(1) as pool:
         # The tracker compiles on the other core while the fit does.

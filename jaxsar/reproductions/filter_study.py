@@ -73,14 +73,7 @@ class FilterStudy(Scenario):
         """The arbitrary and the identified tracker, and their markers with noise and without."""
         if (grid := fine.mesh.grid_nodes) is None:
             raise InputError("the study needs a grid")
-        nodes = grid[
-            np.ix_(
-                *(
-                    np.round(shares * (count - 1)).astype(int)
-                    for shares, count in zip(placement, grid.shape, strict=True)
-                )
-            )
-        ].ravel()
+        nodes = placement.nearest_nodes(grid)
         camera = self.model_copy(update={"markers": Markers(nodes=nodes.tolist(), noise=self.markers.noise)})
         options = {"pinned": np.flatnonzero(~fine.is_free[nodes]), "forces": self.tracker.forces(self.shape.up)}
         start = self.tracker.build(

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import tomllib
 import zipfile
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import tomli_w
 from jaxsar.config.sweep import SweepConfig
 from jaxsar.errors import InputError
 from jaxsar.io.columns import write_rows
+from jaxsar.io.config import load_config
 from jaxsar.io.files import check_output, write_bytes
 from jaxsar.plots.experiments import plot_sweep
 from jaxsar.sweeps.trial import Scores
@@ -65,8 +65,8 @@ class SweepFolder:
         check_output(resolved)
         if resolved.exists():
             try:
-                earlier = SweepConfig.model_validate(tomllib.loads(resolved.read_text("utf-8")))
-            except ValueError:
+                earlier = load_config(resolved, SweepConfig)
+            except InputError:
                 earlier = None
             same_model = not self._model or (model.is_file() and model.read_bytes() == self._model)
             if not earlier or earlier.model_dump() != self._config.model_dump() or not same_model:
