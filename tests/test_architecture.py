@@ -66,3 +66,10 @@ def test_a_second_command_finds_its_compiled_code(tmp_path):
     line = [sys.executable, "-m", "jaxsar", "simulate", tmp_path / "tiny.toml", "--out", tmp_path / "take.csv"]
     _, second = (subprocess.run(line, env=settings, capture_output=True, text=True, check=True) for _ in range(2))
     assert "cache hit for 'jit__simulate'" in second.stderr
+
+
+def test_no_stage_imports_the_tracker_back():
+    users = {
+        path.stem for path in (SOURCE / "tracking").rglob("*.py") if "tracking.tracker " in path.read_text("utf-8")
+    }
+    assert users == {"parameter_adaptation", "playback"}

@@ -1,7 +1,5 @@
 """What a fit minimises: the error of the forecast."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,9 @@ from jaxtyping import Array, Float
 
 from jaxsar.fitting.windows import Window
 from jaxsar.takes.take import Frame
-from jaxsar.tracking.estimation import absorb
 from jaxsar.tracking.forecasting import forecast_positions
 from jaxsar.tracking.results import TrackerState
-from jaxsar.tracking.tracker import ClothTracker
+from jaxsar.tracking.tracker import ClothTracker, pipeline_of
 
 _PIN_WEIGHT = 0.2
 # Scaling all noise together leaves the forecast as it is. A little likelihood fixes that scale, which the gate and
@@ -25,10 +22,11 @@ def window_cost(
     tracker: ClothTracker, state: TrackerState, window: Window, stride: int, usual_error: Float[Array, ""]
 ) -> tuple[Float[Array, ""], tuple[Float[Array, ""], TrackerState]]:
     """The cost, with the window's RMS error and its last state. Every `stride`-th frame is forecast."""
-    dynamics = replace(tracker.dynamics(), frozen_jacobian=True)
+    pipeline = pipeline_of(tracker, frozen_jacobian=True)
+    dynamics = pipeline.estimator.dynamics
 
     def advance(state: TrackerState, frame: Frame) -> tuple[TrackerState, tuple[Array, Array, Array]]:
-        state = absorb(tracker, dynamics, state, jnp.asarray(frame.positions), jnp.asarray(frame.dt))
+        state = pipeline.absorb(state, frame)
         return state, (state.belief.mean, state.time, state.report.log_likelihood)
 
     state, (means, times, log_likelihoods) = jax.lax.scan(advance, state, window.frames)

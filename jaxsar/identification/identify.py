@@ -60,15 +60,15 @@ def identify(
         integrator: `BackwardEuler`, as in the thesis, unless given.
         alpha: a frame's weight is `exp(alpha t)`.
     """
-    problem = ShootingProblem.of(cloth, take, integrator or BackwardEuler(), substeps, alpha, start)
-    search, best = search or GradientDescent(), jnp.zeros(problem.size)
-    costs, seconds, began = [float(cost_of(problem, best))], [0.0], time.perf_counter()
+    matching = ShootingProblem.of(cloth, take, integrator or BackwardEuler(), substeps, alpha, start)
+    search, best = search or GradientDescent(), jnp.zeros(matching.size)
+    costs, seconds, began = [float(cost_of(matching, best))], [0.0], time.perf_counter()
     if not np.isfinite(costs[0]):
         raise InputError(f"the simulation of {take.source} fails from the start; raise substeps, or soften the springs")
-    for changes, cost in search.run(problem, best):
+    for changes, cost in search.run(matching, best):
         best = changes if cost < costs[-1] else best
         costs.append(min(costs[-1], cost))
         seconds.append(time.perf_counter() - began)
         if progress:
-            progress(FitProgress(len(costs) - 1, search.steps, problem.rms(costs[-1])))
-    return Identification(problem.changed(best), problem, best, np.array(costs), np.array(seconds))
+            progress(FitProgress(len(costs) - 1, search.steps, matching.rms(costs[-1])))
+    return Identification(matching.changed(best), matching, best, np.array(costs), np.array(seconds))

@@ -27,7 +27,7 @@ class Search(abc.ABC):
         require_count("steps", self.steps, 100_000_000)
 
     @abc.abstractmethod
-    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+    def run(self, matching: ShootingProblem, changes: Changes) -> Found:
         """After each step, a candidate with its cost over the whole take. The caller keeps the best."""
 
 
@@ -46,16 +46,16 @@ class GradientDescent(Search):
         require_positive("the learning rate", self.learning_rate)
         require_positive("shooting", self.shooting, or_zero=True)
 
-    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
+    def run(self, matching: ShootingProblem, changes: Changes) -> Found:
         state, best, lowest, caution = _ADAM.init(changes), changes, np.inf, 1.0
         fading = optax.cosine_decay_schedule(self.learning_rate, self.steps, 0.03)
         for step in range(self.steps):
-            segment = int(np.ceil(self.shooting / float(problem.dt))) * (
+            segment = int(np.ceil(self.shooting / float(matching.dt))) * (
                 step < min(self.shooting_steps, self.steps / 2)
             )
             rate = as_floats(caution * fading(step) / (1 + (step / 12) ** 2) ** 0.35)
-            moved, state, cost = _descend(problem, changes, state, rate, np.int32(segment))
-            cost = float(cost_of(problem, changes) if segment else cost)
+            moved, state, cost = _descend(matching, changes, state, rate, np.int32(segment))
+            cost = float(cost_of(matching, changes) if segment else cost)
             yield changes, cost
             best, lowest = (changes, cost) if cost < lowest else (best, lowest)
             changes = moved
@@ -67,15 +67,15 @@ _ADAM = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(b1=0.7, 
 
 
 @tuned_jit
-def cost_of(problem: ShootingProblem, changes: Changes) -> Array:
-    return problem.cost(changes)
+def cost_of(matching: ShootingProblem, changes: Changes) -> Array:
+    return matching.cost(changes)
 
 
 @tuned_jit
 def _descend(
-    problem: ShootingProblem, changes: Changes, state: Any, rate: Array, segment: Any
+    matching: ShootingProblem, changes: Changes, state: Any, rate: Array, segment: Any
 ) -> tuple[Changes, Any, Array]:
-    cost, slope = jax.value_and_grad(problem.cost)(changes, segment)
+    cost, slope = jax.value_and_grad(matching.cost)(changes, segment)
     direction, state = _ADAM.update(slope / cost, state)
     return (changes - rate * jnp.asarray(direction)).clip(-_MAX_CHANGE, _MAX_CHANGE), state, cost
 
@@ -98,27 +98,27 @@ class Annealing(Search):
         require_count("chains", self.chains, 100_000)
         require_positive("the temperature", self.temperature)
 
-    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
-        points, costs = jnp.tile(changes, (self.chains, 1)), jnp.full(self.chains, cost_of(problem, changes))
+    def run(self, matching: ShootingProblem, changes: Changes) -> Found:
+        points, costs = jnp.tile(changes, (self.chains, 1)), jnp.full(self.chains, cost_of(matching, changes))
         widths = as_floats([0.5, 0.2])
         for step, key in enumerate(jax.random.split(jax.random.key(self.seed), self.steps)):
             temperature = as_floats(self.temperature * 0.01 ** (step / self.steps))
-            points, costs, widths = _anneal(problem, points, costs, widths, temperature, key)
+            points, costs, widths = _anneal(matching, points, costs, widths, temperature, key)
             yield points[int(np.argmin(costs))], float(np.min(costs))
 
 
 @tuned_jit
 def _anneal(
-    problem: ShootingProblem, points: Array, costs: Array, widths: Array, temperature: Array, key: Array
+    matching: ShootingProblem, points: Array, costs: Array, widths: Array, temperature: Array, key: Array
 ) -> Any:
-    is_shared = jnp.arange(problem.size) < SHARED
+    is_shared = jnp.arange(matching.size) < SHARED
 
     def attempt(carry: tuple[Array, Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], None]:
         (points, costs, widths), (key, kind) = carry, row
         draw, pick, luck = jax.random.split(key, 3)
         moving = (is_shared == (kind == 0)) & jax.random.bernoulli(pick, 0.4, points.shape)
         tries = (points + widths[kind] * moving * jax.random.normal(draw, points.shape)).clip(-_MAX_CHANGE, _MAX_CHANGE)
-        tried = jax.vmap(problem.cost)(tries)
+        tried = jax.vmap(matching.cost)(tries)
         taken = jnp.log(tried / costs) < -temperature * jnp.log(jax.random.uniform(luck, costs.shape))
         widths = widths.at[kind].multiply(jnp.exp(0.2 * (taken.mean() - 0.25))).clip(1e-3, 1.5)
         return (jnp.where(taken[:, None], tries, points), jnp.where(taken, tried, costs), widths), None
@@ -135,14 +135,14 @@ class GaussNewton(Search):
 
     steps: int = 20
 
-    def run(self, problem: ShootingProblem, changes: Changes) -> Found:
-        cost, damping = float(cost_of(problem, changes)), 1e-3
+    def run(self, matching: ShootingProblem, changes: Changes) -> Found:
+        cost, damping = float(cost_of(matching, changes)), 1e-3
         for _ in range(self.steps):
-            normal, slope = (np.asarray(part, float) for part in normal_equations(problem, changes))
+            normal, slope = (np.asarray(part, float) for part in normal_equations(matching, changes))
             for _ in range(8 * bool(np.isfinite(normal).all())):
                 step = -np.linalg.solve(normal + damping * np.diagonal(normal).mean() * np.eye(len(slope)), slope)
                 attempt = changes + as_floats(np.pad(step.clip(-1, 1), (SHARED, 0)))
-                if (tried := float(cost_of(problem, attempt))) < cost:
+                if (tried := float(cost_of(matching, attempt))) < cost:
                     changes, cost, damping = attempt, tried, max(damping / 10, 1e-9)
                     break
                 damping *= 8
@@ -150,5 +150,5 @@ class GaussNewton(Search):
 
 
 @tuned_jit
-def normal_equations(problem: ShootingProblem, changes: Changes) -> tuple[Array, Array]:
-    return problem.normal_equations(changes)
+def normal_equations(matching: ShootingProblem, changes: Changes) -> tuple[Array, Array]:
+    return matching.normal_equations(changes)

@@ -30,20 +30,20 @@ class ParameterUncertainty(NamedTuple):
 
 def parameter_doubts(found: Identification) -> ParameterUncertainty:
     """From the curvature of the cost. A model that cannot follow the take makes these too small."""
-    cloth, problem = found.cloth, found.matching
-    if problem.size > MAX_PARAMETERS:
+    cloth, matching = found.cloth, found.matching
+    if matching.size > MAX_PARAMETERS:
         raise InputError(
-            f"uncertainties are limited to {MAX_PARAMETERS:,} parameters, and this cloth has {problem.size:,}"
+            f"uncertainties are limited to {MAX_PARAMETERS:,} parameters, and this cloth has {matching.size:,}"
         )
     names = [f"{name} {first}-{second}" for name in ("stiffness", "damping") for first, second in cloth.mesh.springs]
     names += [f"mass {node}" for node in range(cloth.mesh.node_count)]
     values = np.concatenate([cloth.springs.stiffness, cloth.springs.damping, cloth.node_mass], dtype=float)
-    normal = np.asarray(normal_equations(problem, found.changes)[0], float)
+    normal = np.asarray(normal_equations(matching, found.changes)[0], float)
     if not np.isfinite(normal).all():
         raise InputError(
             "the simulation is chaotic, so it gives no uncertainties; use shorter steps, or a shorter take"
         )
-    variance = found.costs[-1] / max(3 * np.count_nonzero(problem.rows.weights) - len(values), 1)
+    variance = found.costs[-1] / max(3 * np.count_nonzero(matching.rows.weights) - len(values), 1)
     scale_is_free = bool(normal.sum() < 1e-6 * np.trace(normal))
     strengths, directions = np.linalg.eigh(normal)
     covariance = directions / (np.maximum(strengths, 0) / (variance + 1e-30) + _PRIOR**-2) @ directions.T

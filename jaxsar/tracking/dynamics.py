@@ -21,6 +21,7 @@ from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.linalg import invert
 from jaxsar.numerics import Scalar, as_floats, full_precision
 from jaxsar.tracking.noise import Nodes, NoiseMatrices
+from jaxsar.tracking.sensors import MotionCapture, Sensor
 from jaxsar.tracking.unknown_forces import UnknownForces
 
 _MIN_NODES_FOR_BLOCKS = 30
@@ -47,6 +48,7 @@ class ClothDynamics(StateSpaceModel):
     """Let no gradient pass through the EKF's Jacobian, which halves the cost of a fit."""
     extra_noise: Float[Array, " tracked"] | None = None
     """In each node's unknown acceleration, as a share of the mean."""
+    sensor: Sensor = MotionCapture()
 
     @property
     def nodes(self) -> Nodes:
@@ -58,7 +60,7 @@ class ClothDynamics(StateSpaceModel):
 
     @property
     def observes_leading_states(self) -> bool:
-        return True
+        return self.sensor.reads_positions
 
     @property
     def linear_states(self) -> int:
@@ -70,10 +72,10 @@ class ClothDynamics(StateSpaceModel):
         return (self.parts - (1 if velocities_too else 2)) * 3 * len(self.nodes)
 
     def observe(self, state: Vector) -> Measurement:
-        return state[: 3 * len(self.nodes)]
+        return self.sensor.read(self.positions(state)).ravel()
 
     def measurement_noise(self) -> MeasurementMatrix:
-        return self.noise.measurement
+        return self.sensor.noise(self.noise.measurement)
 
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
         if self.extra_noise is None:
@@ -81,6 +83,12 @@ class ClothDynamics(StateSpaceModel):
         usual = (diagonal(self.noise.densities[-1]) if self.noise.densities else self.noise.white).mean()
         extra = jnp.tile(jax.lax.stop_gradient(usual) * self.extra_noise, 3)
         return self.noise.process(dt, jnp.pad(extra, (2 * len(extra), 0)))
+
+    def positions(self, state: Vector) -> Float[Array, "3 tracked"]:
+        return state[: 3 * len(self.nodes)].reshape(3, -1)
+
+    def tracked(self, values: Float[Array, "*axes nodes"]) -> Float[Array, "*axes tracked"]:
+        return values if self.moving_pins else values[..., self.nodes]
 
     def on_all_nodes(
         self, values: Float[Array, "*axes tracked"], elsewhere: Array | float
@@ -101,6 +109,13 @@ class ClothDynamics(StateSpaceModel):
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
         start, push = self.unpack(state, time)
         return self._pack(start, push, self.integrator.step(self.cloth, start, dt, push).state, dt)
+
+    def integrate(self, state: Vector, time: Scalar, span: Scalar, steps: int) -> Vector:
+        """`transition` over a span, in equal steps."""
+        dt = span / steps
+        return jax.lax.scan(lambda at, now: (self.transition(at, now, dt), None), state, time + dt * jnp.arange(steps))[
+            0
+        ]
 
     def transition_near(self, centre: Vector, time: Scalar, dt: Scalar) -> Callable[[Vector], Vector]:
         """Factorise at the centre alone. Each point then iterates to the solution of its own system."""
@@ -184,11 +199,8 @@ class ClothDynamics(StateSpaceModel):
 
     @full_precision
     def _pack(self, start: ClothState, push: NodeVectors | None, end: ClothState, dt: Scalar) -> Vector:
-        def tracked(values: NodeVectors) -> Float[Array, "3 tracked"]:
-            return values.T if self.moving_pins else values.T[:, self.nodes]
-
-        parts = [tracked(end.positions), tracked(end.velocities)]
+        parts = [self.tracked(end.positions.T), self.tracked(end.velocities.T)]
         if self.unknown_forces is not None and push is not None:
             from_velocity, from_push = self._force_matrices(self.unknown_forces, dt)
-            parts.append(tracked(start.velocities) @ from_velocity.T + tracked(push) @ from_push.T)
+            parts.append(self.tracked(start.velocities.T) @ from_velocity.T + self.tracked(push.T) @ from_push.T)
         return jnp.concatenate([part.ravel() for part in parts])

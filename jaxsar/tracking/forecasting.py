@@ -9,8 +9,8 @@ from jaxsar.filters.gaussian import Gaussian, Vector
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar
+from jaxsar.tracking.dense import marker_blocks
 from jaxsar.tracking.dynamics import ClothDynamics
-from jaxsar.tracking.gate import marker_blocks
 from jaxsar.tracking.results import Forecast, TrackerState
 
 _MAX_MEAN_ACCELERATION = 10 * GRAVITY
@@ -32,8 +32,7 @@ def forecast_positions(
     dynamics: ClothDynamics, mean: Vector, time: Scalar, horizon: Scalar, steps: int
 ) -> Float[Array, "markers 3"]:
     """Integrate the mean. A marker whose path blows up keeps its velocity instead."""
-    dt = horizon / steps
-    end, _ = jax.lax.scan(lambda at, now: (dynamics.transition(at, now, dt), None), mean, time + dt * jnp.arange(steps))
+    end = dynamics.integrate(mean, time, horizon, steps)
     start, positions = dynamics.unpack(mean, time)[0], dynamics.unpack(end, time + horizon)[0].positions
     straight = start.positions + horizon * start.velocities
     plausible = jnp.square(positions - straight).sum(axis=-1) <= (_MAX_MEAN_ACCELERATION * horizon**2 / 2) ** 2
@@ -47,4 +46,4 @@ def _forecast_covariance(
     dt, count = horizon / steps, 3 * len(dynamics.nodes)
     times = time + dt * jnp.arange(steps)
     end, _ = jax.lax.scan(lambda at, now: (ExtendedKalman().predict(dynamics, at, dt, now), None), belief, times)
-    return jnp.moveaxis(dynamics.on_all_nodes(marker_blocks(end.covariance[:count, :count]), 0.0), -1, 0)
+    return jnp.moveaxis(dynamics.on_all_nodes(marker_blocks(end.covariance[:count, :count], count // 3), 0.0), -1, 0)

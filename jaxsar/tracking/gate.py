@@ -5,10 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.numerics import Scalar, as_floats, dot3, full_precision, invert3, require_positive
+from jaxsar.linalg import invert
+from jaxsar.numerics import Scalar, as_floats, invert3, require_positive
 
 PerMarker = Float[Array, " markers"]
 
@@ -33,6 +33,10 @@ class Verdict(NamedTuple):
     """The multiple of its own innovation covariance that each marker's noise is raised by. Over 1 is an outlier."""
     jumped: Bool[Array, ""]
     memory: GateMemory
+
+    @property
+    def outliers(self) -> Bool[Array, " markers"]:
+        return (self.doubt > 1) | self.jumped
 
 
 class Gate(eqx.Module):
@@ -61,21 +65,12 @@ class Gate(eqx.Module):
         return Verdict(doubt, jumped, GateMemory(doubted_for, jumped_for))
 
 
-@full_precision
-def marker_blocks(covariance: Float[Array, "3*markers 3*markers"]) -> Float[Array, "3 3 markers"]:
-    """Each marker's own 3 x 3 block."""
-    count = len(covariance) // 3
-    sum_by_axis = np.kron(np.eye(3), np.ones((count, 1))).astype(np.float32)
-    return jnp.matmul(sum_by_axis.T, covariance * same_marker(count)).reshape(3, 3, count)
-
-
-def same_marker(count: int) -> Float[np.ndarray, "3*markers 3*markers"]:
-    return np.kron(np.ones((3, 3)), np.eye(count)).astype(np.float32)
-
-
-def squared_distances(residuals: Float[Array, "3 markers"], spread: Float[Array, "3*markers 3*markers"]) -> PerMarker:
+def squared_distances(
+    residuals: Float[Array, "channels markers"], spread: Float[Array, "channels channels markers"]
+) -> PerMarker:
     """Each marker's own Mahalanobis distance, squared."""
-    return dot3(residuals, dot3(invert3(marker_blocks(spread)), residuals[:, None]))
+    precisions = invert3(spread) if len(spread) == 3 else jax.vmap(invert, in_axes=2, out_axes=2)(spread)
+    return (precisions * residuals[:, None] * residuals).sum(axis=(0, 1))
 
 
 def typical_value(squares: PerMarker, seen: Bool[Array, " markers"]) -> Float[Array, ""]:

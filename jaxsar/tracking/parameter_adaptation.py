@@ -13,11 +13,10 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
 from jaxsar.takes.take import Frame, FrameLike, Take
-from jaxsar.tracking.dynamics import ClothDynamics
-from jaxsar.tracking.estimation import absorb
-from jaxsar.tracking.forecasting import forecast_from, forecast_positions
+from jaxsar.tracking.forecasting import forecast_positions
+from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, TrackerState
-from jaxsar.tracking.tracker import ClothTracker
+from jaxsar.tracking.tracker import ClothTracker, pipeline_of
 
 _MAX_CHANGE_A_FRAME, _MAX_LOG_FACTOR, _CAUTION = 0.02, 2.5, 25.0
 
@@ -40,7 +39,7 @@ class AdaptiveTracker(eqx.Module):
         require_positive("the memory", self.memory)
 
     def init(self) -> AdaptiveState:
-        state = self.tracker.init()
+        state = replace(self.tracker, gain_lifetime=0).init()
         return AdaptiveState(state, jnp.zeros(3), jnp.zeros((3, len(state.belief.mean))), jnp.zeros((3, 3)))
 
     def step(self, state: AdaptiveState, frame: FrameLike) -> tuple[AdaptiveState, Forecast]:
@@ -55,9 +54,11 @@ class AdaptiveTracker(eqx.Module):
         return forecast._replace(times=take.times + self.tracker.horizon), factors
 
 
-def _dynamics(tracker: ClothTracker, log_factors: Array) -> ClothDynamics:
+def _pipeline(tracker: ClothTracker, log_factors: Array) -> Pipeline:
+    """A shared gain would leave the covariance behind the changing cloth, so every frame gets its own."""
     stiffness, damping, drag = jnp.exp(log_factors)
-    return replace(tracker.dynamics(), cloth=tracker.cloth.scaled(stiffness, damping, drag=drag), frozen_jacobian=True)
+    changed = replace(tracker, cloth=tracker.cloth.scaled(stiffness, damping, drag=drag), gain_lifetime=0)
+    return pipeline_of(changed, frozen_jacobian=True)
 
 
 @tuned_jit
@@ -66,13 +67,11 @@ def _step(adaptive: AdaptiveTracker, state: AdaptiveState, frame: Any) -> tuple[
     tracker = adaptive.tracker
 
     def absorbed(change: Array) -> tuple[tuple[Array, Array], tuple[TrackerState, Array]]:
-        dynamics, mean = (
-            _dynamics(tracker, state.log_factors + change),
-            state.tracker.belief.mean + change @ state.sensitivity,
-        )
+        pipeline = _pipeline(tracker, state.log_factors + change)
+        mean = state.tracker.belief.mean + change @ state.sensitivity
         before = state.tracker._replace(belief=state.tracker.belief._replace(mean=mean))
-        after = absorb(tracker, dynamics, before, *frame)
-        expected = forecast_positions(dynamics, mean, before.time, frame.dt, tracker.substeps)
+        after = pipeline.absorb(before, frame)
+        expected = forecast_positions(pipeline.estimator.dynamics, mean, before.time, frame.dt, tracker.substeps)
         trusted = jnp.isfinite(frame.positions).all(axis=1) & ~after.report.outliers & tracker.cloth.is_free
         misses = jnp.where(trusted[:, None], jnp.nan_to_num(frame.positions) - expected, 0).ravel()
         return (after.belief.mean, misses), (after, misses)
@@ -86,7 +85,7 @@ def _step(adaptive: AdaptiveTracker, state: AdaptiveState, frame: Any) -> tuple[
     change = -invert3(information + least * jnp.eye(3)) @ (misses @ slopes)
     log_factors = state.log_factors + change.clip(-_MAX_CHANGE_A_FRAME, _MAX_CHANGE_A_FRAME)
     log_factors = log_factors.clip(-_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)
-    forecast = forecast_from(_dynamics(tracker, log_factors), after, tracker.horizon, tracker.forecast_steps, False)
+    forecast = _pipeline(tracker, log_factors).forecast(after, tracker.horizon)
     return AdaptiveState(after, log_factors, sensitivity, information), forecast
 
 

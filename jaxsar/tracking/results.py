@@ -11,10 +11,10 @@ from jaxsar.filters.status import Status
 from jaxsar.numerics import is_traced
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.matching import AssociationMemory
+from jaxsar.tracking.estimator import SharedGain
 from jaxsar.tracking.fallback import Fallback
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.noise_adaptation import NoiseAdaptation
-from jaxsar.tracking.shared_gain import GainMemory
 
 
 class Report(NamedTuple):
@@ -38,12 +38,12 @@ class TrackerState(NamedTuple):
     time: Float[Array, ""]
     """Seconds since the first frame, for forces that depend on it."""
     blind_for: Float[Array, ""]
-    gate_memory: GateMemory
-    agitation: NoiseAdaptation
+    gate: GateMemory
+    noise: NoiseAdaptation
     association: AssociationMemory
     fallback: Fallback
     report: Report
-    gain: GainMemory | None = None
+    gain: SharedGain | None = None
 
 
 class Forecast(NamedTuple):

@@ -1,65 +1,64 @@
-"""A filter's last gain. It changes slowly, so a large cloth uses it for a few frames and spares the covariance."""
-
-from typing import NamedTuple
+"""The estimator for frames that use an earlier frame's gain, and leave the covariance as it is."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxsar.filters.gaussian import Vector, diagonal
-from jaxsar.filters.model import MeasurementMatrix
-from jaxsar.filters.update import factorise_seen
+from jaxsar.filters.gaussian import Gaussian, Vector, diagonal
 from jaxsar.linalg import solve_lower
-from jaxsar.numerics import Scalar, dot3, invert3
-from jaxsar.tracking.gate import marker_blocks
+from jaxsar.numerics import Scalar
+from jaxsar.tracking.dense import DenseEstimator
+from jaxsar.tracking.estimator import Estimator, PerMarker, Prediction, Seen, SharedGain, Sightings, Update
+from jaxsar.tracking.gate import Gate, GateMemory, typical_value
+from jaxsar.tracking.sensors import Points
 
-Points = Float[Array, "3 tracked"]
+_MAX_DOUBT = 0.5
 
 
-class GainMemory(NamedTuple):
-    cross: Float[Array, "3*tracked state"]
-    """The predicted covariance of the markers with the state."""
-    root: MeasurementMatrix
-    """The factor of the innovation's covariance."""
-    precisions: Float[Array, "3 3 tracked"]
-    seen: Bool[Array, " tracked"]
-    dt: Float[Array, ""]
-    age: Float[Array, ""]
-    """Infinite if it must not be used."""
+def no_gain(tracked: int, states: int) -> SharedGain:
+    zero, size = jnp.zeros(()), 3 * tracked
+    return SharedGain(
+        cross=jnp.zeros((size, states)),
+        root=jnp.eye(size),
+        spread=jnp.eye(3)[..., None] * jnp.ones(tracked),
+        seen=jnp.zeros(tracked, bool),
+        dt=zero,
+        age=zero + jnp.inf,
+    )
 
-    @classmethod
-    def blank(cls, tracked: int, states: int) -> "GainMemory":
-        zero, size = jnp.zeros(()), 3 * tracked
-        return cls(
-            jnp.zeros((size, states)),
-            jnp.eye(size),
-            jnp.zeros((3, 3, tracked)),
-            jnp.zeros(tracked, bool),
-            zero,
-            zero + jnp.inf,
-        )
+
+class SharedGainEstimator(Estimator):
+    """It serves one frame. The mean is predicted as it is built, because that tells whether the gain `suits`."""
+
+    dense: DenseEstimator
+    gain: SharedGain
+    predicted: Vector
 
     @classmethod
     def of(
-        cls, cross: Array, noise: MeasurementMatrix, seen: Bool[Array, " tracked"], dt: Scalar, usable: Array
-    ) -> "GainMemory":
-        spread, weight = cross[:, : len(noise)] + noise, jnp.tile(seen, 3).astype(noise.dtype)
-        root = factorise_seen(spread, weight)
-        zero = jnp.zeros((), noise.dtype)
-        return cls(cross, root, invert3(marker_blocks(spread)), seen, zero + dt, zero + jnp.where(usable, 0, jnp.inf))
+        cls, dense: DenseEstimator, gain: SharedGain, mean: Vector, time: Scalar, dt: Scalar
+    ) -> "SharedGainEstimator":
+        predicted = dense.dynamics.integrate(mean, time, dt, dense.substeps)
+        return cls(dense.dynamics, dense.max_step, dense.substeps, dense, gain, predicted)
 
-    def suits(self, seen: Bool[Array, " tracked"], dt: Scalar, lifetime: float) -> Bool[Array, ""]:
-        return (self.age + dt <= lifetime) & (jnp.abs(dt - self.dt) <= 0.2 * self.dt) & (seen == self.seen).all()
+    def suits(self, sightings: Sightings, gate: Gate | None, dt: Scalar) -> Bool[Array, ""]:
+        """Whether the gain is fresh, and the frame like the one it came from: the same markers, and none odd."""
+        gain, seen, squares = self.gain, sightings.seen, sightings.squares
+        verdict = (gate or Gate()).judge(GateMemory.blank(len(seen)), squares, typical_value(squares, seen), dt)
+        ordinary = (verdict.doubt < _MAX_DOUBT).all() & ~verdict.jumped & jnp.isfinite(self.predicted).all()
+        alike = (jnp.abs(dt - gain.dt) <= 0.2 * gain.dt) & (seen == gain.seen).all()
+        return ordinary & alike & (gain.age + dt <= self.dense.gain_lifetime) & (dt / self.substeps <= self.max_step)
 
-    def squares(self, residuals: Points) -> Float[Array, " tracked"]:
-        return dot3(residuals, dot3(self.precisions, residuals[:, None]))
+    def start(self, positions: Points, seen: Seen) -> Gaussian:
+        return self.dense.start(positions, seen)
 
-    def correction(self, residuals: Points) -> tuple[Vector, Array, Array]:
-        """The change of the mean, the squared distance and the log-likelihood. Hidden markers' residuals are zero."""
-        surprise = solve_lower(self.root, residuals.reshape(-1, 1))
+    def predict(self, belief: Gaussian, time: Scalar, dt: Scalar, extra_noise: PerMarker) -> Prediction:
+        return Prediction(belief=belief._replace(mean=self.predicted), spread=self.gain.spread)
+
+    def update(self, prediction: Prediction, sightings: Sightings, doubt: PerMarker, dt: Scalar) -> Update:
+        gain = self.gain
+        surprise = solve_lower(gain.root, sightings.residuals.reshape(-1, 1))
         distance = jnp.square(surprise).sum()
-        log_volume = jnp.log(diagonal(self.root)).sum() + 1.5 * self.seen.sum() * jnp.log(2 * jnp.pi)
-        return (
-            solve_lower(self.root, surprise, transposed=True)[:, 0] @ self.cross,
-            distance,
-            -log_volume - distance / 2,
-        )
+        log_volume = jnp.log(diagonal(gain.root)).sum() + 1.5 * gain.seen.sum() * jnp.log(2 * jnp.pi)
+        change = solve_lower(gain.root, surprise, transposed=True)[:, 0] @ gain.cross
+        belief = prediction.belief._replace(mean=prediction.belief.mean + change)
+        return Update(belief, distance, -log_volume - distance / 2, gain._replace(age=gain.age + dt))

@@ -15,16 +15,16 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
-from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+from jaxsar.numerics import Scalar, is_traced, require_count, require_positive, require_shape
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.association.labels import cloud_size, in_marker_order, packed, padded
+from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
-from jaxsar.tracking.estimation import blank_state
-from jaxsar.tracking.forecasting import forecast_from
 from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
+from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, Report, TrackerState
-from jaxsar.tracking.stepping import advance
+from jaxsar.tracking.sensors import MotionCapture, Sensor
 from jaxsar.tracking.unknown_forces import UnknownForces
 
 DEFAULT_HORIZON = 0.075
@@ -139,7 +139,7 @@ class ClothTracker(eqx.Module):
     @tuned_jit
     def init(self) -> TrackerState:
         """The state before the first frame."""
-        return blank_state(self.dynamics(), self.gain_lifetime > 0)
+        return pipeline_of(self).init()
 
     def step(
         self,
@@ -230,6 +230,14 @@ class ClothTracker(eqx.Module):
         return in_marker_order(take, self.cloth, self.marker_names)
 
 
+def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jacobian: bool = False) -> Pipeline:
+    """The path that the tracker's frames take. The sensor is labelled motion capture unless given."""
+    dynamics = replace(tracker.dynamics(), sensor=sensor or MotionCapture(), frozen_jacobian=frozen_jacobian)
+    gain_lifetime = tracker.gain_lifetime * dynamics.sensor.reads_positions
+    estimator = DenseEstimator(dynamics, tracker.max_step, tracker.substeps, tracker.filter, gain_lifetime)
+    return Pipeline(estimator, tracker.gate, tracker.forecast_steps)
+
+
 def _as_arrays(*parts: Any) -> list[Any]:
     """One float type for all callers, so that a Python number or a float64 array compiles nothing new."""
     dtype = jnp.result_type(float)
@@ -238,26 +246,19 @@ def _as_arrays(*parts: Any) -> list[Any]:
 
 @tuned_jit
 def _forecast_once(tracker: ClothTracker, state: TrackerState, horizon: Scalar, uncertainty: bool) -> Forecast:
-    return forecast_from(tracker.dynamics(), state, horizon, tracker.forecast_steps, uncertainty)
+    return pipeline_of(tracker).forecast(state, horizon, uncertainty)
 
 
 @tuned_jit
 def _step(
     tracker: ClothTracker, state: TrackerState, frame: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
-    dynamics = tracker.dynamics()
-    state = advance(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
-    return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
+    return pipeline_of(tracker, MotionCapture(unlabelled)).step(state, frame, horizon, uncertainty)
 
 
 @tuned_jit
 def _scan(
     tracker: ClothTracker, state: TrackerState, frames: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
-    dynamics = tracker.dynamics()
-
-    def one(state: TrackerState, frame: Frame) -> tuple[TrackerState, Forecast]:
-        state = advance(tracker, dynamics, state, *map(as_floats, frame), unlabelled=unlabelled)
-        return state, forecast_from(dynamics, state, horizon, tracker.forecast_steps, uncertainty)
-
-    return jax.lax.scan(one, state, frames)
+    pipeline = pipeline_of(tracker, MotionCapture(unlabelled))
+    return jax.lax.scan(lambda state, frame: pipeline.step(state, frame, horizon, uncertainty), state, frames)

@@ -1,0 +1,75 @@
+"""What the stages of a frame ask of an estimator, and what they hand to each other."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.filters.gaussian import Gaussian
+from jaxsar.numerics import Scalar
+from jaxsar.tracking.dynamics import ClothDynamics
+from jaxsar.tracking.sensors import Blocks, Points, Readings
+
+PerMarker = Float[Array, " tracked"]
+Seen = Bool[Array, " tracked"]
+
+
+class Prediction(NamedTuple):
+    belief: Gaussian
+    spread: Blocks
+    """The covariance of each marker's innovation."""
+
+
+class Sightings(NamedTuple):
+    """A frame's points, sorted to the tracked markers and set against the prediction."""
+
+    readings: Readings
+    """Zero for a marker that was not seen, as are the next two."""
+    residuals: Readings
+    squares: PerMarker
+    """Each marker's own Mahalanobis distance, squared."""
+    seen: Seen
+    positions: Points
+    """Where the readings put the markers that were seen."""
+
+
+class SharedGain(NamedTuple):
+    """A filter's last gain. It changes slowly, so a large cloth uses it for a few frames and spares the covariance."""
+
+    cross: Float[Array, "3*tracked state"]
+    """The predicted covariance of the markers with the state."""
+    root: Float[Array, "3*tracked 3*tracked"]
+    """The factor of the innovation's covariance."""
+    spread: Blocks
+    seen: Seen
+    dt: Float[Array, ""]
+    age: Float[Array, ""]
+    """Infinite if it must not be used."""
+
+
+class Update(NamedTuple):
+    belief: Gaussian
+    squared_distance: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    gain: SharedGain | None = None
+
+
+class Estimator(eqx.Module):
+    """A way to carry a belief about the cloth from frame to frame."""
+
+    dynamics: ClothDynamics
+    max_step: float = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def start(self, positions: Points, seen: Seen) -> Gaussian:
+        """At these positions with no motion, and less sure of the markers that were not seen."""
+
+    @abc.abstractmethod
+    def predict(self, belief: Gaussian, time: Scalar, dt: Scalar, extra_noise: PerMarker) -> Prediction:
+        """`extra_noise` raises the noise in each marker's unknown force, as a share of the mean."""
+
+    @abc.abstractmethod
+    def update(self, prediction: Prediction, sightings: Sightings, doubt: PerMarker, dt: Scalar) -> Update:
+        """`doubt` raises each marker's noise by that multiple of its spread."""
