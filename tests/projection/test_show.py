@@ -69,7 +69,7 @@ def test_a_video_and_meshes_show_the_cloth_where_it_will_be(folder, tmp_path, op
 def test_playback_agrees_with_the_tracker_and_uses_no_later_frame(folder):
     tracker, moments = jaxsar.load_model(folder / "model"), np.array([2.0, 2.004])
     forecast = jaxsar.Playback(tracker, TAKE).forecast(moments)
-    np.testing.assert_array_equal(forecast, jaxsar.Playback(tracker, TAKE[:201]).forecast(moments))
+    np.testing.assert_allclose(forecast, jaxsar.Playback(tracker, TAKE[:201]).forecast(moments), atol=1e-6)
     np.testing.assert_allclose(forecast[1], tracker.run(TAKE, horizon=0.079).positions[200], atol=5e-5)
 
 

@@ -39,6 +39,18 @@ def results(folder):
     return (folder / "results.csv").read_text()
 
 
+def assert_same_results(folder, other):
+    """Within the manual's tolerance, since the last digits depend on the processor and on the number of devices."""
+    rows, wanted = (list(csv.DictReader(results(each).splitlines())) for each in (folder, other))
+    for row, expected in zip(rows, wanted, strict=True):
+        assert list(row) == list(expected)
+        for name, text in expected.items():
+            if text and (name.endswith("_mm") or name == "surprise"):
+                assert float(row[name]) == pytest.approx(float(text), rel=1e-3, nan_ok=True)
+            else:
+                assert row[name] == text
+
+
 def test_a_run_that_diverges_is_marked_and_spoils_no_other(done):
     rows = list(csv.DictReader(results(done / "one").splitlines()))
     assert [row["status"] for row in rows] == ["ok"] * 8 + ["simulation diverged"] * 8
@@ -62,7 +74,7 @@ def test_a_stopped_sweep_carries_on_with_four_devices_and_the_same_results(done)
     (done / "four" / "blocks" / ".jaxsar-0a.npz").write_bytes(b"PK")
     kept = blocks[0].read_bytes()
     subprocess.run(line(done, "four", "--cpu-devices", "4"), check=True)
-    assert results(done / "four") == results(done / "one")
+    assert_same_results(done / "four", done / "one")
     assert blocks[0].read_bytes() == kept
 
 
@@ -73,7 +85,7 @@ def test_two_processes_give_the_same_results(done):
     flags = ("--coordinator", "127.0.0.1:5001", "--processes", "2", "--process")
     script = 'ip link set lo up && { "$@" 1 & "$@" 0 && wait $!; }'
     subprocess.run([*isolated, "sh", "-c", script, "sh", *line(done, "two", *flags)], check=True, timeout=280)
-    assert results(done / "two") == results(done / "one")
+    assert_same_results(done / "two", done / "one")
 
 
 def test_the_resolved_config_is_the_same_sweep_and_another_is_refused(done, capsys):
