@@ -1,15 +1,11 @@
-import io
 import json
 import zipfile
-from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from helpers import thesis_cloth, towel
-from mocap import waving
 
 import jaxsar
 from jaxsar import ClothTracker, InputError, load_model, save_model
@@ -77,21 +73,3 @@ def test_a_later_version_asks_for_an_upgrade(saved):
     rewrite(saved, lambda description: description.update(version=2))
     with pytest.raises(InputError, match=r"version 2.*upgrade"):
         load_model(saved)
-
-
-def test_files_of_format_version_1_open_whole():
-    """Never write these files again: they stand for what users have stored."""
-    folder = Path(__file__).with_name("stored")
-    tracker = jaxsar.load_model(folder / "model-1.jaxsar")
-    with zipfile.ZipFile(folder / "model-1.jaxsar") as archive:
-        stored = [np.load(io.BytesIO(archive.read(name))) for name in archive.namelist() if name.endswith(".npy")]
-    leaves = jax.tree.leaves(tracker)
-    assert all(any(np.array_equal(values, leaf) for leaf in leaves) for values in stored if values.dtype.kind == "f")
-    assert (tracker.horizon, tracker.cloth.pinned, tracker.cloth.mesh.grid_nodes.shape) == (0.075, (0, 1), (3, 2))
-    take = waving(3, 2, seconds=1.5)
-    forecast = tracker.run(take)
-    later = take.at(forecast.times)[60:]
-    assert np.nanstd(forecast.positions[60:] - later) < 0.5 * np.nanstd(take.positions[60:] - later)
-    np.testing.assert_allclose(
-        jaxsar.load_projector(folder / "projector-1.toml").project([0, 1, 0]), [320, 380], atol=1e-3
-    )

@@ -1,0 +1,98 @@
+"""Describe what a user's program can rely on. At a release, record it:
+
+python tests/interface.py > tests/released/interface-VERSION.json
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+import re
+
+import typer.main
+
+import jaxsar
+from jaxsar.cli.main import app
+from jaxsar.compilation import compiler_options
+
+# The other fields of the state hold types that are not public.
+STATE_FIELDS = {"belief", "time", "blind_for", "report"}
+PROTOCOL = {"__call__", "__enter__", "__exit__", "__getitem__", "__iter__", "__len__", "__next__"}
+
+
+def parameters(function):
+    """As `name`, `*name` if it is by keyword alone, and `name=default`. A default that is an object shows as `...`."""
+    marks = {"KEYWORD_ONLY": "*", "VAR_POSITIONAL": "*...", "VAR_KEYWORD": "**..."}
+    found = []
+    for name, each in inspect.signature(function).parameters.items():
+        plain = isinstance(each.default, bool | int | float | str | None)
+        default = "" if each.default is each.empty else f"={each.default!r}" if plain else "=..."
+        found.append(marks.get(each.kind.name, "") + name + default)
+    return found
+
+
+def members(name, kind):
+    if issubclass(kind, enum.Enum):
+        return {f"{name}.{member.name}={member.value}": [] for member in kind}
+    if kind is jaxsar.TrackerState:
+        return {f"{name}.{field}": [] for field in STATE_FIELDS & set(kind._fields)}
+    found = {name: [] if issubclass(kind, Exception) else parameters(kind)}
+    if dataclasses.is_dataclass(kind):
+        found |= {f"{name}.{field.name}": [] for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    own = {member for base in kind.__mro__ if base.__module__.startswith("jaxsar.") for member in vars(base)}
+    for member in own:
+        if member[0] != "_" or member in PROTOCOL:
+            value = getattr(kind, member, None)
+            found[f"{name}.{member}"] = parameters(value) if callable(value) else []
+    return found
+
+
+def python_interface():
+    found = {"compilation.compiler_options": parameters(compiler_options)}
+    for name in jaxsar.__all__:
+        value = getattr(jaxsar, name)
+        found |= members(name, value) if inspect.isclass(value) else {name: parameters(value)}
+    return found
+
+
+def commands(command=None, name="jaxsar"):
+    """In the form of `parameters`: arguments by their place, and flags as keywords."""
+    command = command or typer.main.get_command(app)
+    found = {name: []}
+    for each in command.params:
+        default = "" if each.required else f"={each.default!r}"
+        if each.param_type_name == "argument":
+            found[name].append(f"argument{'s' * (each.nargs != 1)}{default}")
+        else:
+            found[name] += [f"*{flag}{default}" for flag in each.opts + each.secondary_opts]
+    for part, inner in getattr(command, "commands", {}).items():
+        found |= commands(inner, f"{name} {part}")
+    return found
+
+
+def breaks(released, current):
+    """The ways in which a call that was right for the `released` parameters could now fail or mean something else."""
+    now = {each.partition("=")[0].lstrip("*"): each for each in current}
+    problems = []
+    for place, old in enumerate(released):
+        name, has_default, _ = old.partition("=")
+        by_place = not name.startswith("*")
+        new = "".join(current[place : place + 1]) if by_place else now.get(name.lstrip("*"), "")
+        if (new if has_default else new.partition("=")[0]).lstrip("*") != old.lstrip("*") or (
+            by_place and new.startswith("*")
+        ):
+            problems.append(f"{old} became {new or 'nothing'}")
+    known = {each.partition("=")[0].lstrip("*") for each in released}
+    return problems + [
+        f"{new} is new and required"
+        for name, new in now.items()
+        if name not in known and not re.search(r"=|\.\.\.", new)
+    ]
+
+
+def interface():
+    return dict(sorted((python_interface() | commands()).items()))
+
+
+if __name__ == "__main__":
+    print("{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in interface().items()) + "\n}")

@@ -1,0 +1,66 @@
+"""What users stored with a release opens whole. Never write the stored files again: they stand for theirs."""
+
+import csv
+import dataclasses
+import io
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mocap import waving
+
+import jaxsar
+
+STORED = Path(__file__).with_name("stored")
+
+
+def assert_holds(value, description, archive):
+    if isinstance(description, list):
+        for item, described in zip(value, description, strict=True):
+            assert_holds(item, described, archive)
+    elif not isinstance(description, dict):
+        assert value == description
+    elif "array" in description:
+        np.testing.assert_array_equal(value, np.load(io.BytesIO(archive.read(f"{description['array']}.npy"))))
+    else:
+        assert dataclasses.is_dataclass(value)
+        assert type(value).__name__ == description["type"]
+        for name, described in description["fields"].items():
+            assert_holds(getattr(value, name), described, archive)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.jaxsar")), ids=lambda path: path.stem)
+def test_every_stored_value_of_a_model_comes_back_in_its_place(path):
+    with zipfile.ZipFile(path) as archive:
+        assert_holds(jaxsar.load_model(path), json.loads(archive.read("model.json"))["model"], archive)
+
+
+def test_a_model_of_version_1_still_forecasts():
+    take = waving(3, 2, seconds=1.5)
+    forecast = jaxsar.load_model(STORED / "model-1.jaxsar").run(take)
+    later = take.at(forecast.times)[60:]
+    assert np.nanstd(forecast.positions[60:] - later) < 0.5 * np.nanstd(take.positions[60:] - later)
+
+
+def test_calibrations_and_tables_open():
+    projector, camera = jaxsar.load_projector(STORED / "projector-1.toml"), jaxsar.load_camera(STORED / "camera.yml")
+    np.testing.assert_allclose(projector.project([0, 1, 0]), [320, 380], atol=1e-3)
+    np.testing.assert_allclose(camera.project([0.1, 0.1, 1]), [370, 291], atol=1e-3)
+    take = jaxsar.read_take(STORED / "take.csv")
+    assert take.names == ("left", "é,2")
+    np.testing.assert_array_equal(take.positions, [[[0, 1, 2], [3, 4, 5]], [[0.5, 1, 2], [np.nan] * 3]])
+
+
+def test_a_sweep_of_version_1_carries_on_from_its_blocks(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-1", tmp_path / "sweep")
+    stored = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+    (folder / "results.csv").unlink()
+    (folder / "blocks" / "0000002.npz").unlink()
+    table = jaxsar.run_sweep(folder / "resolved.toml", folder)
+    assert list(table) == list(stored[0])
+    assert (folder / "blocks" / "0000000.npz").read_bytes() == (STORED / "sweep-1/blocks/0000000.npz").read_bytes()
+    for name in ("rms_mm", "estimate_rms_mm", "hold_rms_mm"):
+        np.testing.assert_allclose(table[name], [float(row[name]) for row in stored], rtol=1e-3)
