@@ -8,6 +8,7 @@ import enum
 import inspect
 import json
 import re
+from pathlib import PurePath
 
 import typer.main
 
@@ -60,7 +61,9 @@ def commands(command=None, name="jaxsar"):
     command = command or typer.main.get_command(app)
     found = {name: []}
     for each in command.params:
-        default = "" if each.required else f"={each.default!r}"
+        # A path's own repr differs between systems, and a package that the tests import changes it.
+        value = f"PosixPath({each.default.as_posix()!r})" if isinstance(each.default, PurePath) else repr(each.default)
+        default = "" if each.required else f"={value}"
         if each.param_type_name == "argument":
             found[name].append(f"argument{'s' * (each.nargs != 1)}{default}")
         else:
