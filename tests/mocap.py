@@ -40,3 +40,26 @@ def waving(rows, columns, seconds=4.0, noise=3e-4, pins_move=False):
 def guessed_tracker(take, rows, columns):
     cloth = jaxsar.Cloth.grid(take.rest_positions(), (rows, columns), pinned=range(columns))
     return jaxsar.fit(jaxsar.ClothTracker(cloth), take, steps=0, held_back=0).model
+
+
+def scattered(count=14, seconds=5.0, seed=0):
+    """Markers anywhere on the waving towel, after one at each corner. Also their places on the flat cloth."""
+    random, flat = np.random.default_rng(seed), np.array([[0, 0], [0.6, 0], [0, 0.8], [0.6, 0.8]])
+    while len(flat) < count:
+        tries = random.uniform([0, 0.15], [0.6, 0.8], (6, 2))
+        flat = np.vstack([flat, tries[np.linalg.norm(tries[:, None] - flat, axis=-1).min(axis=1).argmax()]])
+    times = np.arange(round(100 * seconds)) / 100
+    angle = 0.3 * np.sin(4 * times[:, None] + 0.5 * flat[:, 0] - 0.5 * flat[:, 1])
+    positions = np.stack(
+        [flat[:, 0] + 0 * angle, 1.5 - flat[:, 1] * np.cos(angle), flat[:, 1] * np.sin(angle)], axis=-1
+    )
+    return jaxsar.Take(times, positions + random.normal(0, 2e-4, positions.shape)), flat
+
+
+def fallen(take, marker, frame):
+    """The marker drops to the floor, and is still seen there."""
+    positions, drop = take.positions.copy(), 4.905 * (take.times[frame:] - take.times[frame]) ** 2
+    positions[frame:, marker] = positions[frame, marker]
+    positions[frame:, marker, 1] = np.maximum(positions[frame, marker, 1] - drop, 0)
+    positions[frame:, marker] += np.random.default_rng(0).normal(0, 3e-4, (len(drop), 3))
+    return jaxsar.Take(take.times, positions, take.names)

@@ -13,7 +13,7 @@ from jaxsar.scoring.scores import Distances, Score
 from jaxsar.takes.take import Take
 
 TRUTH_COLOUR, FORECAST_COLOUR, LATE_COLOUR = "#222222", "#0072b2", "#d55e00"
-_ERROR_COLOURS = (FORECAST_COLOUR, LATE_COLOUR, "#009e73", "#cc79a7")
+_ERROR_COLOURS = (FORECAST_COLOUR, LATE_COLOUR, "#009e73", "#cc79a7", "#8c8c8c")
 _MAX_POINTS = 2500
 
 

@@ -97,6 +97,12 @@ class Take:
     def seen(self) -> Bool[np.ndarray, "frames markers"]:
         return np.asarray(np.isfinite(self.positions).all(axis=-1))
 
+    def noise(self) -> float:
+        """The deviation of a coordinate's white noise. A third difference has 20 times its variance."""
+        jerks = np.abs(np.diff(self.positions[:5000, :: 1 + self.marker_count // 200], 3, axis=0))
+        jerks = jerks[np.isfinite(jerks)]
+        return float(np.median(jerks)) / 0.6745 / 20**0.5 if jerks.size else 0.0
+
     def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
         """Where each marker is when it is first seen: the median of its first five sightings."""
         seen = self.seen()

@@ -115,7 +115,7 @@ def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys,
     monkeypatch.delitem(sys.modules, "jaxsar.projection.opengl", raising=False)
     assert command("demo", "--out", tmp_path) == 0
     errors = printed_errors(printed := capsys.readouterr().out)
-    assert len(errors) == 4
+    assert len(errors) == 5
     assert errors.pop("tracker") < 0.8 * min(errors.values())
     static, tracked, forecast = map(float, re.findall(r"([\d.]+) +[\d.]+ +[\d.]+ +[\d.]+ %", printed))
     assert forecast < 0.7 * tracked < 0.7 * static

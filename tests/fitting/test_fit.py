@@ -38,7 +38,7 @@ def test_a_fit_on_takes_in_motion_with_gaps_beats_its_start_and_the_baselines(ta
     start = jaxsar.fit(untrained(takes[0]), takes, steps=0)
     result = jaxsar.fit(untrained(takes[0]), takes, steps=120, progress=seen.append)
     scores = dict(result.held_back)
-    assert list(scores) == ["tracker", "hold", "constant velocity", "constant acceleration"]
+    assert list(scores) == ["tracker", "hold", "constant velocity", "constant acceleration", "ridge regression"]
     assert scores["tracker"].rms < 0.7 * start.held_back["tracker"].rms
     assert scores.pop("tracker").rms < 0.6 * min(scores.values()).rms
     assert [now.step for now in seen] == list(range(1, 121))
