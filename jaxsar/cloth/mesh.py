@@ -16,7 +16,7 @@ from jaxsar.errors import InputError
 from jaxsar.numerics import cross3, dot3, full_precision, norm3
 
 SPRING_KINDS = ("structural", "shear", "flexion")
-MAX_NODES = 1_000_000
+MAX_NODES, NEIGHBOURS = 1_000_000, 8
 # Up to here a product with an incidence matrix is faster than gathering and scattering.
 _MAX_NODES_FOR_INCIDENCE = 128
 _GRID_OFFSETS = (((0, 1), (1, 0)), ((1, 1), (1, -1)), ((0, 2), (2, 0)))
@@ -117,6 +117,13 @@ class Mesh:
         graph = csr_array((lengths, tuple(self.springs.T)), shape=(self.node_count, self.node_count))
         return np.minimum(shortest_path(graph, directed=False), self.node_count * 2).astype(np.float32)
 
+    @functools.cached_property
+    def neighbours(self) -> Int[np.ndarray, "neighbours nodes"]:
+        """Each node's nearest others through the material."""
+        joined = csr_array((np.ones(len(self.springs)), tuple(self.springs.T)), shape=(self.node_count,) * 2)
+        # Of nodes that are equally far, those that share more neighbours are nearer.
+        return nearest(self.hops - 1e-3 * ((joined + joined.T) @ (joined + joined.T)).toarray())
+
     def across_springs(self, values: Float[Array, "*axes nodes"]) -> Float[Array, "*axes springs"]:
         """The value at each spring's second node less that at its first."""
         return self._differences(values, self.springs[:, 0], self.springs[:, 1])
@@ -183,6 +190,12 @@ def _require_size(node_count: int) -> None:
 def _require_each_once(nodes: Int[np.ndarray, "..."], node_count: int) -> None:
     if nodes.dtype.kind not in "iu" or not np.array_equal(np.sort(nodes, axis=None), np.arange(node_count)):
         raise InputError(f"the order of a grid must name each node from 0 to {node_count - 1} once")
+
+
+def nearest(distances: Float[np.ndarray, "nodes nodes"]) -> Int[np.ndarray, "neighbours nodes"]:
+    """Each node's nearest others. Where there are too few, they repeat."""
+    order = np.argsort(distances + np.diag(np.full(len(distances), np.inf)), axis=1, kind="stable")
+    return order[:, np.arange(NEIGHBOURS) % (len(distances) - 1)].T.astype(np.int32)
 
 
 def hanging_grid(xs: Any, drops: Any, up: str = "y") -> Float[np.ndarray, "nodes 3"]:

@@ -14,7 +14,7 @@ from jaxsar.cloth.mesh import SPRING_KINDS, Mesh
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.cloth.springs import Fabric, SpringLaw, Springs, spring_response
 from jaxsar.errors import InputError
-from jaxsar.numerics import as_floats, require_positive, require_shape
+from jaxsar.numerics import as_floats, norm3, require_positive, require_shape
 
 NodeVectors = Float[Array, "nodes 3"]
 SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]
@@ -34,6 +34,10 @@ def _as_indices(nodes: Iterable[int]) -> tuple[int, ...]:
     return tuple(int(node) for node in nodes)
 
 
+def _as_floats_or_none(values: Any) -> Array | None:
+    return None if values is None else as_floats(values)
+
+
 class Cloth(eqx.Module):
     """Masses joined by springs. Every leaf is a float array, so `jax.grad` and `jax.vmap` take it whole."""
 
@@ -45,12 +49,16 @@ class Cloth(eqx.Module):
     forces: tuple[Force, ...] = eqx.field(converter=tuple)
     pinned: tuple[int, ...] = eqx.field(static=True, converter=_as_indices, default=())
     pin_motion: PinMotion | None = None
+    flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=_as_floats_or_none, default=None)
+    """Metres to the right and down on the flat cloth. They place the picture on a mesh that is no grid."""
 
     def __check_init__(self) -> None:
         count = self.mesh.node_count
         require_shape("rest_positions", self.rest_positions, count, 3)
         require_shape("node_mass", self.node_mass, count)
         require_shape("each spring parameter", self.springs.rest_length, len(self.mesh.springs))
+        if self.flat_positions is not None:
+            require_shape("flat_positions", self.flat_positions, count, 2)
         require_positive("each node's mass", self.node_mass)
         for node in self.pinned:
             if not 0 <= node < count:
@@ -76,6 +84,7 @@ class Cloth(eqx.Module):
         up: str = "y",
         forces: Sequence[Force] | None = None,
         pin_motion: PinMotion | None = None,
+        flat_positions: Any = None,
     ) -> Self:
         """Build a cloth whose springs are at rest at `positions`.
 
@@ -99,7 +108,7 @@ class Cloth(eqx.Module):
         elif jnp.ndim(node_mass) == 0:
             node_mass = jnp.full(mesh.node_count, node_mass)
         forces = (Gravity.with_up(up), AirDrag()) if forces is None else forces
-        return cls(mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion)
+        return cls(mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions)
 
     @classmethod
     def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
@@ -126,6 +135,17 @@ class Cloth(eqx.Module):
     @property
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
+
+    @property
+    def spread_out(self) -> Float[Array, "nodes axes"]:
+        """Positions whose distances are those along the cloth, as far as that is known."""
+        return self.rest_positions if self.flat_positions is None else self.flat_positions
+
+    @property
+    def upwards(self) -> Float[Array, "3"]:
+        """The unit vector against gravity, or zero if there is none."""
+        pull = sum((force.acceleration for force in self.forces if isinstance(force, Gravity)), jnp.zeros(3))
+        return -pull / norm3(pull)
 
     @property
     def up(self) -> str:

@@ -6,27 +6,36 @@ from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import RBFInterpolator, make_interp_spline
 
-from jaxsar.cloth.mesh import Mesh
+from jaxsar.cloth.flattening import Flat, flatten, upright
+from jaxsar.cloth.mesh import Mesh, up_axis
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
 from jaxsar.numerics import full_precision, require_count, require_positive
 
 _VERTICES_A_SIDE, _MAX_VERTICES_A_SIDE = 33, 1000
+_MAX_SCATTERED_SIDE, _MAX_WEIGHTS = 65, 50_000_000
+# A hanging cloth's folds run downwards, so a marker says more about the cloth below it than about that beside it.
+_DOWNWARD_SCALE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A tensor-product cubic spline with not-a-knot ends. It is linear in the markers, for NumPy or JAX arrays."""
+    """A cubic spline through the markers. It is linear in them, for NumPy or JAX arrays.
 
-    nodes: Int[np.ndarray, "rows columns"]
-    down: Float[np.ndarray, "fine_rows rows"]
-    across: Float[np.ndarray, "fine_columns columns"]
+    On a grid it is a tensor product with not-a-knot ends, and uses the first three fields. Through scattered markers
+    it is polyharmonic, and uses `weights`.
+    """
+
+    nodes: Int[np.ndarray, "rows columns"] | None
+    down: Float[np.ndarray, "fine_rows rows"] | None
+    across: Float[np.ndarray, "fine_columns columns"] | None
     size: tuple[float, float]
     """The cloth's width and height in metres."""
     marker_uv: Float[np.ndarray, "markers 2"]
     """Like all UV here, from (0, 0) at the cloth's top left to (1, 1) at its bottom right."""
+    weights: Float[np.ndarray, "fine_rows fine_columns markers"] | None = None
 
     @classmethod
     def of(cls, cloth: Cloth, margins: Any = 0.0, shape: tuple[int, int] | None = None) -> Self:
@@ -35,12 +44,19 @@ class Surface:
         `shape` counts the rows and columns of vertices, which are evenly spaced on the cloth.
         """
         nodes = cloth.mesh.grid_nodes
-        if nodes is None or min(nodes.shape) < 2:
-            raise InputError("a surface needs a grid of at least 2x2 markers, and this model is a rope or a free mesh")
+        if len(cloth.mesh.triangles) == 0:
+            raise InputError("a surface needs markers that spread over a cloth, and this model is a rope")
         if np.size(margins) not in (1, 4):
             raise InputError(f"margins are one number, or four: top, right, bottom and left; not {np.size(margins)}")
         require_positive("a margin", np.asarray(margins), or_zero=True)
         top, right, bottom, left = np.broadcast_to(np.ravel(margins), 4)
+        if nodes is None:
+            flat = _flat_positions(cloth)
+            flat = flat - flat.min(axis=0) + [left, top]
+            size = flat.max(axis=0) + np.array([right, bottom])
+            side = int(np.clip(3 * len(flat) ** 0.5, _VERTICES_A_SIDE, _MAX_SCATTERED_SIDE))
+            weights = _polyharmonic(flat, size, shape or (side, side))
+            return cls(None, None, None, (float(size[0]), float(size[1])), flat / size, weights)
         shape = shape or (max(_VERTICES_A_SIDE, 4 * len(nodes) - 3), max(_VERTICES_A_SIDE, 4 * nodes.shape[1] - 3))
         rest = np.asarray(cloth.rest_positions, float)[nodes]
         down, v, height = _along(rest, top, bottom, shape[0])
@@ -51,11 +67,18 @@ class Surface:
 
     @property
     def shape(self) -> tuple[int, int]:
+        if self.weights is not None:
+            return len(self.weights), self.weights.shape[1]
+        assert self.down is not None and self.across is not None
         return len(self.down), len(self.across)
 
     @full_precision
     def __call__(self, markers: Any) -> Any:
         """Vertices `(..., rows, columns, 3)` from markers `(..., markers, 3)`."""
+        if self.weights is not None:
+            weights = self.weights.reshape(-1, len(self.marker_uv)).astype(markers.dtype, copy=False)
+            return (weights @ markers).reshape(*markers.shape[:-2], *self.shape, 3)
+        assert self.down is not None and self.across is not None
         grid = markers[..., self.nodes, :]
         rows = self.down.astype(grid.dtype) @ grid.reshape(*grid.shape[:-2], -1)
         return self.across.astype(grid.dtype) @ rows.reshape(*rows.shape[:-1], -1, 3)
@@ -85,3 +108,21 @@ def _along(
     spline = make_interp_spline(knots, np.eye(len(knots)), min(len(knots) - 1, 3))
     # Beyond the outer markers the cloth goes straight on, where a cubic would curl away.
     return spline(inside) + (places - inside)[:, None] * spline(inside, 1), knots / length, length
+
+
+def _flat_positions(cloth: Cloth) -> Flat:
+    if cloth.flat_positions is not None:
+        return np.asarray(cloth.flat_positions, float)
+    rest = np.asarray(cloth.rest_positions, float)
+    return upright(flatten(rest[None]).flat, rest, up_axis(cloth.up))
+
+
+def _polyharmonic(
+    flat: Flat, size: Float[np.ndarray, "2"], shape: tuple[int, int]
+) -> Float[np.ndarray, "rows columns markers"]:
+    for count in shape:
+        require_count("a surface's vertices on a side, less one,", count - 1, _MAX_VERTICES_A_SIDE)
+    require_count("a surface's vertices times its markers", shape[0] * shape[1] * len(flat), _MAX_WEIGHTS)
+    scale = np.array([1, _DOWNWARD_SCALE]) / size.max()
+    spline = RBFInterpolator(flat * scale, np.eye(len(flat)), kernel="cubic", smoothing=1e-9)
+    return spline(sheet_uv(shape) * size * scale).reshape(*shape, -1)

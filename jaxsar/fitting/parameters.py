@@ -14,7 +14,7 @@ from jaxsar.tracking.tracker import ClothTracker
 Changes = list[tuple[Float[Array, " groups"], Float[Array, "..."]]]
 """For each parameter, a change that groups of its entries share, and one for each entry."""
 
-_FIXED = {"rest_positions", "acceleration", "rope_diameter", "patience", "jump_threshold"}
+_FIXED = {"rest_positions", "flat_positions", "acceleration", "rope_diameter", "patience", "jump_threshold"}
 _FIXED_MODULES = {"flows", "pin_motion", "integrator", "filter"}
 # How far a step of the optimiser moves a group and a single entry, on a logarithmic scale.
 _USUAL_RATES = (1.0, 0.7)

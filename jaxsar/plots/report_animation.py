@@ -19,7 +19,7 @@ from jaxsar.tracking.tracker import ClothTracker
 def report_animation(tracker: ClothTracker, take: Take, forecast: Forecast) -> tuple[bytes, str] | None:
     """A GIF and its caption: the stage for a cloth, and the forecast over the markers for a rope."""
     mesh, take = tracker.cloth.mesh, take[: int(np.searchsorted(take.times, take.times[0] + 30))]
-    if mesh.grid_nodes is not None and min(mesh.grid_nodes.shape) > 1:
+    if len(mesh.triangles):
         # A take can be too short or too full of gaps for a stage.
         with contextlib.suppress(InputError):
             surface = Surface.of(tracker.cloth)

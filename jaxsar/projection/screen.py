@@ -66,7 +66,7 @@ class Screen:
     ) -> None:
         """`monitor` counts from 0, and None opens a window. A script that uses this needs a `__main__` guard."""
         processes = multiprocessing.get_context("spawn")
-        values = processes.RawArray("d", 4 + 9 * surface.nodes.size)
+        values = processes.RawArray("d", 4 + 9 * len(surface.marker_uv))
         self._shared = _Shared(processes.RawValue(_Controls, delay, True), values)
         self._news, sender = processes.Pipe(duplex=False)
         arguments = self._shared, sender, View.of(projector, mirrored), surface, texture, monitor
