@@ -1,0 +1,194 @@
+"""The forecast that learns: a network's terms and the cloth model's forecast, weighted by how they have been doing."""
+
+import functools
+from importlib import resources
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.learning.calibration import Calibration
+from jaxsar.learning.filter_bank import CHANNELS, FilterBank, Neighbours, Points
+from jaxsar.learning.network import VECTORS, Graph, MotionNetwork, Scalars, Terms
+from jaxsar.learning.pending import Issued, Pending
+from jaxsar.learning.regression import Features, PerFeature, Regression
+from jaxsar.numerics import Scalar, as_floats, choose, dot3, require_positive, require_shape
+
+PerMarker = Float[Array, " markers"]
+Flags = Bool[Array, " markers"]
+# The cloth model's forecast, the last miss, its mean over the cloth, the network's terms, and the filter bank.
+_PENALTIES = np.repeat([0.05, 1.0, 1.0, 1.0, 3.0], [1, 1, 1, VECTORS, CHANNELS])
+FEATURES = len(_PENALTIES)
+MIN_HORIZON = 0.01
+_HORIZON_MEMORY, _PIN_WEIGHT, _WILD_MISS = 0.5, 0.2, 4.0
+
+
+class Observation(NamedTuple):
+    positions: Points
+    """As measured where that is `trusted`, and otherwise as estimated."""
+    trusted: Flags
+    continuous: Flags
+    """False where the way from the last position was no motion: a jump, or a return from hiding."""
+    dt: Float[Array, ""]
+    starting: Bool[Array, ""]
+
+
+class Surroundings(NamedTuple):
+    neighbours: Neighbours
+    up: Float[Array, "3"]
+    is_free: Bool[np.ndarray, " markers"]
+
+
+class LearnerState(NamedTuple):
+    bank: FilterBank
+    positions: Points
+    untrusted_for: PerMarker
+    """Seconds since each marker's last sound reading."""
+    horizon: Float[Array, ""]
+    """It follows the horizons that are asked for, and is zero before the first frame."""
+    pending: Pending
+    regression: Regression
+    weights: PerFeature
+    calibration: Calibration
+    last_miss: Points
+    forecast: Points
+    deviation: PerMarker
+
+    @property
+    def trusted(self) -> Flags:
+        return self.untrusted_for == 0
+
+    @property
+    def velocities(self) -> Points:
+        return self.bank.pace() / jnp.maximum(self.horizon, MIN_HORIZON)
+
+    @property
+    def model_share(self) -> Float[Array, ""]:
+        return self.weights[0].clip(0, 1)
+
+    def covariance(self) -> Float[Array, "markers 3 3"]:
+        return self.deviation[:, None, None] ** 2 * self.calibration.covariance()
+
+
+class Learner(eqx.Module):
+    """What a tracker knows of motion before its first frame. What it learns on the way is in its state."""
+
+    network: MotionNetwork
+    weights: PerFeature = eqx.field(converter=as_floats)
+    """Those that the regression starts from, and returns to when it has no evidence."""
+    memory: Scalar = eqx.field(converter=as_floats, default=6.0)
+    """Seconds over which old misses fade."""
+    traits: Scalars | None = None
+    """What a fit has learnt about each marker."""
+
+    def __check_init__(self) -> None:
+        require_shape("the learner's weights", self.weights, FEATURES)
+        require_positive("the learner's memory", self.memory)
+
+    @classmethod
+    def pretrained(cls) -> Self:
+        """With the network that was trained on simulations."""
+        structure, leaves = _shipped_network()
+        return cls(jax.tree.unflatten(structure, map(as_floats, leaves)), np.zeros(FEATURES))
+
+    def __repr__(self) -> str:
+        return f"Learner({'pretrained' if self.traits is None else 'fitted'})"
+
+    def init(self, markers: int) -> LearnerState:
+        points = jnp.zeros((3, markers))
+        return LearnerState(
+            bank=FilterBank.blank(markers),
+            positions=points,
+            untrusted_for=jnp.ones(markers),
+            horizon=jnp.zeros(()),
+            pending=Pending.blank(markers, FEATURES),
+            regression=Regression.blank(FEATURES),
+            weights=self.weights,
+            calibration=Calibration.blank(),
+            last_miss=points,
+            forecast=points,
+            deviation=jnp.zeros(markers),
+        )
+
+    def observe(self, state: LearnerState, seen: Observation, horizon: Scalar, around: Surroundings) -> LearnerState:
+        """Take in a frame, and learn from the forecast that has fallen due."""
+        horizon, dt = jnp.maximum(horizon, MIN_HORIZON), seen.dt
+        horizon += jnp.where(seen.starting, 0, jnp.exp(-dt / _HORIZON_MEMORY) * (state.horizon - horizon))
+        # An estimate leaps when its marker is found faulty, and the marker's last moves were not the cloth's.
+        astray = ~(seen.continuous | seen.trusted)
+        state = state._replace(bank=state.bank.borrowing(astray, around.neighbours))
+        moves = jnp.where(seen.continuous, seen.positions - state.positions, dt * state.velocities)
+        bank = choose(seen.starting, FilterBank.blank(len(seen.trusted)), state.bank)
+        bank = bank.after(
+            seen.positions, moves * ~seen.starting, dt / horizon, around.neighbours, self.network.whitening
+        )
+        broken = seen.starting | (2 * seen.continuous.sum() < len(seen.trusted))
+        pending, due, share = state.pending.after(dt, broken)
+        known = seen.trusted & state.trusted & seen.continuous & (due.deviation > 0)
+        state = self._learn(state, due, state.positions + share * moves, known, around.is_free)
+        return state._replace(
+            bank=bank,
+            positions=seen.positions,
+            untrusted_for=jnp.where(seen.trusted, 0, state.untrusted_for + dt + 1e-6),
+            horizon=horizon,
+            pending=pending,
+            last_miss=jnp.where(broken, 0, state.last_miss),
+        )
+
+    def issue(
+        self, state: LearnerState, modelled: Points | None, usable: Bool[Array, ""], around: Surroundings
+    ) -> LearnerState:
+        """Forecast by the state's horizon. `modelled` is the cloth model's forecast, which may not be `usable`."""
+        terms = self.network(graph_of(state.bank, state.positions, state.horizon, around), self.traits)
+        uncorrected = state.positions + terms.moves.sum(axis=-1)
+        features = _features(
+            state, terms, 0 * uncorrected if modelled is None else jnp.where(usable, modelled - uncorrected, 0)
+        )
+        forecast = uncorrected + features @ state.weights
+        deviation, covariance = terms.deviation * state.trusted, state.calibration.covariance()
+        issued = Issued(features, uncorrected, forecast, deviation, covariance, state.horizon)
+        pending = state.pending.adding(issued, state.horizon)
+        return state._replace(pending=pending, forecast=forecast, deviation=terms.deviation)
+
+    def _learn(
+        self, state: LearnerState, due: Issued, actual: Points, known: Flags, is_free: np.ndarray
+    ) -> LearnerState:
+        def learnt() -> tuple[Regression, PerFeature, Calibration, Points]:
+            deviation = jnp.where(known, due.deviation, 1)
+            misses, shares = known * (actual - due.forecast) / deviation, known * np.where(is_free, 1, _PIN_WEIGHT)
+            usual = jnp.trace(due.covariance) * _WILD_MISS**2
+            # A wild miss, such as a glitch causes, counts by its size and not by its square.
+            weights = due.span * shares / shares.sum() / deviation**2 / jnp.sqrt(1 + dot3(misses, misses) / usual)
+            kept, targets = jnp.exp(-due.span / self.memory), known * (actual - due.uncorrected)
+            regression = state.regression.after(due.features, targets, weights, kept)
+            scored = (known & is_free) / jnp.maximum((known & is_free).sum(), 1)
+            calibration = state.calibration.after(misses, due.covariance, scored, due.span)
+            return regression, regression.solve(self.weights, as_floats(_PENALTIES)), calibration, targets
+
+        before = state.regression, state.weights, state.calibration, state.last_miss
+        regression, weights, calibration, last_miss = jax.lax.cond(known.any() & (due.span > 0), learnt, lambda: before)
+        sound = jnp.isfinite(weights).all()
+        regression, weights = choose(sound, (regression, weights), (Regression.blank(FEATURES), self.weights))
+        return state._replace(regression=regression, weights=weights, calibration=calibration, last_miss=last_miss)
+
+
+def graph_of(bank: FilterBank, positions: Points, horizon: Scalar, around: Surroundings) -> Graph:
+    each = jnp.ones_like(bank.age)
+    return Graph(bank, positions, around.neighbours, around.up[:, None] * each, horizon * each, each[None])
+
+
+def _features(state: LearnerState, terms: Terms, by_the_model: Points) -> Features:
+    everywhere = jnp.broadcast_to(state.last_miss.mean(axis=1, keepdims=True), state.last_miss.shape)
+    singles = jnp.stack([by_the_model, state.last_miss, everywhere], axis=-1)
+    return jnp.concatenate([singles, terms.moves[..., 1:], terms.channels], axis=-1)
+
+
+@functools.cache
+def _shipped_network() -> tuple[jax.tree_util.PyTreeDef, list[np.ndarray]]:
+    """scripts/pretraining/train.py writes the file."""
+    blank = jax.eval_shape(lambda: MotionNetwork.drawn(0, jnp.eye(CHANNELS), jnp.zeros(CHANNELS)))
+    with resources.files(__package__).joinpath("pretrained.npz").open("rb") as stream, np.load(stream) as stored:
+        return jax.tree.structure(blank), [stored[f"arr_{index}"] for index in range(len(stored.files))]
