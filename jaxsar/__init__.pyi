@@ -64,6 +64,7 @@ from .io.takes import write_take as write_take
 from .io.video import read_video as read_video
 from .layout.discovery import Layout as Layout
 from .layout.discovery import find_layout as find_layout
+from .learning.learner import Learner as Learner
 from .live.natnet_source import NatNetSource as NatNetSource
 from .live.osc import OscSender as OscSender
 from .live.recorder import Recorder as Recorder
@@ -95,7 +96,10 @@ from .scoring.scores import estimate_errors as estimate_errors
 from .sweeps.runner import run_sweep as run_sweep
 from .takes.take import Frame as Frame
 from .takes.take import Take as Take
+from .tracking.diagnosis import Fault as Fault
+from .tracking.diagnosis import find_faults as find_faults
 from .tracking.gate import Gate as Gate
+from .tracking.local import LocalKalman as LocalKalman
 from .tracking.noise import ClothNoise as ClothNoise
 from .tracking.noise import NodeNoise as NodeNoise
 from .tracking.noise import PlainNoise as PlainNoise

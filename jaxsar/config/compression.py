@@ -17,7 +17,7 @@ from jaxsar.identification.optimisers import Search
 from jaxsar.identification.placement import Placement
 from jaxsar.io.config import Section
 from jaxsar.takes.take import Take
-from jaxsar.tracking.tracker import MAX_MARKERS
+from jaxsar.tracking.tracker import MAX_DENSE_MARKERS
 
 
 class Coarse(Section):
@@ -48,9 +48,10 @@ class CompressionConfig(Scenario):
         """The starting cloth, and the path of the fine nodes that it keeps: those nearest to an even grid."""
         (rows, columns), fine = self.coarse.grid, self.cloth()
         grid = fine.mesh.grid_nodes
-        if grid is None or rows > len(grid) or columns > grid.shape[1] or rows * columns > MAX_MARKERS:
+        if grid is None or rows > len(grid) or columns > grid.shape[1] or rows * columns > MAX_DENSE_MARKERS:
             raise InputError(
-                f"the cloth must be a grid of {rows}x{columns} or finer, and the coarse one at most {MAX_MARKERS} nodes"
+                f"the cloth must be a grid of {rows}x{columns} or finer, "
+                f"and the coarse one at most {MAX_DENSE_MARKERS} nodes"
             )
         nodes = Placement(np.linspace(0, 1, rows), np.linspace(0, 1, columns)).nearest_nodes(grid)
         material = self.coarse.material or self.material.model_copy(

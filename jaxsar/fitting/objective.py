@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxsar.fitting.windows import Window
 from jaxsar.takes.take import Frame
-from jaxsar.tracking.forecasting import forecast_positions
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import ClothTracker, pipeline_of
 
@@ -26,13 +25,13 @@ def window_cost(
     dynamics = pipeline.estimator.dynamics
 
     def advance(state: TrackerState, frame: Frame) -> tuple[TrackerState, tuple[Array, Array, Array]]:
-        state = pipeline.absorb(state, frame)
+        state = pipeline.absorb(state, frame, tracker.horizon)
         return state, (state.belief.mean, state.time, state.report.log_likelihood)
 
     state, (means, times, log_likelihoods) = jax.lax.scan(advance, state, window.frames)
     scored = slice(stride - 1, None, stride)
     forecast = jax.vmap(
-        lambda mean, time: forecast_positions(dynamics, mean, time, tracker.horizon, tracker.forecast_steps)
+        lambda mean, time: pipeline.estimator.forecast(mean, time, tracker.horizon, tracker.forecast_steps)
     )
     wanted = jnp.asarray(window.targets[scored])
     weights = jnp.isfinite(wanted).all(axis=-1) * np.where(tracker.cloth.is_free, 1, _PIN_WEIGHT)

@@ -24,12 +24,15 @@ from jaxsar.cloth.springs import Fabric, Hooke, Springs
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
 from jaxsar.io.files import PathLike, readable, replacing
+from jaxsar.learning.learner import Learner
+from jaxsar.learning.network import LinkLayer, MarkerLayer, MotionNetwork
 from jaxsar.tracking.gate import Gate
+from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.noise import ClothNoise, NodeNoise, PlainNoise
 from jaxsar.tracking.tracker import ClothTracker
 from jaxsar.tracking.unknown_forces import UnknownForces
 
-FORMAT, VERSION = "jaxsar model", 1
+FORMAT, VERSION = "jaxsar model", 2
 MAX_MODEL_BYTES = 100_000_000
 _DESCRIPTION = "model.json"
 # The names of these classes and of their fields are part of the format.
@@ -38,6 +41,7 @@ _STORED_TYPES = (
     *(BackwardEuler, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4, Cholesky, ConjugateGradient),
     *(ExtendedKalman, UnscentedKalman, CubatureKalman),
     *(ClothTracker, PlainNoise, ClothNoise, NodeNoise, UnknownForces, Gate),
+    *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer),
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.filters.gaussian import Gaussian
-from jaxsar.filters.kalman import GaussianFilter
+from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.filters.update import factorise_seen
 from jaxsar.numerics import Scalar, full_precision
 from jaxsar.tracking.estimator import Estimator, PerMarker, Prediction, Seen, SharedGain, Sightings, Update
@@ -56,6 +56,16 @@ class DenseEstimator(Estimator):
         belief, innovation = self.filter.update(self.dynamics, prediction.belief, measurement, noise)
         gain = self._gain(prediction.belief, noise, sightings.seen, dt) if self.gain_lifetime else None
         return Update(belief, innovation.squared_distance, innovation.log_likelihood, gain)
+
+    def forecast_covariance(
+        self, belief: Gaussian, time: Scalar, horizon: Scalar, steps: int
+    ) -> Float[Array, "markers 3 3"]:
+        """Carry the covariance along the mean's path, to first order."""
+        dynamics, dt, count = self.dynamics, horizon / steps, 3 * len(self.dynamics.nodes)
+        times = time + dt * jnp.arange(steps)
+        end, _ = jax.lax.scan(lambda at, now: (ExtendedKalman().predict(dynamics, at, dt, now), None), belief, times)
+        blocks = marker_blocks(end.covariance[:count, :count], count // 3)
+        return jnp.moveaxis(dynamics.on_all_nodes(blocks, 0.0), -1, 0)
 
     def _spread(self, belief: Gaussian) -> Blocks:
         dynamics, count = self.dynamics, len(self.dynamics.nodes)

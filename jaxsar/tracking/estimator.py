@@ -4,15 +4,18 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.filters.gaussian import Gaussian
+from jaxsar.cloth.forces import GRAVITY
+from jaxsar.filters.gaussian import Gaussian, Vector, diagonal
 from jaxsar.numerics import Scalar
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.sensors import Blocks, Points, Readings
 
 PerMarker = Float[Array, " tracked"]
 Seen = Bool[Array, " tracked"]
+_MAX_MEAN_ACCELERATION = 10 * GRAVITY
 
 
 class Prediction(NamedTuple):
@@ -61,6 +64,28 @@ class Estimator(eqx.Module):
     dynamics: ClothDynamics
     max_step: float = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+
+    @property
+    def uses_cloth_model(self) -> bool:
+        return True
+
+    def variances(self, belief: Gaussian) -> Array:
+        return diagonal(belief.covariance)
+
+    def forecast(self, mean: Vector, time: Scalar, horizon: Scalar, steps: int) -> Float[Array, "markers 3"]:
+        """Integrate the mean. A marker whose path blows up keeps its velocity instead."""
+        dynamics = self.dynamics
+        end = dynamics.integrate(mean, time, horizon, steps)
+        start, positions = dynamics.unpack(mean, time)[0], dynamics.unpack(end, time + horizon)[0].positions
+        straight = start.positions + horizon * start.velocities
+        plausible = jnp.square(positions - straight).sum(axis=-1) <= (_MAX_MEAN_ACCELERATION * horizon**2 / 2) ** 2
+        return jnp.where(plausible[:, None], positions, straight)
+
+    @abc.abstractmethod
+    def forecast_covariance(
+        self, belief: Gaussian, time: Scalar, horizon: Scalar, steps: int
+    ) -> Float[Array, "markers 3 3"]:
+        """What the filter itself expects of the forecast."""
 
     @abc.abstractmethod
     def start(self, positions: Points, seen: Seen) -> Gaussian:

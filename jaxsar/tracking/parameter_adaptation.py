@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.compilation import tuned_jit
+from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
 from jaxsar.takes.take import Frame, FrameLike, Take
-from jaxsar.tracking.forecasting import forecast_positions
+from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, TrackerState
 from jaxsar.tracking.tracker import ClothTracker, pipeline_of
@@ -39,7 +40,7 @@ class AdaptiveTracker(eqx.Module):
         require_positive("the memory", self.memory)
 
     def init(self) -> AdaptiveState:
-        state = replace(self.tracker, gain_lifetime=0).init()
+        state = _dense(self.tracker).init()
         return AdaptiveState(state, jnp.zeros(3), jnp.zeros((3, len(state.belief.mean))), jnp.zeros((3, 3)))
 
     def step(self, state: AdaptiveState, frame: FrameLike) -> tuple[AdaptiveState, Forecast]:
@@ -54,10 +55,15 @@ class AdaptiveTracker(eqx.Module):
         return forecast._replace(times=take.times + self.tracker.horizon), factors
 
 
+def _dense(tracker: ClothTracker) -> ClothTracker:
+    """Only a filter that uses the cloth model can adapt it. A shared gain would leave the covariance behind."""
+    filter = ExtendedKalman() if isinstance(tracker.filter, LocalKalman) else tracker.filter
+    return replace(tracker, filter=filter, gain_lifetime=0)
+
+
 def _pipeline(tracker: ClothTracker, log_factors: Array) -> Pipeline:
-    """A shared gain would leave the covariance behind the changing cloth, so every frame gets its own."""
     stiffness, damping, drag = jnp.exp(log_factors)
-    changed = replace(tracker, cloth=tracker.cloth.scaled(stiffness, damping, drag=drag), gain_lifetime=0)
+    changed = replace(_dense(tracker), cloth=tracker.cloth.scaled(stiffness, damping, drag=drag))
     return pipeline_of(changed, frozen_jacobian=True)
 
 
@@ -70,8 +76,8 @@ def _step(adaptive: AdaptiveTracker, state: AdaptiveState, frame: Any) -> tuple[
         pipeline = _pipeline(tracker, state.log_factors + change)
         mean = state.tracker.belief.mean + change @ state.sensitivity
         before = state.tracker._replace(belief=state.tracker.belief._replace(mean=mean))
-        after = pipeline.absorb(before, frame)
-        expected = forecast_positions(pipeline.estimator.dynamics, mean, before.time, frame.dt, tracker.substeps)
+        after = pipeline.absorb(before, frame, tracker.horizon)
+        expected = pipeline.estimator.forecast(mean, before.time, frame.dt, tracker.substeps)
         trusted = jnp.isfinite(frame.positions).all(axis=1) & ~after.report.outliers & tracker.cloth.is_free
         misses = jnp.where(trusted[:, None], jnp.nan_to_num(frame.positions) - expected, 0).ravel()
         return (after.belief.mean, misses), (after, misses)

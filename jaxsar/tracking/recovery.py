@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxsar.filters.gaussian import Gaussian, Vector, diagonal
+from jaxsar.filters.gaussian import Gaussian, Vector
 from jaxsar.filters.status import Status
 from jaxsar.tracking.dynamics import ClothDynamics
-from jaxsar.tracking.estimator import Prediction, Sightings
+from jaxsar.tracking.estimator import Estimator, Prediction, Sightings
 from jaxsar.tracking.gate import typical_value
 from jaxsar.tracking.sensors import Points
 
@@ -18,12 +18,12 @@ _LOST_DEVIATIONS = 30.0
 _MAX_SPEED = 50.0
 
 
-def has_diverged(dynamics: ClothDynamics, prediction: Prediction, sightings: Sightings, updated: Gaussian) -> Flag:
-    seen, count = sightings.seen, sightings.positions.size
+def has_diverged(estimator: Estimator, prediction: Prediction, sightings: Sightings, updated: Gaussian) -> Flag:
+    dynamics, seen, count = estimator.dynamics, sightings.seen, sightings.positions.size
     misses = jnp.square(sightings.positions - dynamics.positions(prediction.belief.mean)).sum(axis=0)
     far = seen & (misses > dynamics.cloth.springs.rest_length.mean() ** 2)
     lost = (typical_value(sightings.squares, seen) > _LOST_DEVIATIONS**2) & (2 * far.sum() > seen.sum())
-    finite = jnp.isfinite(updated.mean).all() & jnp.isfinite(diagonal(updated.covariance)).all()
+    finite = jnp.isfinite(updated.mean).all() & jnp.isfinite(estimator.variances(updated)).all()
     return lost | ~finite | (jnp.abs(updated.mean[count : 2 * count]).max() > _MAX_SPEED)
 
 

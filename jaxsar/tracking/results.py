@@ -8,11 +8,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.status import Status
+from jaxsar.learning.learner import LearnerState
 from jaxsar.numerics import is_traced
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.matching import AssociationMemory
+from jaxsar.tracking.completion import ShapeMemory
 from jaxsar.tracking.estimator import SharedGain
-from jaxsar.tracking.fallback import Fallback
+from jaxsar.tracking.faults import FaultMemory
 from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.noise_adaptation import NoiseAdaptation
 
@@ -23,14 +25,14 @@ class Report(NamedTuple):
     status: Int[Array, "*frames"]
     """A `Status`."""
     outliers: Bool[Array, "*frames markers"]
-    """The markers that the gate doubted."""
+    """The markers that the gate doubted, or that were left out as faulty."""
     surprise: Float[Array, "*frames"]
     """The squared Mahalanobis distance for each coordinate seen. It averages 1 if the noise is modelled well."""
     log_likelihood: Float[Array, "*frames"]
     matches: Int[Array | np.ndarray, "*frames markers"]
     """Which of the frame's points each marker was, or -1 if it was not seen."""
     fallback: Float[Array, "*frames"]
-    """The share of the forecast that is straight lines, because the model cannot follow this motion."""
+    """The share of the forecast that does not come from the cloth model."""
 
 
 class TrackerState(NamedTuple):
@@ -41,9 +43,11 @@ class TrackerState(NamedTuple):
     gate: GateMemory
     noise: NoiseAdaptation
     association: AssociationMemory
-    fallback: Fallback
     report: Report
     gain: SharedGain | None = None
+    faults: FaultMemory | None = None
+    shape: ShapeMemory | None = None
+    learning: LearnerState | None = None
 
 
 class Forecast(NamedTuple):

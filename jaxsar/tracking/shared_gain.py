@@ -51,6 +51,9 @@ class SharedGainEstimator(Estimator):
     def start(self, positions: Points, seen: Seen) -> Gaussian:
         return self.dense.start(positions, seen)
 
+    def forecast_covariance(self, belief: Gaussian, time: Scalar, horizon: Scalar, steps: int) -> Array:
+        return self.dense.forecast_covariance(belief, time, horizon, steps)
+
     def predict(self, belief: Gaussian, time: Scalar, dt: Scalar, extra_noise: PerMarker) -> Prediction:
         return Prediction(belief=belief._replace(mean=self.predicted), spread=self.gain.spread)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -14,22 +14,34 @@ from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, Integrator
 from jaxsar.cloth.model import Cloth
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
-from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
+from jaxsar.filters.kalman import FILTERS, ExtendedKalman, GaussianFilter
+from jaxsar.learning.learner import Learner
 from jaxsar.numerics import Scalar, is_traced, require_count, require_positive, require_shape
 from jaxsar.takes.take import Frame, FrameLike, Take
-from jaxsar.tracking.association.labels import cloud_size, in_marker_order, packed, padded
+from jaxsar.tracking.association.labels import (
+    by_majority,
+    cloud_size,
+    in_marker_order,
+    needs_identifying,
+    packed,
+    padded,
+)
 from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.gate import Gate
-from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
+from jaxsar.tracking.local import LocalEstimator, LocalKalman
+from jaxsar.tracking.noise import ClothNoise, Noise, NoiseMatrices, PlainNoise
 from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, Report, TrackerState
 from jaxsar.tracking.sensors import MotionCapture, Sensor
 from jaxsar.tracking.unknown_forces import UnknownForces
 
 DEFAULT_HORIZON = 0.075
-MAX_MARKERS = 400
+MAX_MARKERS, MAX_DENSE_MARKERS = 2500, 400
+# Above this many markers the filter is the local one, unless another is given.
+LOCAL_ABOVE = 50
 MAX_FORECAST_STEPS = 500
+TRACKER_FILTERS: dict[str, type[GaussianFilter | LocalKalman]] = {**FILTERS, "local": LocalKalman}
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
 _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
@@ -39,7 +51,7 @@ class ClothTracker(eqx.Module):
     """A cloth, a filter and a horizon. Each node of the cloth carries one marker."""
 
     cloth: Cloth
-    filter: GaussianFilter
+    filter: GaussianFilter | LocalKalman
     horizon: float = eqx.field(static=True)
     noise: Noise
     unknown_forces: UnknownForces | None
@@ -51,11 +63,12 @@ class ClothTracker(eqx.Module):
     explicit_jacobian: bool = eqx.field(static=True)
     marker_names: tuple[str, ...] = eqx.field(static=True)
     gain_lifetime: float = eqx.field(static=True)
+    learner: Learner | None
 
     def __init__(
         self,
         cloth: Cloth,
-        filter: GaussianFilter | None = None,
+        filter: GaussianFilter | LocalKalman | None = None,
         horizon: float = DEFAULT_HORIZON,
         *,
         noise: Noise | None = None,
@@ -68,10 +81,14 @@ class ClothTracker(eqx.Module):
         explicit_jacobian: bool = False,
         marker_names: Sequence[str] = (),
         gain_lifetime: float | None = None,
+        learner: Learner | bool | Literal["auto"] | None = "auto",
     ) -> None:
-        """The filter is the EKF, the integrator `ImplicitMidpoint`, and the noise a guess, unless given.
+        """Unless given, the integrator is `ImplicitMidpoint` and the noise is a guess.
 
         Args:
+            filter: unless given, the EKF up to 50 markers and `LocalKalman` above that.
+            learner: what corrects the forecast online. True takes the pretrained one, and False or None leaves the
+                filter's own forecast. Unless given, a tracker with a gate has one.
             unknown_forces, gate: True takes the usual one, and False or None does without.
             max_step: the longest step of integration, in seconds, between frames and in the forecast.
             substeps: the least number of predictions for each frame.
@@ -83,8 +100,13 @@ class ClothTracker(eqx.Module):
         """
         count = cloth.mesh.node_count
         require_count("the number of markers", count, MAX_MARKERS)
-        if not isinstance(filter, GaussianFilter | None):
+        if not isinstance(filter, GaussianFilter | LocalKalman | None):
             raise InputError("a cloth tracker needs a Kalman filter; for another, use run_filter on its dynamics()")
+        filter = filter or (LocalKalman() if count > LOCAL_ABOVE else ExtendedKalman())
+        if count > MAX_DENSE_MARKERS and not isinstance(filter, LocalKalman):
+            raise InputError(
+                f"the EKF, UKF and CKF take from 1 to {MAX_DENSE_MARKERS} markers, not {count}; use the local filter"
+            )
         require_count("substeps", substeps, 100)
         require_positive("max_step", max_step)
         require_positive("the horizon", horizon, or_zero=True)
@@ -94,14 +116,20 @@ class ClothTracker(eqx.Module):
             )
         if len(marker_names) not in (0, count):
             raise InputError(f"the cloth has {count} nodes, but there are {len(marker_names)} marker names")
-        self.cloth, self.filter, self.horizon = cloth, filter or ExtendedKalman(), float(horizon)
+        self.cloth, self.filter, self.horizon = cloth, filter, float(horizon)
         self.noise, self.integrator = noise or ClothNoise.guess(cloth), integrator or ImplicitMidpoint()
-        self.unknown_forces = UnknownForces.guess(cloth) if unknown_forces is True else unknown_forces or None
+        if unknown_forces is True:
+            unknown_forces = count <= MAX_DENSE_MARKERS and UnknownForces.guess(cloth)
+        self.unknown_forces = unknown_forces or None
         self.gate = Gate() if gate is True else gate or None
         self.max_step, self.substeps, self.moving_pins = float(max_step), substeps, moving_pins
         self.explicit_jacobian, self.marker_names = explicit_jacobian, tuple(marker_names)
         self.gain_lifetime = _GAIN_LIFETIME * (count > _MANY_MARKERS) if gain_lifetime is None else float(gain_lifetime)
         require_positive("gain_lifetime", self.gain_lifetime, or_zero=True)
+        wanted = self.gate is not None if isinstance(learner, str) else learner
+        self.learner = Learner.pretrained() if wanted is True else wanted or None
+        if self.learner and self.learner.traits is not None:
+            require_shape("the learner's traits", self.learner.traits[:, 0], count)
 
     @classmethod
     def plain(
@@ -221,21 +249,50 @@ class ClothTracker(eqx.Module):
 
     def label(self, take: Take, report: Report | None = None) -> Take:
         """An unlabelled take's own points, in this tracker's marker order, by the `report` of a run or by a new run."""
-        matches = np.asarray((report or self.run(take, unlabelled=True).report).matches)[..., None]
-        positions = np.where(matches < 0, np.nan, np.take_along_axis(take.positions, matches, axis=1))
-        return replace(take, positions=positions, names=self.marker_names)
+        return _picked(take, np.asarray((report or self.run(take, unlabelled=True).report).matches), self.marker_names)
+
+    def having_learnt(self, state: TrackerState) -> "ClothTracker":
+        """This tracker, changed to start from what it has learnt up to that state."""
+        if self.learner is None or state.learning is None:
+            return self
+        return replace(self, learner=replace(self.learner, weights=state.learning.weights))
+
+    def identify(self, take: Take) -> Take:
+        """As `label`, for a take whose columns follow one marker for a while. Each such stretch gets one label."""
+        follower = ClothTracker(self.cloth, LocalKalman(), learner=None)
+        matches = by_majority(take, np.asarray(follower.run(take, unlabelled=True).report.matches), self.cloth)
+        return _picked(take, matches, self.marker_names)
 
     def in_marker_order(self, take: Take) -> Take:
-        """The take with its markers as this tracker expects them: by name if the names match, else as they are."""
+        """The take with its markers as this tracker expects them.
+
+        They are matched by name if the names match, by the cloth's shape if the system gave no names, and otherwise
+        stay as they are.
+        """
+        if needs_identifying(take, self.cloth, self.marker_names):
+            return self.identify(take)
         return in_marker_order(take, self.cloth, self.marker_names)
 
 
 def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jacobian: bool = False) -> Pipeline:
     """The path that the tracker's frames take. The sensor is labelled motion capture unless given."""
-    dynamics = replace(tracker.dynamics(), sensor=sensor or MotionCapture(), frozen_jacobian=frozen_jacobian)
-    gain_lifetime = tracker.gain_lifetime * dynamics.sensor.reads_positions
-    estimator = DenseEstimator(dynamics, tracker.max_step, tracker.substeps, tracker.filter, gain_lifetime)
-    return Pipeline(estimator, tracker.gate, tracker.forecast_steps)
+    sensor, steps = sensor or MotionCapture(), (tracker.max_step, tracker.substeps)
+    if isinstance(tracker.filter, LocalKalman):
+        # These dynamics only lay out the state, so they need none of the noise matrices, which grow with the square.
+        cloth, no_noise = replace(tracker.cloth, pin_motion=None), NoiseMatrices(*[jnp.zeros(0)] * 3)
+        dynamics = ClothDynamics(cloth, tracker.integrator, no_noise, None, moving_pins=True, sensor=sensor)
+        estimator = LocalEstimator(dynamics, *steps, tracker.filter)
+    else:
+        dynamics = replace(tracker.dynamics(), sensor=sensor, frozen_jacobian=frozen_jacobian)
+        estimator = DenseEstimator(dynamics, *steps, tracker.filter, tracker.gain_lifetime * sensor.reads_positions)
+    return Pipeline(
+        estimator, tracker.gate, tracker.learner if sensor.reads_positions else None, tracker.forecast_steps
+    )
+
+
+def _picked(take: Take, matches: np.ndarray, names: tuple[str, ...]) -> Take:
+    positions = np.take_along_axis(take.positions, matches[..., None], axis=1)
+    return replace(take, positions=np.where(matches[..., None] < 0, np.nan, positions), names=names)
 
 
 def _as_arrays(*parts: Any) -> list[Any]:

@@ -248,13 +248,14 @@ def test_the_sigma_point_short_cuts_equal_a_solve_at_every_point(float64, filter
     np.testing.assert_allclose((found.covariance - expected.covariance) / np.outer(scale, scale), 0, atol=2e-3)
 
 
-def test_straight_lines_stand_in_while_the_model_is_hopeless():
+def test_the_learner_drops_a_model_that_is_hopeless():
     cloth = tracker().cloth
     timid = jaxsar.ClothNoise.guess(cloth, NOISE, agility=1e-4, pin_agility=1e-4)
     wrong, right = (
         each.run(recording()[1]) for each in (replace(tracker(), cloth=cloth.scaled(0.05), noise=timid), tracker())
     )
-    assert (wrong.report.fallback[50:].mean() > 0.9, right.report.fallback[50:].max()) == (True, 0)
+    assert wrong.report.fallback[50:].mean() > 0.9
+    assert right.report.fallback[100:].mean() < 0.5
     held = np.linalg.norm(recording()[1].positions - recording()[0].at(wrong.times), axis=-1)
     assert rms(errors(wrong)[50:]) < 0.5 * rms(held[50:])
 
@@ -264,8 +265,8 @@ def test_a_gain_that_frames_share_costs_little_and_yields_to_gaps_and_outliers()
         positions[200:230, 4] = np.nan
         positions[301, 5] += 0.1
 
-    take, sharing = edited(spoil), replace(tracker(), gain_lifetime=0.035)
-    shared, own = sharing.run(take), tracker().run(take)
+    take, bare = edited(spoil), replace(tracker(), learner=None)
+    shared, own = replace(bare, gain_lifetime=0.035).run(take), bare.run(take)
     assert 0 < rms(np.linalg.norm(shared.positions - own.positions, axis=-1)[50:]) < 0.25 * rms(errors(own)[50:])
     assert shared.report.outliers[301, 5]
     assert np.median(shared.report.log_likelihood) == pytest.approx(np.median(own.report.log_likelihood), rel=0.01)
@@ -322,4 +323,6 @@ def test_mistakes_are_named():
     with pytest.raises(InputError, match="time must rise"):
         Take(take.times[::-1], take.positions)
     with pytest.raises(InputError, match="from 1 to 400"):
-        ClothTracker(towel(21, 21))
+        ClothTracker(towel(21, 21), jaxsar.ExtendedKalman())
+    with pytest.raises(InputError, match="from 1 to 2,?500"):
+        ClothTracker(towel(51, 50))

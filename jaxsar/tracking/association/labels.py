@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
-from jaxsar.takes.names import columns_by_name
+from jaxsar.takes.names import columns_by_name, is_nameless
 from jaxsar.takes.take import Take
-from jaxsar.tracking.association.search import strain_costs
+from jaxsar.tracking.association.search import marker_spacing, strain_costs
 
 MAX_POINTS = 5000
 _SPARE_POINTS = 100
@@ -34,6 +35,40 @@ def in_marker_order(take: Take, cloth: Cloth, names: Sequence[str]) -> Take:
         f"{take.source} has {take.marker_count} markers, but the model has {count}; "
         "use a take and a model of the same cloth, or --unlabelled if the columns are not its markers"
     )
+
+
+def needs_identifying(take: Take, cloth: Cloth, names: Sequence[str]) -> bool:
+    """A capture system numbers the points that it cannot name anew in each take, so those numbers mean nothing."""
+    count, nameless = cloth.mesh.node_count, sum(map(is_nameless, take.names))
+    if take.names == tuple(names) and (not nameless or has_shape_of(cloth, take)):
+        return False
+    named = {
+        column for column in columns_by_name(names, take.names) if column >= 0 and not is_nameless(take.names[column])
+    }
+    return 2 * nameless >= count > len(named)
+
+
+def by_majority(
+    take: Take, matches: Int[np.ndarray, "frames markers"], cloth: Cloth
+) -> Int[np.ndarray, "frames markers"]:
+    """Give each tracklet to the marker that it was most often taken for. A tracklet is a column between two breaks."""
+    steps = np.linalg.norm(np.diff(take.positions, axis=0, prepend=np.nan), axis=-1)
+    frames, columns = np.nonzero(take.seen().T)[::-1]
+    tracklets = np.cumsum(~(steps[frames, columns] < 0.4 * float(marker_spacing(cloth)))) - 1
+    labels = np.full((len(take), take.marker_count + 1), -1)
+    np.put_along_axis(labels, matches, np.arange(matches.shape[1])[None], axis=1)
+    labels, result = labels[frames, columns], np.full_like(matches, -1)
+    if not (voters := labels >= 0).any():
+        return result
+    votes = csr_array(
+        (np.ones(voters.sum()), (tracklets[voters], labels[voters])), (tracklets[-1] + 1, matches.shape[1])
+    )
+    counts, winners = votes.max(axis=1).toarray().ravel(), np.ravel(votes.argmax(axis=1))
+    # The surest tracklets are written last, so that they win where two claim one marker.
+    order = np.argsort(counts[tracklets], kind="stable")
+    order = order[(counts >= np.bincount(tracklets) / 4)[tracklets[order]]]
+    result[frames[order], winners[tracklets[order]]] = columns[order]
+    return result
 
 
 def has_shape_of(cloth: Cloth, take: Take) -> bool:

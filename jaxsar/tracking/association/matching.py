@@ -13,17 +13,18 @@ from jaxsar.tracking.association.assignment import (
     Cloud,
     Matches,
     assign,
+    assign_greedily,
     gather,
     matched,
-    separations,
     taken,
 )
+from jaxsar.tracking.association.nearby import nearby_points
 from jaxsar.tracking.association.search import marker_spacing, misfit, search, strain_costs
 
 _GATE = 5.0  # standard deviations
 # Shares of the spacing: the least radius of a gate, what a second without a point adds to it, and the most.
 _MIN_RADIUS, _WIDENING, _MAX_RADIUS = 0.2, 1.5, 1.0
-_MAX_UNSEEN_SECONDS = 0.3
+_MAX_UNSEEN_SECONDS, _MAX_COMPARED_WITH_ALL = 0.3, 64
 _STRAINED, _PATIENCE_SECONDS, _CLEAR_GAIN = 6.0, 0.1, 3.0
 
 
@@ -32,10 +33,12 @@ class AssociationMemory(NamedTuple):
 
     unseen_for: Float[Array, " markers"]
     troubled_for: Float[Array, ""]
+    columns: Matches
+    """Where labelled frames hold each marker. It differs from the markers' order after two labels were swapped."""
 
     @classmethod
     def blank(cls, markers: int) -> "AssociationMemory":
-        return cls(jnp.zeros(markers), jnp.zeros(()))
+        return cls(jnp.zeros(markers), jnp.zeros(()), jnp.arange(markers, dtype=jnp.int32))
 
 
 class Association(NamedTuple):
@@ -59,14 +62,26 @@ def associate(
     expected = jnp.where(jnp.isfinite(expected).all(), expected, cloth.rest_positions)
     spacing = marker_spacing(cloth)
     radius = _MIN_RADIUS + _WIDENING * memory.unseen_for
-    followed = assign(_costs(spread / spacing**2, radius, (cloud.T[:, None] - expected.T[..., None]) / spacing))
+    if len(expected) > _MAX_COMPARED_WITH_ALL:
+        candidates, real = nearby_points(expected, cloud, _MAX_RADIUS * spacing)
+        offsets = jnp.where(real, cloud.T[:, candidates] - expected.T[:, None], jnp.nan) / spacing
+        followed = assign_greedily(_costs(spread / spacing**2, radius, offsets), candidates, len(cloud))
+    else:
+        candidates, offsets = jnp.arange(len(cloud))[:, None], (cloud.T[..., None] - expected.T[:, None]) / spacing
+        followed = assign(_costs(spread / spacing**2, radius, offsets).T)
 
     spare = (taken(followed, len(cloud)) == 0) & jnp.isfinite(cloud).all(axis=1)
-    overlooked = ~matched(followed).all() & (spare & (separations(expected, cloud) < (2 * spacing) ** 2)).any()
+    # A large cloth always has something amiss, and its search is slow, so it takes more trouble to start one.
+    size = max(len(expected) / _MAX_COMPARED_WITH_ALL, 1)
+    beside_spare = (spare[candidates] & (dot3(offsets, offsets) < 2**2)).any(axis=0)
+    overlooked = (
+        ~matched(followed).all() & beside_spare.any() if size == 1 else (beside_spare & ~matched(followed)).sum() > size
+    )
     lost = (2 * matched(followed).sum() < len(followed)) & spare.any()
-    troubled = overlooked | lost | (jnp.nansum(strain_costs(cloth, gather(cloud, followed))) > _STRAINED)
+    strains = strain_costs(cloth, gather(cloud, followed))
+    troubled = overlooked | lost | (jnp.where(strains > 1, strains, 0).sum() > _STRAINED * size)
     troubled_for = jnp.where(troubled, memory.troubled_for + dt, 0)
-    searching = (starting & jnp.isfinite(cloud).any()) | (troubled_for > _PATIENCE_SECONDS)
+    searching = (starting & jnp.isfinite(cloud).any()) | (troubled_for > _PATIENCE_SECONDS * size)
 
     def second_opinion() -> tuple[Matches, Bool[Array, ""]]:
         found = search(cloth, expected, cloud)
@@ -77,15 +92,18 @@ def associate(
 
     matches, relabelled = jax.lax.cond(searching, second_opinion, lambda: (followed, jnp.zeros((), bool)))
     unseen_for = jnp.clip(memory.unseen_for + jnp.where(matched(matches), -2 * dt, dt), 0, _MAX_UNSEEN_SECONDS)
-    return Association(matches, relabelled, AssociationMemory(unseen_for, jnp.where(searching, 0, troubled_for)))
+    return Association(
+        matches, relabelled, memory._replace(unseen_for=unseen_for, troubled_for=jnp.where(searching, 0, troubled_for))
+    )
 
 
 def _costs(
-    spread: Float[Array, "3 3 markers"], radius: Float[Array, " markers"], offsets: Float[Array, "3 markers points"]
-) -> Float[Array, "markers points"]:
+    spread: Float[Array, "3 3 markers"], radius: Float[Array, " markers"], offsets: Float[Array, "3 points markers"]
+) -> Float[Array, "points markers"]:
     """Twice the negative log-likelihood within the gate, so that a vague marker takes no sure marker's point."""
     spread = spread + jnp.eye(3, dtype=spread.dtype)[..., None] * (radius / _GATE) ** 2
-    squares = (invert3(spread)[..., None] * offsets[:, None] * offsets).sum(axis=(0, 1))
+    precision = invert3(spread)
+    squares = sum((1 + (i != j)) * precision[i, j] * offsets[i] * offsets[j] for i in range(3) for j in range(i + 1))
     vagueness = jnp.log(dot3(spread[0], cross3(spread[1], spread[2])))
     within = (squares < _GATE**2) & (jnp.square(offsets).sum(axis=0) < _MAX_RADIUS**2)
-    return jnp.where(within, squares - _GATE**2 + (vagueness - vagueness.max())[:, None], 0)
+    return jnp.where(within, squares - _GATE**2 + vagueness - vagueness.max(), 0)

@@ -1,0 +1,55 @@
+"""Name the markers that a tracker found faulty."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsar.takes.take import Take
+from jaxsar.tracking.results import Report
+
+# The gate gives up its doubts sooner than this many seconds, so a longer spell is a fault.
+_MIN_SECONDS = 0.4
+
+
+class Fault(NamedTuple):
+    marker: int
+    kind: Literal["detached", "stuck", "swapped"]
+    start: float
+    end: float
+    """On the take's clock. It is infinite for a fault that lasts to the end."""
+    other: int | None = None
+    """The marker with which it exchanged its label."""
+
+    def describe(self, names: Sequence[str]) -> str:
+        when = f"from {self.start:.2f} s " + (f"to {self.end:.2f} s" if np.isfinite(self.end) else "on")
+        if self.other is not None:
+            return f"Markers {names[self.marker]} and {names[self.other]} had swapped labels {when}, which was mended."
+        what = "was stuck" if self.kind == "stuck" else "was off the cloth"
+        return f"Marker {names[self.marker]} {what} {when}, so it was left out and placed by its neighbours."
+
+
+def find_faults(take: Take, report: Report, *, unlabelled: bool = False) -> list[Fault]:
+    """The faults in the `report` of a run over this take, earliest first. A labelled take is in the model's order."""
+    matches, outliers, faults = np.asarray(report.matches), np.asarray(report.outliers), []
+    for marker, columns in enumerate(matches.T):
+        frames = np.flatnonzero(columns >= 0)
+        for first, last in _spells(take.times[frames], outliers[frames, marker]):
+            rows = frames[first : last + 1]
+            repeats = (np.diff(take.positions[rows, columns[rows]], axis=0) == 0).all(axis=1)
+            kind = "stuck" if repeats[:10].mean() > 0.5 else "detached"
+            faults.append(Fault(marker, kind, *_span(take.times[frames], first, last)))
+        for other in () if unlabelled else np.unique(columns[columns > marker]).tolist():
+            for first, last in _spells(take.times[frames], columns[frames] == other):
+                faults.append(Fault(marker, "swapped", *_span(take.times[frames], first, last), other))
+    return sorted(faults, key=lambda fault: fault.start)
+
+
+def _spells(times: Float[np.ndarray, " frames"], flags: Bool[np.ndarray, " frames"]) -> list[tuple[int, int]]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    return [(first, end - 1) for first, end in edges if end - first > 4 and np.ptp(times[first:end]) >= _MIN_SECONDS]
+
+
+def _span(times: Float[np.ndarray, " frames"], first: int, last: int) -> tuple[float, float]:
+    return float(times[first]), float(times[last + 1]) if last + 1 < len(times) else np.inf

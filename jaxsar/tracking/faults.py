@@ -1,0 +1,113 @@
+"""Notice markers that have fallen off, stuck, or exchanged their labels."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsar.learning.filter_bank import Neighbours, Points, links
+from jaxsar.numerics import Scalar, dot3, norm3
+
+Flags = Bool[Array, " markers"]
+PerMarker = Float[Array, " markers"]
+Columns = Int[Array, " markers"]
+# A link may exceed the longest that it has been by this share and this many jitters, and grow this much a second.
+_STRETCH, _JITTERS, _GROWTH = 0.15, 5.0, 0.5
+_TRAVEL = 0.02  # metres
+_REST_MEMORY, _JITTER_MEMORY = 0.15, 1.0
+# Seconds of one reading that make a marker stuck, and of good conduct that clear it.
+_FROZEN_SECONDS, _CLEARING_SECONDS = 0.025, 0.8
+_USUAL_REPEATS, _SWAP_GAIN, _SWAPS_A_FRAME = 0.1, 9.0, 2
+
+
+class FaultMemory(NamedTuple):
+    faulty: Flags
+    longest: Float[Array, "neighbours markers"]
+    last: Points
+    """NaN for a marker that the last frame did not show."""
+    recent: Points
+    """A running mean, from which a marker at rest does not stray."""
+    travelled: Flags
+    frozen_for: PerMarker
+    cleared_for: PerMarker
+    jitter: Float[Array, ""]
+    """The mean change of a link's length from frame to frame."""
+    repeats: Float[Array, ""]
+    """The share of sound coordinates that equal the last. It is high if a take is rounded or has no noise."""
+
+    @classmethod
+    def of(cls, rest: Points, longest: Float[Array, "neighbours markers"]) -> "FaultMemory":
+        none, zeros = jnp.zeros(rest.shape[1], bool), jnp.zeros_like(rest[0])
+        return cls(none, longest, rest + jnp.nan, rest, none, zeros, zeros, 0.05 * longest.mean(), zeros.sum() + 0.12)
+
+    def after(
+        self, readings: Points, seen: Flags, expected: Points, rest: Points, neighbours: Neighbours, dt: Scalar
+    ) -> "FaultMemory":
+        """Cloth hardly stretches, so a marker that strains its links has left it. One that repeats is stuck."""
+        readings, expected, rest, dt = jax.lax.stop_gradient((readings, expected, rest, dt))
+        points, sound = jnp.where(seen, readings, self.recent), seen & ~self.faulty
+        lengths, valid = norm3(links(points, neighbours)), seen & sound[neighbours]
+        moving = norm3(points - self.recent) > 1e-3 + 3 * self.jitter
+        travelled = self.travelled | (seen & (norm3(points - rest) > _TRAVEL))
+        # Markers that never move may belong to the furniture, so they count only while the cloth is still too.
+        among_moved = valid & travelled[neighbours]
+        judged = jnp.where(among_moved.sum(axis=0) >= 3, among_moved, valid)
+        strained = (judged & (lengths > (1 + _STRETCH) * self.longest + _JITTERS * self.jitter)).sum(axis=0)
+        blame = strained * sound
+        detached = (blame >= 2) & (blame > blame[neighbours].max(axis=0)) & (4 * (blame >= 3).sum() <= len(seen))
+
+        repeated = (points == self.last) & seen
+        frozen_for = jnp.where(repeated.all(axis=0), self.frozen_for + jnp.minimum(dt, 0.01), self.frozen_for * ~seen)
+        frozen = frozen_for > _FROZEN_SECONDS
+        stuck = frozen & (self.repeats < _USUAL_REPEATS) & (4 * frozen.sum() <= len(seen))
+
+        reach = jnp.where(valid, lengths / self.longest, 0).sum(axis=0) / jnp.maximum(valid.sum(axis=0), 1)
+        in_place = (strained == 0) & (norm3(points - expected) < _STRETCH * self.longest.min(axis=0))
+        # A cloth that swings past a snagged marker does not clear it.
+        in_place &= moving | ~moving[neighbours].any(axis=0)
+        conduct = jnp.where(in_place, 3, jnp.where(moving & (reach < 1.8), 1, -2)) * seen * ~frozen
+        cleared_for = self.faulty * jnp.maximum(self.cleared_for + conduct * dt, 0)
+        cleared = cleared_for > _CLEARING_SECONDS
+        faulty = (self.faulty | (travelled & (detached | stuck))) & ~cleared
+
+        growth = jnp.where(valid & ~faulty & (moving | ~travelled), _GROWTH * dt * self.longest, 0)
+        growth = jnp.where(valid & (cleared | cleared[neighbours]), jnp.inf, growth)
+        steps = jnp.abs(lengths - norm3(links(self.last, neighbours)))
+        steps = jnp.where(valid & sound & jnp.isfinite(steps), jnp.minimum(steps, 3 * self.jitter + 1e-4), self.jitter)
+        rate = jnp.minimum(dt / _JITTER_MEMORY, 0.2)
+        return FaultMemory(
+            faulty=faulty,
+            longest=lengths.clip(self.longest, self.longest + growth),
+            last=jnp.where(seen, points, jnp.nan),
+            recent=self.recent - jnp.expm1(-dt / _REST_MEMORY) * (points - self.recent),
+            travelled=travelled,
+            frozen_for=frozen_for,
+            cleared_for=cleared_for,
+            jitter=self.jitter + 4 * rate * (steps.mean() - self.jitter),
+            repeats=self.repeats + rate * ((repeated & sound).mean(dtype=self.repeats.dtype) - self.repeats),
+        )
+
+
+def unswapped(columns: Columns, points: Points, expected: Points, spacing: PerMarker) -> Columns:
+    """Each marker's column. Two exchange theirs when that brings a far point close to where the other is expected."""
+    points, expected, spacing = jax.lax.stop_gradient((points, expected, spacing))
+
+    def squares(columns: Columns) -> PerMarker:
+        misses = points[:, columns] - expected
+        return dot3(misses, misses) / spacing**2
+
+    def swap(_: int, columns: Columns) -> Columns:
+        before = squares(columns)
+        offsets = points[:, columns[jnp.nan_to_num(before).argmax()], None] - expected
+        pair = jnp.stack(
+            [jnp.nan_to_num(before).argmax(), jnp.nan_to_num(dot3(offsets, offsets), nan=jnp.inf).argmin()]
+        )
+        tried = columns.at[pair].set(columns[pair[::-1]])
+        after = squares(tried)[pair]
+        # A stray point beside a hidden marker must not take its label, so both points have to fit.
+        better = (before[pair].min() > 0.1) & (_SWAP_GAIN * after.max() < before[pair].min()) & (after.max() < 0.1)
+        return jnp.where(better & jnp.isfinite(after).all(), tried, columns)
+
+    suspect = (squares(columns) > 0.1).sum()
+    return jax.lax.cond(suspect >= 2, lambda: jax.lax.fori_loop(0, _SWAPS_A_FRAME, swap, columns), lambda: columns)
