@@ -1,9 +1,7 @@
 """Gradient descent over windows of the takes."""
 
-import functools
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,6 +18,7 @@ from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.fitting.objective import window_cost
 from jaxsar.fitting.optimiser import BLOCK_STEPS, Flat, Optimiser
 from jaxsar.fitting.parameters import Parameterisation
+from jaxsar.fitting.threads import side_threads
 from jaxsar.fitting.windows import Loop, Window
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import ClothTracker
@@ -88,11 +87,12 @@ def descend(
         return np.asarray(slope) if np.isfinite(slope).all() else np.zeros_like(slope), float(error)
 
     # Windows are loops of small operations, which use the cores best side by side, each with one BLAS thread.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(WINDOWS_PER_STEP) as pool:
+    with threadpool_limits(1, "blas"), side_threads(WINDOWS_PER_STEP) as aside:
         for step in range(schedule.steps):
             first = step % turns * WINDOWS_PER_STEP
-            work = functools.partial(_in_precision, advance, optimiser.changes, usual_error)
-            slopes, window_errors = zip(*pool.map(work, streams[first : first + WINDOWS_PER_STEP]), strict=True)
+            turn = streams[first : first + WINDOWS_PER_STEP]
+            work = [aside(advance, optimiser.changes, usual_error, stream) for stream in turn]
+            slopes, window_errors = zip(*(each.result() for each in work), strict=True)
             wasted += not np.any(slopes)
             if known := [error for error in window_errors if np.isfinite(error)]:
                 errors[step] = np.mean(known)
@@ -108,9 +108,3 @@ def descend(
         warnings.warn(f"{problem}; check the units, the marker order and the integrator.", stacklevel=3)
     fitted = eqx.filter_jit(lambda changes: parameterisation.apply(unflatten(changes), start))(optimiser.changes)
     return fitted, errors
-
-
-def _in_precision(function: Callable[..., Any], changes: Flat, *arguments: Any) -> Any:
-    """`jax.enable_x64` holds for one thread, so a worker has to be told."""
-    with jax.enable_x64(changes.dtype == jnp.float64):
-        return function(changes, *arguments)

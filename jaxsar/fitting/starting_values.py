@@ -21,7 +21,7 @@ PerSpring = Float[np.ndarray, " springs"]
 _TYPICAL_STRETCH_RATE = 0.07
 _MAX_FREQUENCY = 100.0  # rad/s
 _MIN_SPREAD, _MIN_MARKER_NOISE = 5e-4, 2e-5
-_MAX_SAMPLES = 5000
+_MAX_SAMPLES, _MAX_LENGTHS = 5000, 1_000_000
 # Past these, a take is surely in other units.
 _MAX_SPACING, _MAX_INTERVAL = 5.0, 0.9
 
@@ -48,7 +48,7 @@ def still_pins(cloth: Cloth, takes: Sequence[Take]) -> Bool[np.ndarray, " nodes"
 
 
 def spring_lengths(cloth: Cloth, takes: Sequence[Take]) -> SpringLengths:
-    stride = 1 + sum(map(len, takes)) // _MAX_SAMPLES
+    stride = 1 + sum(map(len, takes)) // min(_MAX_SAMPLES, _MAX_LENGTHS // len(cloth.mesh.springs))
     # The rest pose stands in for a pair of markers that is never seen together.
     positions = np.concatenate([*(take.positions[::stride] for take in takes), np.asarray(cloth.rest_positions)[None]])
     offsets = positions[:, cloth.mesh.springs[:, 1]] - positions[:, cloth.mesh.springs[:, 0]]

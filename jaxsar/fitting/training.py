@@ -9,17 +9,24 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
+from jaxsar.fitting.fine_tuning import fine_tune, usual_steps
+from jaxsar.fitting.held_back import HeldBack
 from jaxsar.fitting.parameters import Parameterisation
 from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths, still_pins, usual_interval
-from jaxsar.fitting.windows import SETTLING_SECONDS, Loop, settling_frames
+from jaxsar.fitting.threads import side_threads
+from jaxsar.fitting.windows import SETTLING_SECONDS, Loop
+from jaxsar.learning.learner import Learner
 from jaxsar.numerics import require_count, require_positive
-from jaxsar.scoring.scores import Score, baseline_distances, distances, targets
+from jaxsar.scoring.scores import Score
 from jaxsar.takes.take import Take
+from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import ClothTracker
 
 _MIN_SCORED_FRAMES = 10
 # Unless told, a fit passes over its frames this often, or does as much work as this many frames of 20 markers.
 _MAX_PASSES, _WORK_IN_FRAMES = 40, 50_000
+# A learner makes up for what the rest of that work would gain.
+_SHARE_BESIDE_A_LEARNER = 0.12
 
 
 class Fit(NamedTuple):
@@ -44,7 +51,9 @@ def fit(
     start_from_takes: bool | None = None,
     progress: Callable[[FitProgress], object] | None = None,
 ) -> Fit:
-    """Fit the physical and noise parameters by gradient descent on the error of the forecast.
+    """Fit the cloth model, its noise and the learner by gradient descent on the error of the forecast.
+
+    The local filter has no cloth model, so there the learner alone is fitted.
 
     Args:
         takes: they may start in motion and have gaps. The first one names the markers.
@@ -66,14 +75,33 @@ def fit(
             f"{_MIN_SCORED_FRAMES} frames have markers one horizon ({tracker.horizon:g} s) later; record a longer take"
         )
 
-    lengths = spring_lengths(tracker.cloth, training)
-    if start_from_takes:
+    interval, lengths = usual_interval(training), spring_lengths(tracker.cloth, training)
+    has_cloth_model = not isinstance(tracker.filter, LocalKalman)
+    if start_from_takes and has_cloth_model:
         tracker = guess_from_takes(tracker, training, lengths)
-    schedule, errors = _schedule(tracker, len(loop), usual_interval(training), steps, learning_rate), np.zeros(0)
-    if schedule.steps:
-        parameterisation = Parameterisation(tracker, lengths, still_pins(tracker.cloth, training))
-        tracker, errors = descend(tracker, parameterisation, loop, schedule, progress)
-    return Fit(tracker, _score_held_back(tracker, takes, [len(take) for take in training]), errors)
+    held, tuning_steps = HeldBack(takes, training, tracker), usual_steps(len(loop), tracker.cloth.mesh.node_count)
+    # Most of a fit's time goes into compiling, which a second thread can do for the other half of the work.
+    with side_threads() as aside:
+        if steps == 0 or not (has_cloth_model or tracker.learner):
+            errors, baselines = np.zeros(0), aside(held.baselines)
+        elif has_cloth_model:
+            tuned = aside(_tuned, tracker, loop, min(tuning_steps, 4 * (steps or tuning_steps)), held)
+            baselines, bare = aside(held.baselines), replace(tracker, learner=None)
+            parameterisation = Parameterisation(bare, lengths, still_pins(tracker.cloth, training))
+            schedule = _schedule(tracker, len(loop), interval, steps, learning_rate)
+            bare, errors = descend(bare, parameterisation, loop, schedule, progress)
+            tracker = replace(bare, learner=tuned.result())
+        else:
+            baselines = aside(held.baselines)
+            learner, errors = fine_tune(tracker, loop, steps or tuning_steps, progress)
+            tracker = replace(tracker, learner=learner)
+        return Fit(tracker, held.score(tracker) | baselines.result(), errors)
+
+
+def _tuned(tracker: ClothTracker, loop: Loop, steps: int, held: HeldBack) -> Learner | None:
+    learner = tracker.learner and fine_tune(tracker, loop, steps)[0]
+    held.compile_for(replace(tracker, learner=learner))
+    return learner
 
 
 def _check_options(takes: list[Take], steps: int | None, learning_rate: float, held_back: float) -> None:
@@ -94,22 +122,7 @@ def _schedule(tracker: ClothTracker, frames: int, interval: float, steps: int | 
     # The errors of neighbouring frames say nearly the same.
     stride = int(np.clip(round(tracker.horizon / interval / 2), 1, window // 4))
     if steps is None:
-        affordable = _WORK_IN_FRAMES / tracker.substeps / (0.4 + 0.6 * size**2.3)
+        affordable = _WORK_IN_FRAMES * (_SHARE_BESIDE_A_LEARNER if tracker.learner else 1)
+        affordable /= tracker.substeps * (0.4 + 0.6 * size**2.3)
         steps = max(round(min(_MAX_PASSES * frames, affordable) / (WINDOWS_PER_STEP * window)), 60)
     return Schedule(steps, learning_rate, window, stride)
-
-
-def _score_held_back(tracker: ClothTracker, takes: list[Take], training_frames: list[int]) -> dict[str, Score]:
-    clips, wanted = [], []
-    for take, first in zip(takes, training_frames, strict=True):
-        # The trackers run in over the last two seconds of the training frames.
-        run_in = int(np.searchsorted(take.times, take.times[first - 1] - 2.0))
-        clips.append(take[run_in:])
-        wanted.append(
-            targets(clips[-1], tracker.horizon, max(first - run_in, settling_frames(clips[-1])), tracker.cloth.pinned)
-        )
-    if not any(np.isfinite(positions).any() for positions in wanted):
-        return {}
-    errors = {"tracker": distances([np.asarray(tracker.run(clip).positions) for clip in clips], wanted)}
-    errors |= baseline_distances(clips, wanted, tracker.horizon)
-    return {name: Score.of(found) for name, found in errors.items()}

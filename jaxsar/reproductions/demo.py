@@ -1,7 +1,6 @@
 """The demonstration: a finely simulated towel under a fan, followed by a coarse tracker."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from jaxsar.cloth.model import Cloth
@@ -36,17 +35,14 @@ def demonstrate(towel: Take, progress: Callable[[FitProgress], object] | None = 
     truth, measured = TOWEL_UNDER_A_FAN.measure(towel, noisy=False), TOWEL_UNDER_A_FAN.measure(towel)
     cloth = Cloth.grid(measured.rest_positions(), MARKER_GRID, pinned=range(MARKER_GRID[1]))
     split, run_in = (round(seconds * TOWEL_UNDER_A_FAN.run.rate) for seconds in (TRAINING_SECONDS, _RUN_IN_SECONDS))
-    start = fit(ClothTracker(cloth), measured[:split], steps=0, held_back=0).model
-    with ThreadPoolExecutor(1) as pool:
-        # The tracker compiles on the other core while the fit does.
-        pool.submit(start.run, measured[:2])
-        tracker = fit(start, measured[:split], steps=_FIT_STEPS, held_back=0, progress=progress).model
+    training = measured[:split]
+    tracker = fit(ClothTracker(cloth), training, steps=_FIT_STEPS, held_back=0, progress=progress).model
 
     truth, measured = truth[split - run_in :], measured[split - run_in :]
     forecast = tracker.run(measured).as_take()
     wanted = [targets(truth, tracker.horizon, run_in, cloth.pinned)]
     errors = {"tracker": distances([forecast.positions], wanted)} | baseline_distances(
-        [measured], wanted, tracker.horizon
+        [measured], wanted, tracker.horizon, [training]
     )
     shown = {name: found[run_in:] for name, found in errors.items()}
     return Demonstration(tracker, truth[run_in:], Playback(tracker, measured), forecast[run_in:], shown)

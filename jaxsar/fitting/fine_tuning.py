@@ -1,0 +1,144 @@
+"""Carry the pretrained network on to the takes of one cloth."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxsar.compilation import tuned_jit
+from jaxsar.fitting.descent import FitProgress
+from jaxsar.fitting.windows import Loop
+from jaxsar.learning.filter_bank import FilterBank
+from jaxsar.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
+from jaxsar.learning.network import SCALARS, MotionNetwork, Scalars
+from jaxsar.numerics import as_floats
+from jaxsar.takes.take import Frame
+from jaxsar.tracking.local import LocalKalman
+from jaxsar.tracking.results import TrackerState
+from jaxsar.tracking.tracker import ClothTracker, pipeline_of
+
+_BATCH_MARKERS, _MAX_SAMPLES, _FRAMES_PER_PIECE, _PIN_WEIGHT = 320, 400_000, 256, 0.2
+_PASSES, _MIN_STEPS, _MAX_STEPS = 6, 60, 400
+_RATE, _TRAIT_RATE, _LINEAR_RATE = 1e-3, 10.0, 0.1
+# Going only part of the way keeps what pretraining taught about other motions.
+_SHARE_KEPT = 0.75
+_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+
+Trained = tuple[MotionNetwork, Scalars]
+Flat = Float[Array, " weights"]
+
+
+class Examples(NamedTuple):
+    banks: FilterBank
+    positions: Float[np.ndarray, "frames 3 markers"]
+    moves: Float[np.ndarray, "frames 3 markers"]
+    """Over the horizon. NaN is not scored."""
+
+
+def usual_steps(frames: int, markers: int) -> int:
+    return int(
+        np.clip(_PASSES * frames * markers / _BATCH_MARKERS, _MIN_STEPS, _MAX_STEPS * max(markers / 100, 1) ** 0.5)
+    )
+
+
+def fine_tune(
+    tracker: ClothTracker, loop: Loop, steps: int, progress: Callable[[FitProgress], object] | None = None
+) -> tuple[Learner, Float[np.ndarray, " steps"]]:
+    """The tracker's learner after so many steps, and the training error at each."""
+    assert tracker.learner is not None
+    cloth, learner, random = tracker.cloth, tracker.learner, np.random.default_rng(0)
+    examples, count = _examples(tracker, loop), cloth.mesh.node_count
+    if not len(examples.moves):
+        return learner, np.full(steps, np.nan)
+    start = learner.network, as_floats(np.zeros((count, SCALARS))) if learner.traits is None else learner.traits
+    around, horizon = (
+        Surroundings(cloth.mesh.neighbours, cloth.upwards, cloth.is_free),
+        max(tracker.horizon, MIN_HORIZON),
+    )
+    changes = as_floats(np.zeros(sum(leaf.size for leaf in jax.tree.leaves(start))))
+    moments, errors, usual = _ADAM.init(changes), np.zeros(steps), 0.005
+    for step in range(steps):
+        rows = random.integers(len(examples.moves), size=max(_BATCH_MARKERS // count, 1))
+        batch = jax.tree.map(lambda part, rows=rows: part[rows], examples)
+        slope, errors[step] = _gradient(changes, start, batch, around, np.array([horizon, usual], changes.dtype))
+        usual = max(float(errors[max(step - 50, 0) : step + 1].mean()), 1e-4)
+        rate = np.array(_RATE * min((step + 1) / 10, 1) * (1 - step / steps), changes.dtype)
+        changes, moments = _descend(changes, moments, slope, rate)
+        if progress:
+            progress(FitProgress(step + 1, steps, usual))
+    network, traits = jax.jit(_changed)(start, _SHARE_KEPT * changes)
+    return replace(learner, network=network, traits=traits), errors
+
+
+def _examples(tracker: ClothTracker, loop: Loop) -> Examples:
+    follower, stride = (
+        replace(tracker, filter=LocalKalman()),
+        1 + len(loop) * tracker.cloth.mesh.node_count // _MAX_SAMPLES,
+    )
+    state, pieces = follower.init(), []
+    for first in range(0, len(loop), _FRAMES_PER_PIECE):
+        window = loop.window(first, _FRAMES_PER_PIECE, fresh=False)
+        state, shown = _shown(follower, state, window.frames)
+        banks, positions, trusted = jax.device_get(shown)
+        moves = np.where(trusted[:, None], window.targets.mT - positions, np.nan)
+        rows = np.arange(0, min(len(loop) - first, _FRAMES_PER_PIECE), stride)
+        rows = rows[np.isfinite(moves[rows]).any(axis=(1, 2))]
+        pieces.append(jax.tree.map(lambda part, rows=rows: part[rows], Examples(banks, positions, moves)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+
+
+@tuned_jit
+def _shown(tracker: ClothTracker, state: TrackerState, frames: Frame) -> tuple[TrackerState, tuple]:
+    """What the network is shown. Its own output plays no part in that and is dropped, so XLA does not compute it."""
+    pipeline = pipeline_of(tracker)
+
+    def advance(before: TrackerState, frame: Frame) -> tuple[TrackerState, tuple]:
+        after = pipeline.absorb(before, frame, tracker.horizon)
+        assert before.learning is not None and after.learning is not None
+        inputs = {name: getattr(after.learning, name) for name in ("bank", "positions", "untrusted_for", "horizon")}
+        learning = before.learning._replace(**inputs)
+        shown = learning.bank, learning.positions, learning.trusted
+        return after._replace(learning=learning, report=before.report), shown
+
+    return jax.lax.scan(advance, state, frames)
+
+
+def _changed(start: Trained, changes: Flat) -> Trained:
+    network, traits = ravel_pytree(start)[1](changes)
+    network = eqx.tree_at(lambda at: at.linear, network, _LINEAR_RATE * network.linear)
+    return jax.tree.map(jnp.add, start, (network, _TRAIT_RATE * traits))
+
+
+@tuned_jit
+def _gradient(
+    changes: Flat, start: Trained, batch: Examples, around: Surroundings, scales: Float[np.ndarray, "2"]
+) -> tuple[Flat, Float[Array, ""]]:
+    """And the batch's RMS error. `scales` are the horizon and the usual error."""
+    horizon, usual = scales
+
+    def cost(changes: Flat) -> tuple[Array, Array]:
+        network, traits = _changed(start, changes)
+        forecast = jax.vmap(lambda bank, positions: network(graph_of(bank, positions, horizon, around), traits))
+        terms = forecast(batch.banks, batch.positions)
+        weights = jnp.isfinite(batch.moves).all(axis=1) * jnp.where(around.is_free, 1, _PIN_WEIGHT)
+        weights /= weights.sum()
+        squares = jnp.square(terms.moves.sum(axis=-1) - jnp.nan_to_num(batch.moves)).sum(axis=1)
+        # Wild misses count by their size, and a little likelihood trains the deviation.
+        surprise = 4 * jnp.log1p(jax.lax.stop_gradient(squares) / terms.deviation**2 / 5) + 3 * jnp.log(terms.deviation)
+        costs = 8 * jnp.sqrt(1 + squares / usual**2 / 4) + 0.02 * surprise
+        return (weights * costs).sum(), jnp.sqrt((weights * squares).sum())
+
+    return jax.grad(cost, has_aux=True)(changes)
+
+
+@tuned_jit
+def _descend(changes: Flat, moments: optax.OptState, slope: Flat, rate: np.ndarray) -> tuple[Flat, optax.OptState]:
+    direction, moments = _ADAM.update(jnp.nan_to_num(slope), moments)
+    return changes - rate * jnp.asarray(direction), moments
