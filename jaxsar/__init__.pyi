@@ -64,6 +64,7 @@ from .io.takes import write_take as write_take
 from .io.video import read_video as read_video
 from .layout.discovery import Layout as Layout
 from .layout.discovery import find_layout as find_layout
+from .layout.unrehearsed import unrehearsed_tracker as unrehearsed_tracker
 from .learning.learner import Learner as Learner
 from .live.natnet_source import NatNetSource as NatNetSource
 from .live.osc import OscSender as OscSender

@@ -56,6 +56,7 @@ def fit(
     import jaxsar
     from jaxsar.config.fit import FitConfig
     from jaxsar.io.config import load_config
+    from jaxsar.scoring.verdict import verdict
 
     settings = load_config(config, FitConfig) if config else FitConfig()
     # The tracker checks the horizon as it is built.
@@ -72,10 +73,7 @@ def fit(
     jaxsar.save_model(out, result.model)
     if result.held_back:
         print_scores(f"Forecast error at {1e3 * tracker.horizon:g} ms on held-back frames", result.held_back)
-        if min(result.held_back.values()) < result.held_back["tracker"]:
-            note(
-                "A predictor without physics does better here. Check --grid, --pinned and --up, or fit on more motion."
-            )
+        print(verdict(result.held_back))
     else:
         note("No frames were held back that could be scored.")
     print(f"Wrote {out}")

@@ -1,17 +1,19 @@
 """A fitting config, and the tracker that it starts from."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
 from jaxsar.cloth.model import Cloth
 from jaxsar.config.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
-from jaxsar.filters.kalman import FILTERS, FilterName
+from jaxsar.filters.kalman import FilterName
 from jaxsar.io.config import Section
 from jaxsar.layout.discovery import Layout
 from jaxsar.tracking.noise import PlainNoise
-from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
+
+TrackerFilterName = Literal[FilterName, "local"]
 
 
 class LayoutSection(Section):
@@ -21,6 +23,8 @@ class LayoutSection(Section):
     pinned: list[NodeIndex] | None = None
     up: Up | None = None
     unlabelled: bool | None = None
+    flat: list[tuple[float, float]] | None = None
+    triangles: list[tuple[NodeIndex, NodeIndex, NodeIndex]] | None = None
 
 
 class PlainNoiseSection(Section):
@@ -31,7 +35,7 @@ class PlainNoiseSection(Section):
 class TrackerSection(Section):
     """What is not given keeps the default of `ClothTracker`."""
 
-    filter: FilterName = "ekf"
+    filter: TrackerFilterName | None = None
     horizon: NonNegativeFloat = DEFAULT_HORIZON
     integrator: IntegratorName = "midpoint"
     max_step: PositiveFloat | None = None
@@ -39,6 +43,7 @@ class TrackerSection(Section):
     gain_lifetime: NonNegativeFloat | None = None
     unknown_forces: bool | None = None
     gate: bool | None = None
+    learner: bool | None = None
     moving_pins: bool | None = None
     explicit_jacobian: bool | None = None
     air_drag: bool = True
@@ -50,9 +55,8 @@ class TrackerSection(Section):
     def build(self, cloth: Cloth) -> ClothTracker:
         options = self.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
         noise = PlainNoise(**self.plain_noise.model_dump()) if self.plain_noise else None
-        return ClothTracker(
-            cloth, FILTERS[self.filter](), integrator=INTEGRATORS[self.integrator](), noise=noise, **options
-        )
+        filter = TRACKER_FILTERS[self.filter]() if self.filter else None
+        return ClothTracker(cloth, filter, integrator=INTEGRATORS[self.integrator](), noise=noise, **options)
 
 
 class Training(Section):

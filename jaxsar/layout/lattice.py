@@ -9,15 +9,15 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import cdist
 
+from jaxsar.cloth.flattening import Poses, flatten, upright
+
 Points = Float[np.ndarray, "points 3"]
-Poses = Float[np.ndarray, "poses points 3"]
-"""The first is complete. NaN marks a hidden point in the others."""
 Nodes = Int[np.ndarray, "rows columns"]
 
 # A flat even grid scores 0, a deeply sagging rope about 0.15, and a grid taken for a rope about 0.8.
 MAX_IRREGULARITY = 0.45
 _ANGLES = np.radians(np.arange(0, 180, 4))
-_MAX_REMOVED = 4
+_MAX_REMOVED, _MAX_POINTS_SEARCHED = 4, 400
 
 
 class Lattice(NamedTuple):
@@ -49,10 +49,12 @@ def _mean_square(parts: list[np.ndarray]) -> float:
     return float(values @ values) / max(len(values), 1)
 
 
-def find_lattice(poses: Poses, shape: tuple[int, int] | None = None) -> Lattice | None:
+def find_lattice(poses: Poses, shape: tuple[int, int] | None = None, leave_out: bool = True) -> Lattice | None:
     """The most regular arrangement, of this shape if given. Points that stand apart are left out if that helps."""
+    if poses.shape[1] > _MAX_POINTS_SEARCHED:
+        return _along_the_edges(poses, shape)
     found = None
-    for kept in _subsets(poses[0]):
+    for kept in _subsets(poses[0]) if leave_out else [np.arange(poses.shape[1])]:
         count = len(kept)
         shapes = [(count // columns, columns) for columns in range(1, int(count**0.5) + 1) if count % columns == 0]
         for rows, columns in shapes if shape is None else [shape] * (shape[0] * shape[1] == count):
@@ -61,7 +63,17 @@ def find_lattice(poses: Poses, shape: tuple[int, int] | None = None) -> Lattice 
             # Leaving points out always helps a little, so it has to help a lot.
             if found is None or (cost if found.nodes.size == count else 3 * cost + 0.1) < found.irregularity:
                 found = Lattice(nodes, cost)
+        if found is not None and found.irregularity < 0.1 and found.nodes.size == poses.shape[1]:
+            break
     return found
+
+
+def _along_the_edges(poses: Poses, shape: tuple[int, int] | None) -> Lattice | None:
+    """Many points are only tried as rows that run along an edge of the flat cloth."""
+    count, flat = poses.shape[1], upright(flatten(poses).flat, poses[0], 1)
+    shapes = [shape] if shape else [(rows, count // rows) for rows in range(1, count + 1)]
+    tries = [_sorted(flat, angle, *each) for each in shapes if each[0] * each[1] == count for angle in (0, np.pi / 2)]
+    return min((Lattice(nodes, irregularity(poses, nodes)) for nodes in tries), key=lambda at: at[1], default=None)
 
 
 def _subsets(points: Points) -> Iterator[Int[np.ndarray, " kept"]]:

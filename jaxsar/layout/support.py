@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsar.cloth.flattening import Flat, rim_of, triangulate
+from jaxsar.cloth.flattening import upright as hung
 from jaxsar.layout.lattice import Nodes, Points, symmetries
 from jaxsar.takes.take import Take
 
@@ -19,34 +21,64 @@ class Support(NamedTuple):
     up: Up
 
 
+class Outline(NamedTuple):
+    rim: Markers
+    edges: list[Markers]
+    """The four sides, each from corner to corner, in order round the cloth."""
+
+    @classmethod
+    def of_grid(cls, nodes: Nodes) -> "Outline":
+        return cls(np.setdiff1d(nodes, nodes[1:-1, 1:-1]), [np.rot90(nodes, turns)[0] for turns in range(4)])
+
+    @classmethod
+    def of_scattered(cls, flat: Flat, pose: Points) -> "Outline":
+        rim, flat = rim_of(triangulate(flat)), hung(flat, pose, 1)
+        places, edges = flat[rim] / flat.max(axis=0), []
+        for _ in range(4):
+            side = np.flatnonzero(places[:, 1] < 0.15)
+            left, right = (side[np.argmin(2 * places[side, 1] + way * places[side, 0])] for way in (1, -1))
+            between = side[(places[side, 0] >= places[left, 0]) & (places[side, 0] <= places[right, 0])]
+            edges.append(rim[between[np.argsort(places[between, 0])]])
+            places = np.c_[places[:, 1], 1 - places[:, 0]]
+        return cls(rim, edges)
+
+
 class _Evidence(NamedTuple):
     positions: np.ma.MaskedArray
     mean: Points
     variances: Float[np.ndarray, "markers 3"]
     """Of the motion, less the noise."""
     noise: float
+    flutter: Float[np.ndarray, " markers"]
+    """The logarithm of how much of the motion is quick."""
 
     @classmethod
     def of(cls, take: Take) -> "_Evidence":
-        positions = np.ma.masked_invalid(take.positions[:: 1 + len(take) // 5000])
-        jerks = np.ma.masked_invalid(np.diff(take.positions[:5000], 3, axis=0)).compressed()
-        noise = float(np.median(np.abs(jerks))) / 0.6745 / 20**0.5 if jerks.size else 0.0
+        positions, noise = np.ma.masked_invalid(take.positions[:: 1 + len(take) // 5000]), take.noise()
         mean = np.where(positions.count(axis=0), positions.mean(axis=0).filled(0), take.rest_positions())
         # A reflection taken for a marker must not pass for motion.
         squares = ((positions - np.ma.median(positions, axis=0)) ** 2).filled(0)
         variances = np.minimum(squares, np.percentile(squares, 95, axis=0)).mean(axis=0)
-        return cls(positions, mean, np.maximum(variances - 1.2 * noise**2, 0), noise)
+        jerks = np.diff(take.positions[:: max(round(0.06 / take.usual_interval()), 1)], 3, axis=0)
+        flutter = np.log(np.ma.masked_invalid(np.linalg.norm(jerks, axis=-1)).mean(axis=0).filled(0) + noise + 1e-5)
+        return cls(positions, mean, np.maximum(variances - 1.2 * noise**2, 0), noise, flutter)
 
     def motion(self) -> Float[np.ndarray, " markers"]:
         return np.sqrt(self.variances.sum(axis=1))
 
 
-def find_support(take: Take, nodes: Nodes, pinned: list[int] | None = None, up: Up | None = None) -> Support:
+def find_support(take: Take, nodes: Nodes | Outline, pinned: list[int] | None = None, up: Up | None = None) -> Support:
     """What is given stays as it is."""
     evidence, ups = _Evidence.of(take), [1, 2] if up is None else ["xyz".index(up)]
     held = np.array(pinned, dtype=int) if pinned is not None else None
-    if held is None:
-        held = _rope_ends(evidence, nodes.ravel(), ups) if 1 in nodes.shape else _cloth_holds(evidence, nodes, ups)
+    if held is None and isinstance(nodes, Outline):
+        held = _cloth_holds(evidence, nodes, ups)
+    elif held is None:
+        nodes = np.asarray(nodes)
+        is_rope = 1 in nodes.shape
+        held = (
+            _rope_ends(evidence, nodes.ravel(), ups) if is_rope else _cloth_holds(evidence, Outline.of_grid(nodes), ups)
+        )
     # What hangs has its centre below its support.
     known = held[(held >= 0) & (held < take.marker_count)]
     height = evidence.mean[known].mean(axis=0) - evidence.mean.mean(axis=0) if len(known) else np.zeros(3)
@@ -71,32 +103,32 @@ def _rope_ends(evidence: _Evidence, chain: Markers, ups: list[int]) -> Markers:
     return np.concatenate([grip for grip, is_held in zip(grips, held, strict=True) if is_held])
 
 
-def _cloth_holds(evidence: _Evidence, nodes: Nodes, ups: list[int]) -> Markers:
-    motion, mean = evidence.motion(), evidence.mean
-    rim = np.setdiff1d(nodes, nodes[1:-1, 1:-1])
+def _cloth_holds(evidence: _Evidence, outline: Outline, ups: list[int]) -> Markers:
+    motion, mean, rim = evidence.motion(), evidence.mean, outline.rim
     still = rim[motion[rim] < _STILL_SHARE * motion.max()]
     moves = motion.max() > max(_MIN_MOTION, 5 * evidence.noise)
-    if moves and 2 <= len(still) < nodes.size:
+    if moves and 2 <= len(still) < len(mean):
         # Markers on a taut edge near a hold hardly move either.
         return still[motion[still] <= 3 * max(np.sort(motion[still])[1], evidence.noise / 2)]
 
-    corners = nodes[[0, 0, -1, -1], [0, -1, 0, -1]]
-    normal = np.cross(mean[corners[3]] - mean[corners[0]], mean[corners[2]] - mean[corners[1]])
+    corners = np.array([edge[0] for edge in outline.edges])
+    normal = np.cross(mean[corners[2]] - mean[corners[0]], mean[corners[3]] - mean[corners[1]])
     size, sag = np.linalg.norm(normal) ** 0.5, mean[corners].mean(axis=0) - mean.mean(axis=0)
     level = [axis for axis in ups if abs(normal[axis]) > 0.9 * size**2]
     if level and (
         len(ups) == 1 or (sag[level[0]] > 2 * _MIN_SAG * size and np.ptp(mean[corners, level[0]]) < sag[level[0]])
     ):
-        return corners
+        return np.unique(corners)
 
     def hangs_from(edge: Markers, axis: int) -> float:
         lift = mean[edge].mean(axis=0) - mean.mean(axis=0)
-        # A hanging cloth swings sideways more than it rises.
+        # A hanging cloth swings sideways more than it rises, and flutters least where it is held.
         rising = evidence.variances[:, axis].sum() / (evidence.variances.sum() + 1e-12) if moves else 0
-        return lift[axis] / (np.linalg.norm(lift) + 1e-9) - 0.3 * rising + 0.01 * (axis == 1)
+        calm = np.tanh(evidence.flutter.mean() - evidence.flutter[edge[[0, -1]]].mean()) if moves else 0
+        return lift[axis] / (np.linalg.norm(lift) + 1e-9) - 0.15 * rising + calm + 0.01 * (axis == 1)
 
-    edge = max(((turned[0], axis) for turned in symmetries(nodes) for axis in ups), key=lambda at: hangs_from(*at))[0]
-    return edge if _is_bar(evidence, edge) else edge[[0, -1]]
+    edge = max(((edge, axis) for edge in outline.edges for axis in ups), key=lambda at: hangs_from(*at))[0]
+    return edge if len(edge) < 3 or _is_bar(evidence, edge) else edge[[0, -1]]
 
 
 def _is_bar(evidence: _Evidence, edge: Markers) -> bool:

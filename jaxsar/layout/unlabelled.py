@@ -3,15 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
-from jaxsar.layout.lattice import MAX_IRREGULARITY, Lattice, Nodes, Points, find_lattice
+from jaxsar.layout.lattice import MAX_IRREGULARITY, Lattice, Points, find_lattice
+from jaxsar.layout.pattern import Pattern, cloth_through, find_pattern, require_enough
+from jaxsar.takes.names import is_nameless
 from jaxsar.takes.take import Take
-from jaxsar.tracking.noise import ClothNoise
+from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 _MOMENTS, _TRIES_FOR_EACH_COUNT, _FRAMES_FOLLOWED = 100, 3, 10
@@ -32,7 +35,10 @@ def looks_unlabelled(take: Take) -> bool:
     seen = take.seen()
     usual = np.percentile(seen.sum(axis=1), 95)
     fragments = seen.any(axis=0).sum() > 1.5 * usual + 2 and (seen.mean(axis=0) > 0.5).sum() < 0.9 * usual
-    return bool(fragments) or swaps_columns(take)
+    lasting = seen[:, seen.mean(axis=0) > 0.02]
+    renamed = lasting.size and lasting.argmax(axis=0).max() >= len(take) - lasting[::-1].argmax(axis=0).max()
+    brief = all(map(is_nameless, take.names)) and (seen.mean(axis=0) < 0.5).any()
+    return bool(fragments or renamed or brief) or swaps_columns(take)
 
 
 def swaps_columns(take: Take) -> bool:
@@ -73,42 +79,62 @@ def _rest_poses(take: Take, shape: tuple[int, int] | None) -> list[Float[np.ndar
         enough = max([2, *(lattice.nodes.size for _, lattice in found if lattice.irregularity < 0.03)])
         if len(points) >= enough and tries[len(points)] <= _TRIES_FOR_EACH_COUNT:
             lattice = find_lattice(points[None], shape)
-            if lattice is not None and lattice.irregularity < MAX_IRREGULARITY:
+            # Scattered points can pass for a crooked grid, above all if some are left out.
+            whole = shape or (lattice is not None and lattice.nodes.size == len(points))
+            if lattice is not None and lattice.irregularity < (MAX_IRREGULARITY if whole else 0.1):
                 found.append((points, lattice))
     least = min((lattice.irregularity for _, lattice in found), default=0)
     good = [points[lattice.nodes] for points, lattice in found if lattice.irregularity <= 2 * least + 0.05]
     return sorted({pose.shape: pose for pose in reversed(good)}.values(), key=lambda pose: -pose.size)
 
 
-def label_afresh(takes: list[Take], shape: tuple[int, int] | None) -> tuple[list[Take], Nodes]:
-    """Find the cloth in the first take, and follow it through all of them with no fitted model."""
-    for pose in _rest_poses(takes[0], shape)[:_MAX_POSES_TRIED]:
+def label_afresh(take: Take, shape: tuple[int, int] | None) -> Pattern:
+    """Find the cloth, and follow it through the take with no fitted model."""
+    usual = np.median(take.seen().sum(axis=1))
+    for pose in _rest_poses(take, shape)[:_MAX_POSES_TRIED]:
         rows, columns, _ = pose.shape
-        # The pins and the weight are not known yet. Soft springs and lively unknown forces follow any cloth.
-        cloth = Cloth.grid(pose.reshape(-1, 3), (rows, columns), forces=(), stiffness=2.0, damping=0.05)
-        follower = ClothTracker(
-            cloth, horizon=0, noise=ClothNoise.guess(cloth, marker=1e-3, agility=20, pin_agility=20)
+        if shape is None and rows * columns < 0.7 * usual:
+            break
+        followed = _followed(take, Cloth.grid(pose.reshape(-1, 3), (rows, columns), forces=()))
+        if _lasts(followed).all():
+            return (
+                Pattern(followed, np.arange(rows * columns).reshape(rows, columns)) if shape else find_pattern(followed)
+            )
+    if shape is not None:
+        raise InputError(
+            f"the points of {take.source} do not form a {shape[0]}x{shape[1]} grid that lasts. "
+            "Start the take with the cloth hanging still and every marker in view, and mask any reflections"
         )
-        first = _without_strays(follower.label(takes[0]), cloth)
-        # A reflection that happened to extend the grid does not last.
-        shares = first.seen().mean(axis=0)
-        if shares.min() > _MIN_SHARE_SEEN * shares.max():
-            others = [_without_strays(follower.label(take), cloth) for take in takes[1:]]
-            return [first, *others], np.arange(rows * columns).reshape(rows, columns)
-    wanted = "a grid or a rope" if shape is None else f"a {shape[0]}x{shape[1]} grid"
-    raise InputError(
-        f"the points of {takes[0].source} do not form {wanted} that lasts. "
-        "Start the take with the cloth hanging still and every marker in view, and mask any reflections"
-    )
+    points = first_points(take)
+    require_enough(take.source, len(points))
+    followed = _followed(take, cloth_through(points))
+    return find_pattern(followed.select(np.flatnonzero(_lasts(followed)).tolist()))
 
 
-def _without_strays(take: Take, cloth: Cloth) -> Take:
+def first_points(take: Take) -> Points:
+    """The points of the earliest frame that shows as many as any in the first second or so."""
+    start = int(np.argmax(take.seen().sum(axis=1) >= 2))
+    frames = np.unique(np.searchsorted(take.times, take.times[start] + np.linspace(0, 0.9, 10)).clip(0, len(take) - 1))
+    return max((_lasting_points(take, int(frame)) for frame in frames), key=len)
+
+
+def _followed(take: Take, cloth: Cloth) -> Take:
+    return without_strays(ClothTracker(cloth, LocalKalman()).identify(take), cloth)
+
+
+def _lasts(take: Take) -> Bool[np.ndarray, " markers"]:
+    """A reflection that was taken for a marker does not."""
+    shares = take.seen().mean(axis=0)
+    return shares >= _MIN_SHARE_SEEN * shares.max()
+
+
+def without_strays(take: Take, cloth: Cloth) -> Take:
     """Hide samples that lie at an unusual distance from most of their neighbours."""
     first, second = cloth.mesh.springs.T
     lengths = np.linalg.norm(take.positions[:, second] - take.positions[:, first], axis=-1)
     known = np.isfinite(lengths)
     low, high = np.nanpercentile(np.where(known.any(axis=0), lengths, 0), [5, 95], axis=0)
     margin = 0.02 * high + (high - low)
-    unusual, ends = (lengths < low - margin) | (lengths > high + margin), np.abs(cloth.mesh.incidence())
+    unusual, ends = (lengths < low - margin) | (lengths > high + margin), csr_array(np.abs(cloth.mesh.incidence()))
     stray = (unusual @ ends > 0.4 * (known @ ends)) & (unusual @ ends >= 2)
     return replace(take, positions=np.where(stray[..., None], np.nan, take.positions))

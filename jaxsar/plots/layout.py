@@ -14,14 +14,16 @@ def plot_layout(path: PathLike, layout: Layout) -> None:
     """The rest pose from the front, the side and above, with the numbers that --pinned uses."""
     pose, up = layout.takes[0].rest_positions(), up_axis(layout.up)
     wide, deep = sorted({0, 1, 2} - {up}, key=lambda axis: -np.ptp(pose[:, axis]))
+    mesh = layout.cloth().mesh
+    links = mesh.springs[mesh.kinds == 0]
     held = np.isin(np.arange(len(pose)), layout.pinned)
     views = {"front": [wide, up], "side": [deep, up], "above": [wide, deep]}
     numbered = max(views.values(), key=lambda axes: np.ptp(pose[:, axes], axis=0).prod())
     figure = Figure(figsize=(12, 4.8), layout="constrained")
-    figure.suptitle(f"{len(pose)} markers as {layout!r}", wrap=True)
+    figure.suptitle(f"{len(pose)} markers as " * (layout.nodes is not None) + repr(layout), wrap=True)
     for axes, (title, shown) in zip(figure.subplots(1, 3), views.items(), strict=True):
         flat = pose[:, shown]
-        axes.add_collection(LineCollection([*flat[layout.nodes], *flat[layout.nodes.T]], colors="#bbbbbb", zorder=1))
+        axes.add_collection(LineCollection(list(flat[links]), colors="#bbbbbb", zorder=1))
         axes.scatter(*flat[~held].T, color=FORECAST_COLOUR, s=25, label="free")
         axes.scatter(*flat[held].T, color=LATE_COLOUR, s=55, marker="s", label="held")
         for index in range(len(pose) if shown == numbered else 0):

@@ -54,7 +54,7 @@ def test_markers_on_other_things_are_left_out_and_a_heap_is_refused():
     others = np.tile(heap[:3] / 5 + 2, (len(take), 1, 1))
     layout = jaxsar.find_layout(jaxsar.Take(take.times, np.concatenate([others, take.positions], axis=1)))
     assert (repr(layout), layout.takes[0].names[0]) == ("a 4x3 grid; pinned: 0,1,2; up: y", "m03")
-    with pytest.raises(jaxsar.InputError, match="form no clear grid or rope"):
+    with pytest.raises(jaxsar.InputError, match="lie on no sheet or rope"):
         jaxsar.find_layout(jaxsar.Take(take.times, np.tile(heap, (len(take), 1, 1))))
 
 

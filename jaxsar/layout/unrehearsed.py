@@ -1,0 +1,43 @@
+"""A tracker for markers that nobody has fitted a model to."""
+
+import warnings
+
+import numpy as np
+
+from jaxsar.errors import naming
+from jaxsar.layout.members import without_nameless, without_rigid_bodies
+from jaxsar.layout.pattern import cloth_through, find_pattern, require_enough
+from jaxsar.layout.unlabelled import first_points, looks_unlabelled
+from jaxsar.takes.take import Take
+from jaxsar.tracking.local import LocalKalman
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
+
+
+def unrehearsed_tracker(take: Take, horizon: float = DEFAULT_HORIZON, *, unlabelled: bool = False) -> ClothTracker:
+    """It uses only where each marker is first seen, so one frame will do. All else it learns as it runs.
+
+    The markers of an `unlabelled` take are the points that last through its first frames.
+    """
+    seen = take.seen()
+    if unlabelled:
+        points, names = first_points(take), ()
+        require_enough(take.source, len(points))
+    else:
+        require_enough(take.source, int(seen.any(axis=0).sum()))
+        points, names = take.positions[seen.argmax(axis=0), np.arange(take.marker_count)], take.names
+        # A marker that is never seen still needs a row in the forecast, so it goes beside the others.
+        beside = np.nanmean(points, axis=0) + np.random.default_rng(0).normal(0, 0.01, points.shape)
+        points = np.where(np.isfinite(points), points, beside)
+    with naming(take.source):
+        return ClothTracker(cloth_through(points), LocalKalman(), horizon, marker_names=names)
+
+
+def cloth_markers(take: Take, unlabelled: bool = False) -> tuple[Take, bool]:
+    """The take without rigid bodies and stray points, and whether it is unlabelled. One with no cloth is refused."""
+    take = without_rigid_bodies(take)
+    take = take if unlabelled else without_nameless(take, None)
+    unlabelled = unlabelled or looks_unlabelled(take)
+    if not unlabelled:
+        with warnings.catch_warnings(action="ignore"):
+            find_pattern(take)
+    return take, unlabelled
