@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,14 +10,13 @@ import numpy as np
 from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag, model_validator
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.config.fit import TrackerSection
+from jaxsar.config.fit import TrackerFilterName, TrackerSection
 from jaxsar.config.material import Material
 from jaxsar.config.scenario import Scenario
 from jaxsar.errors import InputError
-from jaxsar.filters.kalman import FilterName
 from jaxsar.io.config import Section
 from jaxsar.io.model_file import load_model
-from jaxsar.tracking.tracker import ClothTracker
+from jaxsar.tracking.tracker import TRACKER_FILTERS, ClothTracker
 
 MAX_RUNS, MAX_FRAMES = 1_000_000, 1_000_000
 SETTLING_SECONDS = 0.5
@@ -52,7 +52,7 @@ Values = Annotated[
 class Vary(Section):
     """In the order of the table's columns. The last varies fastest."""
 
-    filter: Annotated[list[FilterName], Field(min_length=1)] | None = None
+    filter: Annotated[list[TrackerFilterName], Field(min_length=1)] | None = None
     stiffness: Values | None = None
     damping: Values | None = None
     mass: Values | None = None
@@ -82,15 +82,22 @@ class Model(Section):
     material: Material | None = None
 
 
+class SweptTracker(TrackerSection):
+    """The filter is the same at any size, so that a table's rows can be compared."""
+
+    filter: TrackerFilterName | None = "ekf"
+
+
 class SweepConfig(Scenario):
     model: Model = Model()
-    tracker: TrackerSection = TrackerSection()
+    tracker: SweptTracker = SweptTracker()
     vary: Vary = Vary()
     sweep: Batches = Batches()
 
     @model_validator(mode="after")
     def _one_tracker(self) -> Self:
-        if self.model.file and (self.model.grid or self.model.material or self.tracker != TrackerSection()):
+        changed = self.tracker != SweptTracker(learner=self.tracker.learner)
+        if self.model.file and (self.model.grid or self.model.material or changed):
             raise ValueError("model.file holds the whole tracker; leave out model.grid, model.material and [tracker]")
         return self
 
@@ -115,6 +122,12 @@ class SweepConfig(Scenario):
         if tracker.cloth.mesh.node_count != len(nodes):
             raise InputError(f"the model has {tracker.cloth.mesh.node_count} markers, but the scene has {len(nodes)}")
         return tracker
+
+    def with_filter(self, tracker: ClothTracker, name: str) -> ClothTracker:
+        """A learner would hide what the settings do to a cloth model, so one that is built here has none unasked."""
+        usual = name == "local" or bool(self.model.file and tracker.learner)
+        wanted = usual if self.tracker.learner is None else self.tracker.learner
+        return replace(tracker, filter=TRACKER_FILTERS[name](), learner=wanted and (tracker.learner or True))
 
     def runs(self, filter: str, horizon: float) -> dict[str, np.ndarray]:
         """Every setting of every run, in the table's order. `filter` and `horizon` hold where they do not vary."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from jaxsar.io.files import check_output, write_bytes
 from jaxsar.plots.experiments import plot_sweep
 from jaxsar.sweeps.trial import Scores
 
-VERSION = 1
+# Version 2 has the same fields. Its runs were scored with no straight-line fallback.
+VERSION = 2
 _MODEL = "model.jaxsar"
 
 
@@ -43,8 +45,15 @@ class SweepFolder:
         scores, done = self.blank()
         if self._active:
             self._check()
-            for block in self._blocks():
+            for block in (blocks := self._blocks()):
                 scores[block["runs"]], done[block["runs"]] = block["scores"], 1
+            if not done.all() and (earlier := sum(len(block["runs"]) for block in blocks if block["version"] == 1)):
+                warnings.warn(
+                    f"{self._path} holds {earlier} runs of jaxsar 0.1, whose forecasts fell back on straight lines. "
+                    "They are kept, but their rms_mm and worst_mm may not compare with those of the new runs; "
+                    "for one tracker throughout, use a new folder.",
+                    stacklevel=2,
+                )
         return scores, done
 
     def save(self, runs: np.ndarray, scores: np.ndarray, seconds: float) -> None:

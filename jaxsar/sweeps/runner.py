@@ -7,7 +7,6 @@ That is why the results do not depend on how many there are.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +21,11 @@ from jaxsar.compilation import compiler_options
 from jaxsar.config.material import INTEGRATORS
 from jaxsar.config.sweep import SweepConfig
 from jaxsar.errors import InputError, naming
-from jaxsar.filters.kalman import FILTERS
 from jaxsar.io.config import load_config
 from jaxsar.io.files import PathLike
 from jaxsar.sweeps.folder import SweepFolder
 from jaxsar.sweeps.trial import Scores, Trial
+from jaxsar.tracking.tracker import TRACKER_FILTERS
 
 Columns = dict[str, np.ndarray]
 _BY_BLOCK = PartitionSpec("blocks")
@@ -45,7 +44,7 @@ def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], ob
 def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, int], object] | None) -> Columns:
     tracker, cloth = config.base_tracker(folder), config.cloth()
     runs = config.runs(
-        next(name for name, kind in FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
+        next(name for name, kind in TRACKER_FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
     )
     scene = cloth, config.start(cloth), INTEGRATORS[config.run.integrator]()
     markers, frames = (
@@ -61,7 +60,7 @@ def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, 
         if not done[members := np.flatnonzero(runs["filter"] == name)].all():
             trial = Trial(
                 *scene,
-                replace(tracker, filter=FILTERS[name]()),
+                config.with_filter(tracker, name),
                 markers,
                 config.run.duration,
                 config.run.rate,

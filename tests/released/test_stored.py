@@ -59,8 +59,19 @@ def test_a_sweep_of_version_1_carries_on_from_its_blocks(tmp_path):
     stored = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
     (folder / "results.csv").unlink()
     (folder / "blocks" / "0000002.npz").unlink()
-    table = jaxsar.run_sweep(folder / "resolved.toml", folder)
+    with pytest.warns(UserWarning, match="holds 2 runs of jaxsar 0.1"):
+        table = jaxsar.run_sweep(folder / "resolved.toml", folder)
     assert list(table) == list(stored[0])
     assert (folder / "blocks" / "0000000.npz").read_bytes() == (STORED / "sweep-1/blocks/0000000.npz").read_bytes()
-    for name in ("rms_mm", "estimate_rms_mm", "hold_rms_mm"):
+    for name in ("estimate_rms_mm", "hold_rms_mm"):
         np.testing.assert_allclose(table[name], [float(row[name]) for row in stored], rtol=1e-3)
+    released = np.array([float(row["rms_mm"]) for row in stored])
+    np.testing.assert_allclose(table["rms_mm"][:2], released[:2], rtol=1e-5)
+    assert (table["rms_mm"][2:] < released[2:]).all()
+
+
+def test_a_finished_sweep_of_version_1_gives_its_table_again(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-1", tmp_path / "sweep")
+    (folder / "results.csv").unlink()
+    jaxsar.run_sweep(folder / "resolved.toml", folder)
+    assert (folder / "results.csv").read_text() == (STORED / "sweep-1" / "results.csv").read_text()
