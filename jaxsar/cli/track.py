@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.cli.display import note, progress_bar
-from jaxsar.cli.pictures import Model, Unlabelled
+from jaxsar.cli.display import note, printable, progress_bar
+from jaxsar.cli.flags import refuse_given
+from jaxsar.cli.pictures import Unlabelled
 from jaxsar.cli.takes import AnyTake
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_outputs
@@ -15,16 +16,20 @@ from jaxsar.io.files import check_outputs
 if TYPE_CHECKING:
     from jaxsar import Report, Take
 
-_TIMES_LISTED = 5
+_TIMES_LISTED, _FAULTS_LISTED = 5, 10
 
 
 def track(
     take: AnyTake,
-    model: Model,
     out: Annotated[Path, Option(metavar="FORECAST.csv", help="The marker table to write.")],
-    filter: Annotated[str | None, Option(metavar="NAME", help="ekf, ckf or ukf. The model's unless given.")] = None,
+    model: Annotated[
+        Path | None, Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes.")
+    ] = None,
+    filter: Annotated[
+        str | None, Option(metavar="NAME", help="ekf, ckf, ukf or local. The model's unless given.")
+    ] = None,
     horizon: Annotated[
-        float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's unless given.")
+        float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's, or 0.075, unless given.")
     ] = None,
     unlabelled: Unlabelled = False,
     adapt: Annotated[bool, Option("--adapt", help="Let stiffness, damping and drag change on the way.")] = False,
@@ -34,20 +39,26 @@ def track(
     check_outputs([out, report], [take, model])
     if adapt and unlabelled:
         raise InputError("--adapt needs labelled markers; leave out --unlabelled")
+    if model is None:
+        refuse_given("needs --model", adapt=adapt, filter=None if filter == "local" else filter)
 
     import jaxsar
-    from jaxsar.filters.kalman import FILTERS
+    from jaxsar.layout.unrehearsed import cloth_markers
     from jaxsar.tracking.association.labels import has_shape_of
+    from jaxsar.tracking.tracker import TRACKER_FILTERS
 
-    if filter is not None and filter.lower() not in FILTERS:
-        raise InputError(f"--filter takes {', '.join(FILTERS)}, not {filter!r}")
-    tracker = jaxsar.load_model(model)
+    if filter is not None and filter.lower() not in TRACKER_FILTERS:
+        raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")
+    if model is None:
+        recording, unlabelled = cloth_markers(jaxsar.read_take(take), unlabelled)
+        tracker = jaxsar.unrehearsed_tracker(recording, unlabelled=unlabelled)
+    else:
+        tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
     if filter is not None:
-        tracker = replace(tracker, filter=FILTERS[filter.lower()]())
+        tracker = replace(tracker, filter=TRACKER_FILTERS[filter.lower()]())
     if horizon is not None:
         tracker = replace(tracker, horizon=horizon)
-    recording = jaxsar.read_take(take)
-    if not unlabelled:
+    if model and not unlabelled:
         recording = tracker.in_marker_order(recording)
         if not has_shape_of(tracker.cloth, recording):
             note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
@@ -57,17 +68,26 @@ def track(
             note("The last factors on stiffness, damping and drag: {:.2f}, {:.2f} and {:.2f}".format(*factors[-1]))
         else:
             forecast = tracker.run(
-                recording, unlabelled=unlabelled, progress=lambda done: show(done, len(recording), "frames")
+                recording,
+                unlabelled=unlabelled,
+                uncertainty=bool(report),
+                progress=lambda done: show(done, len(recording), "frames"),
             )
-    jaxsar.write_take(out, forecast.as_take(tracker.marker_names if unlabelled else recording.names))
+    written = forecast.as_take(tracker.marker_names if unlabelled else recording.names)
+    jaxsar.write_take(out, written)
+    faults = jaxsar.find_faults(recording, forecast.report, unlabelled=unlabelled)
+    for fault in faults[:_FAULTS_LISTED]:
+        note(f"Warning: {printable(fault.describe(written.names))}")
+    if len(faults) > _FAULTS_LISTED:
+        note(f"There were {len(faults) - _FAULTS_LISTED} more faults, which --report lists.")
     _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")
     if report:
         from jaxsar.plots.report import write_report
         from jaxsar.plots.report_animation import report_animation
 
-        markers = tracker.label(recording, forecast.report) if unlabelled else recording
-        write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast))
+        markers = replace(tracker.label(recording, forecast.report), names=written.names)
+        note(write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast), faults))
         note(f"Wrote {report}")
 
 
@@ -83,10 +103,6 @@ def _tell_of_trouble(take: "Take", report: "Report", unlabelled: bool) -> None:
             note("Check that the take is in metres, and that its markers are in the model's order.")
     if waiting := int((report.status == Status.WAITING).sum()):
         note(f"Warning: no marker had been seen for long in {waiting} frames, so the forecast holds still there.")
-    if straight := int((report.fallback > 0.5).sum()):
-        note(
-            f"Warning: the model could not follow {straight} frames, so straight lines stood in. Fit it on such motion."
-        )
     if unlabelled:
         found = report.matches >= 0
         note(

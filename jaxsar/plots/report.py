@@ -3,7 +3,8 @@
 import base64
 import html
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,8 +12,11 @@ from matplotlib.figure import Figure
 from jaxsar.filters.status import Status
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.plots import report_figures
-from jaxsar.scoring.scores import Distances, Score, baseline_distances, distances, targets
+from jaxsar.scoring.baselines import Positions
+from jaxsar.scoring.scores import Distances, Score, baseline_distances, coverage, distances, targets
+from jaxsar.scoring.verdict import verdict
 from jaxsar.takes.take import Take
+from jaxsar.tracking.diagnosis import Fault
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
@@ -27,14 +31,20 @@ tr > :first-child { text-align: left }
 
 
 def write_report(
-    path: PathLike, tracker: ClothTracker, take: Take, forecast: Forecast, animation: tuple[bytes, str] | None = None
-) -> None:
-    """`take` is in the model's marker order. `animation` is a GIF and its caption."""
-    first = int(np.searchsorted(take.times, take.times[0] + 1.0))
-    wanted, ahead = targets(take, tracker.horizon, first), np.asarray(forecast.positions)
+    path: PathLike,
+    tracker: ClothTracker,
+    take: Take,
+    forecast: Forecast,
+    animation: tuple[bytes, str] | None = None,
+    faults: Sequence[Fault] = (),
+) -> str:
+    """Returns the page's verdict. `take` is in the model's marker order, and `animation` is a GIF and its caption."""
+    first, truth = int(np.searchsorted(take.times, take.times[0] + 1.0)), _without(take, faults)
+    wanted, ahead = targets(truth, tracker.horizon, first), np.asarray(forecast.positions)
     by_marker = distances([ahead], [wanted])
     wanted[:, ~tracker.cloth.is_free] = np.nan
-    errors = {"tracker": distances([ahead], [wanted])} | baseline_distances([take], [wanted], tracker.horizon)
+    errors = {"tracker": distances([ahead], [wanted])} | baseline_distances([truth], [wanted], tracker.horizon)
+    judgement = verdict({name: Score.of(found) for name, found in errors.items()})
     status = np.asarray(forecast.report.status)
     troubles = ", ".join(
         f"{kind.name.lower()} in {(status == kind).sum()}" for kind in Status if (status == kind).any()
@@ -43,10 +53,13 @@ def write_report(
         f"<h1>{html.escape(take.source)}</h1>",
         f"<p>{len(take)} frames of {take.marker_count} markers, forecast {1e3 * tracker.horizon:g} ms ahead. "
         f"Frames by status: {troubles}.</p>",
+        f"<p><strong>{html.escape(judgement)}</strong></p>",
+        _section("Faulty markers", "Their readings are not scored.", _faults(take, faults)) if faults else "",
         _section(
             "Forecast error",
             "From each forecast to where the free markers were measured later, after the first second. "
-            "The filters without physics are tuned on this very take, which favours them.",
+            "The simple predictors are tuned on this very take, which favours them. The ridge regression forecasts "
+            "each fifth of it from the other four." + _coverage(forecast, wanted),
             _scores(errors) + _figure(report_figures.errors_over_time(take.times, errors), "Errors over time"),
         ),
         _section("Animation", animation[1], _image(animation[0], "gif", "The tracked cloth")) if animation else "",
@@ -80,6 +93,26 @@ def write_report(
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(sections) + "\n</body></html>\n"
         )
         scratch.write_text(page, "utf-8", "replace")
+    return judgement
+
+
+def _without(take: Take, faults: Sequence[Fault]) -> Take:
+    positions = take.positions.copy()
+    for fault in faults:
+        if fault.kind != "swapped":
+            positions[(take.times >= fault.start) & (take.times < fault.end), fault.marker] = np.nan
+    return replace(take, positions=positions)
+
+
+def _faults(take: Take, faults: Sequence[Fault]) -> str:
+    return "<ul>" + "".join(f"<li>{html.escape(fault.describe(take.names))}</li>" for fault in faults) + "</ul>"
+
+
+def _coverage(forecast: Forecast, wanted: Positions) -> str:
+    if forecast.covariance is None or not np.isfinite(wanted).any():
+        return ""
+    share = coverage(np.asarray(forecast.positions), np.asarray(forecast.covariance), wanted)
+    return f" The tracker's stated 95 % region held {100 * share:.1f} % of these positions."
 
 
 def _mean_surprise(forecast: Forecast) -> str:
