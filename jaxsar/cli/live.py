@@ -9,8 +9,9 @@ from typer import Argument, Option
 
 from jaxsar.cli import pictures, streams
 from jaxsar.cli.display import note
-from jaxsar.cli.flags import positive, refuse_given
+from jaxsar.cli.flags import given, positive, refuse_given
 from jaxsar.errors import InputError
+from jaxsar.io.files import check_outputs
 
 
 def live(
@@ -19,12 +20,15 @@ def live(
     ] = "natnet://127.0.0.1",
     model: Annotated[
         Path | None,
-        Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it only watches and records."),
+        Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes."),
     ] = None,
     osc: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Where to send forecasts. 127.0.0.1:9000 unless given.")
     ] = None,
     record: Annotated[Path | None, Option(metavar="TAKE.csv", help="A new marker table for the stream.")] = None,
+    save: Annotated[
+        Path | None, Option(metavar="MODEL", help="At the end, write the model with what it has learnt.")
+    ] = None,
     delay: pictures.Delay = None,
     rate: Annotated[float | None, Option(metavar="HZ", help="Send OSC at this rate, not once for each frame.")] = None,
     fixed_horizon: Annotated[
@@ -48,7 +52,9 @@ def live(
     """Track a NatNet or RTTrPM stream, send forecasts over OSC and, with --projector, show the picture."""
     positive(rate=rate, duration=duration)
     if model is None:
-        refuse_given("needs --model", osc=osc, delay=delay, rate=rate, up=up, projector=projector)
+        refuse_given("needs --model", up=up)
+    check_outputs([save, record], [model, projector])
+    only_records = record and not given(model=model, osc=osc, save=save, delay=delay, rate=rate, projector=projector)
     if projector is None:
         refuse_given(
             "needs --projector", monitor=monitor, window=window, texture=texture, margins=margins, mirror=mirror
@@ -57,16 +63,22 @@ def live(
     import jaxsar
     from jaxsar.cli.show import Show
     from jaxsar.cloth.mesh import turning_up
+    from jaxsar.numerics import require_positive
+    from jaxsar.tracking.tracker import DEFAULT_HORIZON
 
-    tracker = jaxsar.load_model(model) if model else None
+    tracker, duration = jaxsar.load_model(model) if model else None, duration or math.inf
+    delay = (tracker.horizon if tracker else DEFAULT_HORIZON) if delay is None else delay
+    require_positive("the delay", delay, or_zero=True)
     rotation = turning_up(up.lower(), tracker.cloth.up) if up and tracker else None
     options = {"interface": interface, "frame_rate": frame_rate, "scale": scale, "rotation": rotation}
     with contextlib.ExitStack() as stack:
         recorder = stack.enter_context(jaxsar.Recorder(record)) if record else None
         show = Show(stack.enter_context(streams.open_source(stream, multicast, natnet_version, **options)), recorder)
+        show.sender = None if only_records else stack.enter_context(jaxsar.OscSender(osc or ""))
+        if tracker is None and not only_records and (tracker := show.find_cloth(delay, unlabelled, duration)):
+            note(f"Found {tracker.cloth!r}")
         if tracker:
-            delay = tracker.horizon if delay is None else delay
-            tracker, show.sender = tracker.reaching(delay), stack.enter_context(jaxsar.OscSender(osc or ""))
+            tracker = tracker.reaching(delay)
             if projector:
                 surface = pictures.surface_of(tracker, margins)
                 lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
@@ -78,11 +90,18 @@ def live(
                 note("Keys: up and down change the delay by 1 ms, right and left by 10; C toggles it; Q quits.")
             note("Compiling")
             show.tracker = jaxsar.LiveTracker(tracker, delay=delay, unlabelled=unlabelled, fixed_horizon=fixed_horizon)
-        note(f"Listening to {stream}" + ("; sending OSC to {}:{}".format(*show.sender.address) if show.sender else ""))
-        show.run(rate, duration or math.inf)
+        if tracker or only_records:
+            sending = "; sending OSC to {}:{}".format(*show.sender.address) if show.sender else ""
+            note(f"Listening to {stream}{sending}")
+            show.run(rate, duration)
+    if save and show.tracker:
+        jaxsar.save_model(save, show.tracker.learnt())
+        note(f"Wrote {save}")
     if recorder and recorder.frames:
         note(f"Recorded {recorder.frames} frames in {record}")
     if recorder and recorder.failure:
         raise InputError(f"the recording stopped early: {recorder.failure}")
-    if duration and not show.source.counts.frames:
+    if duration < math.inf and not show.source.counts.frames:
         raise InputError(f"no frame came. {show.source.advice()}")
+    if not tracker and (osc or save or projector):
+        raise InputError(f"no cloth was found: {show.refusal or 'no markers came'}")

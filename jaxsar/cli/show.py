@@ -5,15 +5,18 @@ import gc
 import itertools
 import time
 
-from jaxsar.cli.display import note, status_line
+from jaxsar.cli.display import note, printable, status_line
+from jaxsar.errors import InputError
+from jaxsar.live.acquisition import tracker_for
 from jaxsar.live.health import Health
 from jaxsar.live.osc import OscSender
 from jaxsar.live.recorder import Recorder
 from jaxsar.live.source import Source
 from jaxsar.live.tracking import LiveForecast, LiveTracker
 from jaxsar.projection.screen import Screen
+from jaxsar.tracking.tracker import ClothTracker
 
-_SILENT_SECONDS = 2
+_SILENT_SECONDS, _SEARCH_SECONDS = 2, 1.0
 
 
 class Show:
@@ -22,9 +25,29 @@ class Show:
         self.tracker: LiveTracker | None = None
         self.sender: OscSender | None = None
         self.screen: Screen | None = None
+        self.refusal: str | None = None
+        """Why no cloth was found."""
         self._last: LiveForecast | None = None
         self._silent_seconds = self._pictures = 0
         source.listeners += [recorder] if recorder else []
+
+    def find_cloth(self, horizon: float, unlabelled: bool, duration: float) -> ClothTracker | None:
+        """Try each second of frames until one holds a cloth. None means that the time ran out, or Ctrl-C."""
+        end = time.perf_counter() + duration
+        with status_line() as (show, warn), contextlib.suppress(KeyboardInterrupt):
+            while (start := time.perf_counter()) < end:
+                frames = []
+                while time.perf_counter() < min(start + _SEARCH_SECONDS, end):
+                    frames += [frame] if (frame := self.source.newest(0.1)) else []
+                show(f"Looking for a cloth: {self._status()}")
+                try:
+                    if frames and self.source.point_count:
+                        return tracker_for(frames, horizon, unlabelled)
+                    warn(self._trouble())
+                except InputError as error:
+                    self.refusal = str(error)
+                    warn(f"Waiting, because {error}.")
+        return None
 
     def run(self, rate: float | None, duration: float) -> None:
         # A full collection would walk all that compiling left behind, and stall a frame.
@@ -78,4 +101,19 @@ class Show:
             return "The points do not look like the model's cloth. Check the model, --scale and --up."
         if self._recorder and self._recorder.failure:
             return f"The recording has stopped: {self._recorder.failure}"
-        return f"OSC cannot be sent: {self.sender.failure}" if self.sender and self.sender.failure else None
+        if self.sender and self.sender.failure:
+            return f"OSC cannot be sent: {self.sender.failure}"
+        return self.tracker and _faults(self.tracker)
+
+
+def _faults(live: LiveTracker) -> str | None:
+    names = live.tracker.marker_names
+    sentences = [
+        f"{what}: {', '.join(names[marker] if names else f'marker {marker}' for marker in markers)}."
+        for what, markers in (
+            ("Off the cloth or stuck, and left out", live.faulty_markers()),
+            ("Swapped labels, which are mended", live.swapped_markers()),
+        )
+        if markers
+    ]
+    return printable(" ".join(sentences)) or None

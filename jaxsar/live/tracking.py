@@ -91,6 +91,18 @@ class LiveTracker:
         later = self.tracker.forecast(self._state, float(horizons[2]))
         return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
 
+    def learnt(self) -> ClothTracker:
+        """The tracker, changed to start from what it has learnt so far. `save_model` can store it."""
+        return self.tracker.having_learnt(self._state)
+
+    def faulty_markers(self) -> list[int]:
+        """Those that have fallen off or stuck, and are being left out."""
+        return [] if self._state.faults is None else np.flatnonzero(self._state.faults.faulty).tolist()
+
+    def swapped_markers(self) -> list[int]:
+        """Those that are being read under another's name."""
+        return np.flatnonzero(np.asarray(self._state.association.columns) != np.arange(self._count)).tolist()
+
     def follow(self, source: Source, rate: float | None = None) -> Iterator[LiveForecast | None]:
         """A forecast for each frame or, on a display's own clock, `rate` a second. None marks a moment without one."""
         if rate is not None:

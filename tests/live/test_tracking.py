@@ -147,7 +147,7 @@ def test_the_command_sends_what_tracking_its_recording_gives(tracker, tmp_path, 
         ("live udp://:9", "write natnet://HOST or rttrpm://"),
         ("live rttrpm://:99999", "a port up to 65535"),
         ("live rttrpm://:0 --natnet-version 3.0", "--natnet-version is for NatNet only"),
-        ("live rttrpm://:0 --rate 60", "--rate needs --model"),
+        ("live rttrpm://:0 --up z --duration 0.1", "--up needs --model"),
         ("live rttrpm://:0 --duration 0.1", "no frame came. No RTTrPM packets reach"),
     ],
 )
