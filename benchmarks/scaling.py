@@ -1,6 +1,6 @@
 """How jaxsar's costs grow, beside its peers, in one run on whatever device JAX finds.
 
-    .venv/bin/python benchmarks/scaling.py [batches] [mujoco] [markers] [memory] [--rounds N]
+    .venv/bin/python benchmarks/scaling.py [batches] [mujoco] [memory] [--rounds N]
 
 It needs the benchmarks extra. Run nothing else meanwhile.
 """
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from speed import MARKER_NOISE, THESIS_MATERIAL, frame_times, main, race, sheet, thesis_problem, thesis_sheet
+from speed import MARKER_NOISE, THESIS_MATERIAL, main, race, sheet, thesis_problem, thesis_sheet
 
 import jaxsar
 from jaxsar.compilation import compiler_options, tuned_jit
@@ -129,19 +129,6 @@ def mujoco(rounds: int, frames: int = 50) -> None:
         print(f"{f'{side} x {side}':>8}{ours:9.3f}{theirs:9.3f}{theirs / ours:7.1f}", flush=True)
 
 
-def markers(rounds: int) -> None:
-    print("The default tracker, frame by frame with its forecast, in float32: the mean ms a frame")
-    print(f"{'grid':>8}{'states':>8}{'EKF':>9}{'99 %':>9}{'EKF, a gain each frame':>24}{'CKF':>9}")
-    for rows, columns in ((5, 4), (7, 7), (9, 9), (14, 14)):
-        frames = rounds * (4 if rows > 9 else 40)
-        usual, cubature = (
-            frame_times(rows, columns, each, frames) for each in (jaxsar.ExtendedKalman(), jaxsar.CubatureKalman())
-        )
-        whole = frame_times(rows, columns, jaxsar.ExtendedKalman(), frames, gain_lifetime=0)
-        times = f"{usual.mean():9.2f}{np.percentile(usual, 99):9.2f}{whole.mean():24.2f}{cubature.mean():9.2f}"
-        print(f"{f'{rows} x {columns}':>8}{9 * rows * columns:8}{times}", flush=True)
-
-
 def memory(rounds: int) -> None:
     print("The gradient of an identification of a 5 x 5 cloth: XLA's working memory, and its time")
     cloth = replace(sheet(5, 5, 1, 1), pin_motion=jaxsar.Shake([0.03, 0, 0.03], [0.5, 0, 0.3]))
@@ -157,4 +144,4 @@ def memory(rounds: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, batches, mujoco, markers, memory)
+    main(__doc__, batches, mujoco, memory)

@@ -49,8 +49,8 @@ def thesis_sheet(rows: int, columns: int, width: float, height: float, **materia
     return sheet(rows, columns, width, height, law=jaxsar.Hooke(), forces=[jaxsar.Gravity.with_up("y")], **material)
 
 
-def with_noise(positions: jax.Array) -> np.ndarray:
-    return np.asarray(positions) + np.random.default_rng(0).normal(0, MARKER_NOISE, positions.shape)
+def with_noise(positions: jax.Array | np.ndarray, random: np.random.Generator | int = 0) -> np.ndarray:
+    return np.asarray(positions) + np.random.default_rng(random).normal(0, MARKER_NOISE, positions.shape)
 
 
 def filters(rounds: int) -> None:
