@@ -28,15 +28,16 @@ def ridge_forecasts(takes: Sequence[Take], horizon: float, rehearsal: Sequence[T
 
     The regression learns from the `rehearsal`. Without one, each fifth of the frames is forecast from the other four.
     """
-    basis = _components(rehearsal or takes)
-    rows = _rows(takes, horizon, basis)
+    basis, interval = _components(rehearsal or takes), takes[0].usual_interval()
+    lags = np.unique(np.maximum(np.round(_LAGS / interval), 1)) * interval
+    rows = _rows(takes, horizon, basis, lags)
     frames = np.arange(len(rows.held))
     if rehearsal:
-        known = _rows(rehearsal, horizon, basis)
+        known = _rows(rehearsal, horizon, basis, lags)
         folds = [(frames, _Solution.of(known, np.ones(len(known.held), bool)))]
     else:
         # Frames beside a fold share its moves, and so must not teach it.
-        margin = (horizon + _LAGS[-1]) / takes[0].usual_interval()
+        margin = (horizon + lags[-1]) / interval
         parts = filter(len, np.array_split(frames, _FOLDS))
         folds = [(at, _Solution.of(rows, (frames < at[0] - margin) | (frames > at[-1] + margin))) for at in parts]
     turned = [(rows.features[at] - solution.mean) @ solution.axes for at, solution in folds]
@@ -75,13 +76,17 @@ def _components(takes: Sequence[Take]) -> Float[np.ndarray, "coordinates compone
     return np.linalg.svd(steps, full_matrices=False)[2][:_MAX_COMPONENTS].T
 
 
-def _rows(takes: Sequence[Take], horizon: float, basis: Float[np.ndarray, "coordinates components"]) -> _Rows:
+def _rows(
+    takes: Sequence[Take],
+    horizon: float,
+    basis: Float[np.ndarray, "coordinates components"],
+    lags: Float[np.ndarray, " lags"],
+) -> _Rows:
     parts = []
     for take in takes:
         held = hold(take)
         # Before its first sighting a marker counts as being where it will appear.
         filled = np.nan_to_num(hold(replace(take, positions=held[::-1]))[::-1]).reshape(len(take), -1) @ basis
-        lags = np.unique(np.maximum(np.round(_LAGS / takes[0].usual_interval()), 1)) * takes[0].usual_interval()
         earlier = np.searchsorted(take.times, take.times - lags[:, None] - lags[0] / 2)
         features = np.concatenate([0.1 * filled, *(filled - filled[earlier])], axis=1)
         parts.append(_Rows(held, features, (take.at(take.times + horizon) - take.positions).reshape(len(take), -1)))

@@ -75,6 +75,12 @@ def test_ridge_regression_finds_a_marker_that_repeats_another_and_cannot_foresee
         assert Score.of(found[:, 1]).rms < 0.4 * 1e-3 * 24**0.5
 
 
+def test_a_rehearsal_may_have_another_frame_rate():
+    take = waving(3, 2, seconds=12)
+    found = baseline_distances([take[600:]], [targets(take[600:], 0.075, 100)], 0.075, [take[:600:3]])
+    assert Score.of(found["ridge regression"]).rms < 0.2 * Score.of(found["hold"]).rms
+
+
 def test_a_gaussians_own_region_holds_95_percent():
     factor = np.array([[1, 0, 0], [2, 0.5, 0], [0, 1, 3]])
     misses = np.random.default_rng(0).normal(size=(2000, 10, 3)) @ factor.T
