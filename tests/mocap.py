@@ -63,3 +63,18 @@ def fallen(take, marker, frame):
     positions[frame:, marker, 1] = np.maximum(positions[frame, marker, 1] - drop, 0)
     positions[frame:, marker] += np.random.default_rng(0).normal(0, 3e-4, (len(drop), 3))
     return jaxsar.Take(take.times, positions, take.names)
+
+
+def unfolding(rows, columns, kind, seconds=3.0):
+    """A towel that starts pleated, rolled up from below or folded in half, and is opened between 0.5 and 1 s."""
+    times = np.arange(round(100 * seconds)) / 100
+    shut = (1 + np.cos(np.pi * np.clip(2 * times[:, None] - 1, 0, 1))) / 2
+    count = columns if kind == "pleated" else rows
+    links = np.arange(count - 1)
+    turns = {"pleated": 1.2 * (-1) ** links, "rolled": 1.1 * links, "halved": 2.9 * (2 * links >= count - 1)}[kind]
+    along, deep = (np.c_[0 * times, 0.2 * part(shut * turns).cumsum(axis=1)] for part in (np.cos, np.sin))
+    row, column = np.indices((rows, columns)).reshape(2, -1)
+    across, down = (along[:, column], 0.2 * row) if kind == "pleated" else (0.2 * column, along[:, row])
+    depth = deep[:, column if kind == "pleated" else row] + 0.05 * np.sin(4 * times[:, None])
+    positions = np.stack(np.broadcast_arrays(across, 1.5 - down, depth), axis=-1)
+    return jaxsar.Take(times, positions + np.random.default_rng(0).normal(0, 3e-4, positions.shape))

@@ -6,14 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsar.cloth.model import Cloth
 from jaxsar.learning.filter_bank import Neighbours, Points, links
 from jaxsar.numerics import Scalar, dot3, norm3
 
 Flags = Bool[Array, " markers"]
 PerMarker = Float[Array, " markers"]
+PerLink = Float[Array, "neighbours markers"]
 Columns = Int[Array, " markers"]
-# A link may exceed the longest that it has been by this share and this many jitters, and grow this much a second.
-_STRETCH, _JITTERS, _GROWTH = 0.15, 5.0, 0.5
+# A link may exceed the longest that it has been by this share and this many jitters.
+_STRETCH, _JITTERS = 0.15, 5.0
+# Where a fold opens many links grow, so that share rises by a multiple of the neighbours' own excess, up to a bound.
+_BACKGROUND, _MAX_BACKGROUND = 4.0, 0.5
+# Seconds in which a new length comes to count as the longest.
+_GROWTH_LAG = 0.8
 _TRAVEL = 0.02  # metres
 _REST_MEMORY, _JITTER_MEMORY = 0.15, 1.0
 # Seconds of one reading that make a marker stuck, and of good conduct that clear it.
@@ -23,7 +29,7 @@ _USUAL_REPEATS, _SWAP_GAIN, _SWAPS_A_FRAME = 0.1, 9.0, 2
 
 class FaultMemory(NamedTuple):
     faulty: Flags
-    longest: Float[Array, "neighbours markers"]
+    longest: PerLink
     last: Points
     """NaN for a marker that the last frame did not show."""
     recent: Points
@@ -37,7 +43,8 @@ class FaultMemory(NamedTuple):
     """The share of sound coordinates that equal the last. It is high if a take is rounded or has no noise."""
 
     @classmethod
-    def of(cls, rest: Points, longest: Float[Array, "neighbours markers"]) -> "FaultMemory":
+    def of(cls, cloth: Cloth) -> "FaultMemory":
+        rest, longest = cloth.rest_positions.T, link_lengths(cloth)
         none, zeros = jnp.zeros(rest.shape[1], bool), jnp.zeros_like(rest[0])
         return cls(none, longest, rest + jnp.nan, rest, none, zeros, zeros, 0.05 * longest.mean(), zeros.sum() + 0.12)
 
@@ -50,10 +57,8 @@ class FaultMemory(NamedTuple):
         lengths, valid = norm3(links(points, neighbours)), seen & sound[neighbours]
         moving = norm3(points - self.recent) > 1e-3 + 3 * self.jitter
         travelled = self.travelled | (seen & (norm3(points - rest) > _TRAVEL))
-        # Markers that never move may belong to the furniture, so they count only while the cloth is still too.
-        among_moved = valid & travelled[neighbours]
-        judged = jnp.where(among_moved.sum(axis=0) >= 3, among_moved, valid)
-        strained = (judged & (lengths > (1 + _STRETCH) * self.longest + _JITTERS * self.jitter)).sum(axis=0)
+        excess = valid * jnp.maximum(lengths - _JITTERS * self.jitter - self.longest, 0) / self.longest
+        strained = (excess > _STRETCH + _BACKGROUND * _background(excess, valid, neighbours)).sum(axis=0)
         blame = strained * sound
         detached = (blame >= 2) & (blame > blame[neighbours].max(axis=0)) & (4 * (blame >= 3).sum() <= len(seen))
 
@@ -71,14 +76,13 @@ class FaultMemory(NamedTuple):
         cleared = cleared_for > _CLEARING_SECONDS
         faulty = (self.faulty | (travelled & (detached | stuck))) & ~cleared
 
-        growth = jnp.where(valid & ~faulty & (moving | ~travelled), _GROWTH * dt * self.longest, 0)
-        growth = jnp.where(valid & (cleared | cleared[neighbours]), jnp.inf, growth)
+        growth = jnp.where(cleared | cleared[neighbours], 1, (~faulty & (moving | ~travelled)) * dt / _GROWTH_LAG)
         steps = jnp.abs(lengths - norm3(links(self.last, neighbours)))
         steps = jnp.where(valid & sound & jnp.isfinite(steps), jnp.minimum(steps, 3 * self.jitter + 1e-4), self.jitter)
         rate = jnp.minimum(dt / _JITTER_MEMORY, 0.2)
         return FaultMemory(
             faulty=faulty,
-            longest=lengths.clip(self.longest, self.longest + growth),
+            longest=self.longest + valid * jnp.minimum(growth, 1) * jnp.maximum(lengths - self.longest, 0),
             last=jnp.where(seen, points, jnp.nan),
             recent=self.recent - jnp.expm1(-dt / _REST_MEMORY) * (points - self.recent),
             travelled=travelled,
@@ -87,6 +91,20 @@ class FaultMemory(NamedTuple):
             jitter=self.jitter + 4 * rate * (steps.mean() - self.jitter),
             repeats=self.repeats + rate * ((repeated & sound).mean(dtype=self.repeats.dtype) - self.repeats),
         )
+
+
+def link_lengths(cloth: Cloth) -> PerLink:
+    """The longest that they are known to be. A flat shape that was guessed from a crumpled cloth shortens some."""
+    shapes = jax.lax.stop_gradient((cloth.spread_out.T, cloth.rest_positions.T))
+    return jnp.maximum(*(jnp.linalg.norm(links(places, cloth.mesh.neighbours), axis=0) for places in shapes))
+
+
+def _background(excess: PerLink, valid: Bool[Array, "neighbours markers"], neighbours: Neighbours) -> PerMarker:
+    """The mean over a marker's neighbours of the largest excess among their links to others."""
+    largest, partner = excess.max(axis=0), jnp.take_along_axis(neighbours, excess.argmax(axis=0)[None], axis=0)[0]
+    next_largest = jnp.where(neighbours == partner, 0, excess).max(axis=0)
+    theirs = jnp.where(partner[neighbours] == jnp.arange(len(partner)), next_largest[neighbours], largest[neighbours])
+    return (valid * jnp.minimum(theirs, _MAX_BACKGROUND)).sum(axis=0) / jnp.maximum(valid.sum(axis=0), 1)
 
 
 def unswapped(columns: Columns, points: Points, expected: Points, spacing: PerMarker) -> Columns:

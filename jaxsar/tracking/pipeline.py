@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.model import Cloth
 from jaxsar.filters.status import Status
-from jaxsar.learning.filter_bank import links
 from jaxsar.learning.learner import Learner, Surroundings
-from jaxsar.numerics import Scalar, as_floats, choose, full_precision, norm3
+from jaxsar.numerics import Scalar, as_floats, choose, full_precision
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.association.assignment import UNMATCHED, gather, matched
 from jaxsar.tracking.association.matching import Association, AssociationMemory
 from jaxsar.tracking.completion import ShapeMemory
 from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.estimator import Estimator, Prediction, Sightings, Update
-from jaxsar.tracking.faults import FaultMemory, unswapped
+from jaxsar.tracking.faults import FaultMemory, link_lengths, unswapped
 from jaxsar.tracking.forecasting import forecast_from, observation
 from jaxsar.tracking.gate import Gate, GateMemory, Verdict, squared_distances, typical_value
 from jaxsar.tracking.noise_adaptation import NoiseAdaptation
@@ -69,7 +67,7 @@ class Pipeline(eqx.Module):
             association=AssociationMemory.blank(markers),
             report=report,
             gain=no_gain(tracked, len(belief.mean)) if self._sharing else None,
-            faults=FaultMemory.of(rest, _link_lengths(cloth)) if inspects else None,
+            faults=FaultMemory.of(cloth) if inspects else None,
             shape=ShapeMemory.of(rest, cloth.mesh.neighbours) if completes else None,
             learning=self.learner and self.learner.init(markers),
         )
@@ -180,7 +178,7 @@ def _associate(
     spread = dynamics.on_all_nodes(prediction.spread, 0.0)
     memory = state.association
     if sensor.is_labelled and state.faults is not None:
-        spacing = jnp.where(clock.stale, jnp.inf, _link_lengths(dynamics.cloth).min(axis=0))
+        spacing = jnp.where(clock.stale, jnp.inf, link_lengths(dynamics.cloth).min(axis=0))
         memory = memory._replace(columns=unswapped(memory.columns, points.T, expected, spacing))
         points = points[memory.columns]
     association = sensor.associate(dynamics.cloth, memory, expected, spread, points, clock.bridged, clock.stale)
@@ -197,11 +195,6 @@ def _associate(
         seen=seen,
         positions=sensor.locate(readings, dynamics.positions(state.belief.mean)),
     )
-
-
-def _link_lengths(cloth: Cloth) -> Float[Array, "neighbours markers"]:
-    places = jax.lax.stop_gradient(cloth.spread_out.T)
-    return norm3(links(places, cloth.mesh.neighbours))
 
 
 def _inspect(
@@ -294,5 +287,7 @@ def _complete(
         lambda: shape.completed(positions, velocities, seen, wanted, at_once, neighbours, clock.bridged),
         lambda: (shape, positions, velocities),
     )
-    leading = dynamics.tracked(jnp.stack(parts)).ravel()
-    return after._replace(shape=shape, belief=after.belief._replace(mean=mean.at[: len(leading)].set(leading)))
+    # The unknown force on a marker that has just been found faulty is that of its fall.
+    forces = mean.reshape(dynamics.parts, 3, -1)[2:] * ~dynamics.tracked(faulty & ~was_faulty)
+    mean = jnp.concatenate([dynamics.tracked(jnp.stack(parts)), forces]).ravel()
+    return after._replace(shape=shape, belief=after.belief._replace(mean=mean))

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import command, run_once, towel
-from mocap import fallen, scrambled, waving
+from mocap import fallen, scrambled, unfolding, waving
 from pythonosc.osc_bundle import OscBundle
 
 import jaxsar
 from jaxsar.scoring.scores import Score, baseline_distances, coverage, distances, targets
 from jaxsar.tracking.association.nearby import nearby_points
+from jaxsar.tracking.faults import FaultMemory
 
 TAKE, TRUTH = waving(5, 4, seconds=9, pins_move=True), waving(5, 4, seconds=9, noise=0, pins_move=True)
 WANTED = targets(TRUTH, 0.075, 100)
@@ -79,6 +80,20 @@ def test_a_fallen_marker_is_named_and_the_forecast_stays_on_the_cloth(tracker, m
     )
     later = targets(TRUTH, 0.075, 500)
     assert rms(forecast, later) < 1.5 * rms(run(tracker), later)
+
+
+@pytest.mark.parametrize("kind", ["pleated", "rolled", "halved"])
+@pytest.mark.parametrize("grid", [(5, 4), (4, 5)])
+def test_a_fold_that_opens_is_no_fault(kind, grid):
+    take = unfolding(*grid, kind)
+    cloth, points = jaxsar.unrehearsed_tracker(take).cloth, take.positions.mT
+    start, neighbours = FaultMemory.of(cloth), cloth.mesh.neighbours
+
+    def advance(memory, readings):
+        memory = memory.after(readings, np.ones(20, bool), readings, points[0], neighbours, 0.01)
+        return memory, memory.faulty
+
+    assert not jax.lax.scan(advance, start, points)[1].any()
 
 
 def test_a_marker_that_sticks_for_a_while_is_left_out_and_let_back_in(tracker):
