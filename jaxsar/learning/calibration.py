@@ -4,37 +4,47 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.learning.filter_bank import Points
-from jaxsar.numerics import Scalar, invert3
+from jaxsar.numerics import Scalar, dot3, invert3
 
-Shape = Float[Array, "3 3"]
+Shapes = Float[Array, "3 3 markers"]
+Flags = Bool[Array, " markers"]
 # A Gaussian in three dimensions has 95 % of its mass within this squared Mahalanobis distance.
 REGION, COVERAGE = 7.8147, 0.95
 _RATE, _SHAPE_MEMORY, _MAX_LOG_SIZE = 12.0, 2.0, 8.0
+# A marker has few misses of its own to go by, so its region is partly the cloth's, and partly round.
+_OWN, _SHARED, _ROUND = 0.75, 0.15, 0.1
 
 
 class Calibration(NamedTuple):
-    """Of misses in units of the network's own deviation."""
+    """Of misses in units of the network's own deviation. Each marker has its own shape, and all share one factor."""
 
-    scatter: Shape
+    scatter: Shapes
     log_size: Float[Array, ""]
 
     @classmethod
-    def blank(cls) -> "Calibration":
-        return cls(jnp.eye(3), jnp.full((), 0.7, float))
+    def blank(cls, markers: int) -> "Calibration":
+        return cls(_round(jnp.ones(markers)), jnp.full((), 0.7, float))
 
-    def covariance(self) -> Shape:
-        return jnp.exp(self.log_size) * (2.7 * self.scatter / jnp.trace(self.scatter) + 0.1 * jnp.eye(3))
+    def covariance(self) -> Shapes:
+        shared = self.scatter.mean(axis=-1, keepdims=True)
+        mixed = _OWN * self.scatter + _SHARED * shared + _ROUND * _round(jnp.trace(self.scatter) / 3)
+        return jnp.exp(self.log_size) * 3 * mixed / jnp.trace(shared)
 
-    def after(self, misses: Points, stated: Shape, shares: Float[Array, " markers"], span: Scalar) -> "Calibration":
-        """The region grows while more than a twentieth of the misses fall outside what was `stated`."""
+    def after(self, misses: Points, stated: Shapes, known: Flags, scored: Flags, span: Scalar) -> "Calibration":
+        """The regions grow while more than a twentieth of the `scored` misses fall outside what was `stated`."""
         misses, span = jax.lax.stop_gradient((misses, jnp.minimum(span, 0.05)))
-        outside = (misses * (invert3(stated) @ misses)).sum(axis=0) > REGION
-        log_size = self.log_size + _RATE * span * (shares @ (outside - (1 - COVERAGE)))
-        bounded = misses / jnp.sqrt(1 + jnp.square(misses).sum(axis=0) / REGION)
-        scatter = self.scatter + span / _SHAPE_MEMORY * (
-            (bounded * shares) @ bounded.T + 1e-6 * jnp.eye(3) - shares.sum() * self.scatter
+        outside = dot3(misses, (invert3(stated) * misses).sum(axis=1)) > REGION
+        surplus = (scored * (outside - (1 - COVERAGE))).sum() / jnp.maximum(scored.sum(), 1)
+        bounded = misses / jnp.sqrt(1 + dot3(misses, misses) / (4 * REGION))
+        change = bounded[:, None] * bounded + _round(1e-6 + 0 * misses[0]) - self.scatter
+        return Calibration(
+            self.scatter + known * span / _SHAPE_MEMORY * change,
+            (self.log_size + _RATE * span * surplus).clip(-_MAX_LOG_SIZE, _MAX_LOG_SIZE),
         )
-        return Calibration(scatter, log_size.clip(-_MAX_LOG_SIZE, _MAX_LOG_SIZE))
+
+
+def _round(variances: Float[Array, " markers"]) -> Shapes:
+    return jnp.eye(3, dtype=variances.dtype)[..., None] * variances

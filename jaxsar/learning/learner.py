@@ -70,7 +70,7 @@ class LearnerState(NamedTuple):
         return self.weights[0].clip(0, 1)
 
     def covariance(self) -> Float[Array, "markers 3 3"]:
-        return self.deviation[:, None, None] ** 2 * self.calibration.covariance()
+        return jnp.moveaxis(self.deviation**2 * self.calibration.covariance(), -1, 0)
 
 
 class Learner(eqx.Module):
@@ -107,7 +107,7 @@ class Learner(eqx.Module):
             pending=Pending.blank(markers, FEATURES),
             regression=Regression.blank(FEATURES),
             weights=self.weights,
-            calibration=Calibration.blank(),
+            calibration=Calibration.blank(markers),
             last_miss=points,
             forecast=points,
             deviation=jnp.zeros(markers),
@@ -159,13 +159,12 @@ class Learner(eqx.Module):
         def learnt() -> tuple[Regression, PerFeature, Calibration, Points]:
             deviation = jnp.where(known, due.deviation, 1)
             misses, shares = known * (actual - due.forecast) / deviation, known * np.where(is_free, 1, _PIN_WEIGHT)
-            usual = jnp.trace(due.covariance) * _WILD_MISS**2
+            usual = jnp.trace(due.covariance).mean() * _WILD_MISS**2
             # A wild miss, such as a glitch causes, counts by its size and not by its square.
             weights = due.span * shares / shares.sum() / deviation**2 / jnp.sqrt(1 + dot3(misses, misses) / usual)
             kept, targets = jnp.exp(-due.span / self.memory), known * (actual - due.uncorrected)
             regression = state.regression.after(due.features, targets, weights, kept)
-            scored = (known & is_free) / jnp.maximum((known & is_free).sum(), 1)
-            calibration = state.calibration.after(misses, due.covariance, scored, due.span)
+            calibration = state.calibration.after(misses, due.covariance, known, known & is_free, due.span)
             return regression, regression.solve(self.weights, as_floats(_PENALTIES)), calibration, targets
 
         before = state.regression, state.weights, state.calibration, state.last_miss

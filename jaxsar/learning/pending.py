@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsar.learning.calibration import Shape
+from jaxsar.learning.calibration import Shapes
 from jaxsar.learning.filter_bank import Points
 from jaxsar.learning.regression import Features
 from jaxsar.numerics import Scalar
@@ -22,7 +22,7 @@ class Issued(NamedTuple):
     forecast: Points
     deviation: Float[Array, " markers"]
     """Zero for a marker that was not seen."""
-    covariance: Shape
+    covariance: Shapes
     span: Float[Array, ""]
     """The seconds of frames that it stands for."""
 
@@ -35,9 +35,9 @@ class Pending(NamedTuple):
 
     @classmethod
     def blank(cls, markers: int, features: int) -> "Pending":
-        shapes = Issued((3, markers, features), (3, markers), (3, markers), (markers,), (3, 3), ())  # pyright: ignore
+        shapes = Issued((3, markers, features), (3, markers), (3, markers), (markers,), (3, 3, markers), ())  # pyright: ignore
         slots = Issued(*(jnp.zeros((_SLOTS, *shape)) for shape in shapes))
-        return cls(slots._replace(covariance=slots.covariance + jnp.eye(3)), -jnp.ones(_SLOTS), jnp.zeros(()))
+        return cls(slots._replace(covariance=slots.covariance + jnp.eye(3)[..., None]), -jnp.ones(_SLOTS), jnp.zeros(()))
 
     def after(self, dt: Scalar, broken: Bool[Array, ""]) -> tuple["Pending", Issued, Float[Array, ""]]:
         """Also the newest forecast that fell due, and how far through `dt` it did. If none did, its span is zero."""

@@ -60,11 +60,14 @@ def test_the_regression_equals_weighted_ridge_regression_in_one_batch(float64):
 
 
 @pytest.mark.parametrize("size", [0.2, 5.0])
-def test_the_region_comes_to_hold_95_percent_of_misses_that_are_not_gaussian(size):
+def test_the_region_comes_to_hold_95_percent_of_each_markers_misses_though_they_are_not_gaussian(size):
     def advance(calibration, misses):
-        stated = calibration.covariance()
-        inside = (misses * jnp.linalg.solve(stated, misses)).sum(axis=0) < REGION
-        return calibration.after(misses, stated, jnp.full(10, 0.1), 0.02), inside
+        stated, everyone = calibration.covariance(), jnp.ones(10, bool)
+        inside = (misses.T * jnp.linalg.solve(stated.T, misses.T[..., None])[..., 0]).sum(axis=1) < REGION
+        return calibration.after(misses, stated, everyone, everyone, 0.02), inside
 
-    misses = size * np.random.default_rng(0).standard_t(3, (1500, 3, 10)) * np.array([[1], [0.3], [2]])
-    assert jax.lax.scan(advance, Calibration.blank(), misses)[1][500:].mean() == pytest.approx(0.95, abs=0.005)
+    shapes = np.where(np.arange(10) < 3, [[1], [1], [0.3]], [[0.3], [0.3], [2]])
+    misses = size * np.random.default_rng(0).standard_t(3, (2500, 3, 10)) * shapes
+    inside = np.asarray(jax.lax.scan(advance, Calibration.blank(10), misses)[1][500:])
+    assert inside.mean() == pytest.approx(0.95, abs=0.005)
+    np.testing.assert_allclose(inside.mean(axis=0), 0.95, atol=0.025)
