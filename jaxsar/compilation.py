@@ -14,6 +14,7 @@ from jaxsar.numerics import is_traced
 # On loops of many small operations, XLA's earlier CPU code generator compiles about twice as fast, and handing half
 # of an operation to another thread costs more than it saves.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -22,10 +23,20 @@ _Result = TypeVar("_Result")
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """The options that this device and this release of XLA accept."""
+    return _accepted(_CPU_OPTIONS)
+
+
+@functools.cache
+def low_effort_options() -> dict[str, Any]:
+    """For a large program that runs for less time than it takes to compile."""
+    return compiler_options() | _accepted(_LOW_EFFORT)
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     accepted = {}
-    for name, value in _CPU_OPTIONS.items():
+    for name, value in options.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile({name: value})
             accepted[name] = value

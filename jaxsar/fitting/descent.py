@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from threadpoolctl import threadpool_limits
 
-from jaxsar.compilation import compiler_options
+from jaxsar.compilation import low_effort_options
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.fitting.objective import window_cost
 from jaxsar.fitting.optimiser import BLOCK_STEPS, Flat, Optimiser
@@ -72,7 +72,7 @@ def descend(
 
     idle, usual_error = trainee.init(), np.asarray(0.005, changes.dtype)
     example = (changes, arrays, idle, loop.window(0, schedule.window, True), usual_error)
-    gradient = jax.jit(jax.grad(cost, has_aux=True)).lower(*example).compile(compiler_options())
+    gradient = jax.jit(jax.grad(cost, has_aux=True)).lower(*example).compile(low_effort_options())
     optimiser = Optimiser(ravel_pytree(parameterisation.decay_rates())[0], schedule.steps, schedule.learning_rate)
     errors, wasted = np.full(schedule.steps, np.nan), 0
     turns = int(np.clip(len(loop) // (WINDOWS_PER_STEP * schedule.window), 1, _MAX_TURNS))
