@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 import jaxsar
 from jaxsar.cloth.flattening import flatten, triangulate
 from jaxsar.cloth.surface import sheet_uv
+from jaxsar.tracking.association.labels import by_majority
 
 TAKE, FLAT = scattered()
 
@@ -67,6 +68,18 @@ def test_an_export_with_new_names_a_table_and_a_returning_marker_is_put_in_order
     expected = TAKE.positions.copy()
     expected[200:220, order[0]] = np.nan
     np.testing.assert_array_equal(layout.takes[1].positions, expected)
+
+
+def test_an_exports_labels_rest_on_the_past_alone_and_outlast_a_jump():
+    order, cloth = np.random.default_rng(2).permutation(14), jaxsar.find_layout(TAKE).cloth()
+    positions = TAKE.positions + (TAKE.times > 3)[:, None, None] * [0.1, 0, 0]
+    matches = np.tile(np.argsort(order), (len(TAKE), 1))
+    # The association is wrong at first, and again for a moment later on.
+    matches[:3, :2] = matches[100:110, :2] = matches[0, 1::-1].copy()
+    matches[301:303] = -1
+    found = by_majority(jaxsar.Take(TAKE.times, positions[:, order]), matches, cloth)
+    np.testing.assert_array_equal(found[:3], matches[:3])
+    assert (found[10:] == np.argsort(order)).all()
 
 
 @pytest.mark.parametrize("kind", ["free", "bar", "table"])

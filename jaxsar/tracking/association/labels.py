@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
@@ -51,23 +50,26 @@ def needs_identifying(take: Take, cloth: Cloth, names: Sequence[str]) -> bool:
 def by_majority(
     take: Take, matches: Int[np.ndarray, "frames markers"], cloth: Cloth
 ) -> Int[np.ndarray, "frames markers"]:
-    """Give each tracklet to the marker that it was most often taken for. A tracklet is a column between two breaks."""
-    steps = np.linalg.norm(np.diff(take.positions, axis=0, prepend=np.nan), axis=-1)
-    frames, columns = np.nonzero(take.seen().T)[::-1]
-    tracklets = np.cumsum(~(steps[frames, columns] < 0.4 * float(marker_spacing(cloth)))) - 1
-    labels = np.full((len(take), take.marker_count + 1), -1)
-    np.put_along_axis(labels, matches, np.arange(matches.shape[1])[None], axis=1)
-    labels, result = labels[frames, columns], np.full_like(matches, -1)
-    if not (voters := labels >= 0).any():
-        return result
-    votes = csr_array(
-        (np.ones(voters.sum()), (tracklets[voters], labels[voters])), (tracklets[-1] + 1, matches.shape[1])
-    )
-    counts, winners = votes.max(axis=1).toarray().ravel(), np.ravel(votes.argmax(axis=1))
-    # The surest tracklets are written last, so that they win where two claim one marker.
-    order = np.argsort(counts[tracklets], kind="stable")
-    order = order[(counts >= np.bincount(tracklets) / 4)[tracklets[order]]]
-    result[frames[order], winners[tracklets[order]]] = columns[order]
+    """Give each tracklet to the marker that it has most often been taken for so far, by Boyer and Moore's vote.
+
+    A tracklet is a column between two breaks. No label depends on a later frame.
+    """
+    reach, result, before = 0.4 * float(marker_spacing(cloth)), np.full_like(matches, -1), take.positions[0]
+    leader, lead, age = (np.zeros(take.marker_count, int) for _ in range(3))
+    for frame, (points, columns) in enumerate(zip(take.positions, matches, strict=True)):
+        steps, before = points - before, points
+        # After frames that were lost, the whole cloth has moved on, and that is no break.
+        followed = steps[(lead > 0) & np.isfinite(steps).all(axis=1)]
+        unbroken = np.linalg.norm(steps - (np.median(followed, axis=0) if len(followed) else 0), axis=1) < reach
+        lead, age = lead * unbroken, age * unbroken + 1
+        markers = np.flatnonzero(columns >= 0)
+        voters = columns[markers]
+        leader[voters] = np.where(lead[voters] > 0, leader[voters], markers)
+        lead[voters] += np.where(leader[voters] == markers, 1, -1)
+        # A reflection is taken for a marker only now and then. Where two claim one marker, the surer is written last.
+        claims = np.flatnonzero(4 * lead >= age)
+        claims = claims[np.argsort(lead[claims], kind="stable")]
+        result[frame, leader[claims]] = claims
     return result
 
 
