@@ -22,7 +22,7 @@ from jaxsar.numerics import as_floats
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.results import TrackerState
-from jaxsar.tracking.tracker import ClothTracker, pipeline_of
+from jaxsar.tracking.tracker import LOCAL_ABOVE, ClothTracker, pipeline_of
 
 _BATCH_MARKERS, _MAX_SAMPLES, _FRAMES_PER_PIECE, _PIN_WEIGHT = 320, 400_000, 256, 0.2
 _PASSES, _MIN_STEPS, _MAX_STEPS = 6, 60, 400
@@ -74,7 +74,12 @@ def fine_tune(
         if progress:
             progress(FitProgress(step + 1, steps, usual))
     network, traits = jax.jit(_changed)(start, _SHARE_KEPT * changes)
-    return replace(learner, network=network, traits=traits), errors
+    return replace(learner, network=network, traits=traits, generalist=_generalist(learner, count)), errors
+
+
+def _generalist(learner: Learner, markers: int) -> MotionNetwork | None:
+    """A second network would nearly double the time of a large cloth's frame, whose many markers overfit less."""
+    return learner.generalist or (learner.network if markers <= LOCAL_ABOVE else None)
 
 
 def _examples(tracker: ClothTracker, loop: Loop) -> Examples:

@@ -19,8 +19,9 @@ from jaxsar.numerics import Scalar, as_floats, choose, dot3, require_positive, r
 
 PerMarker = Float[Array, " markers"]
 Flags = Bool[Array, " markers"]
-# The cloth model's forecast, the last miss, its mean over the cloth, the network's terms, and the filter bank.
-_PENALTIES = np.repeat([0.05, 1.0, 1.0, 1.0, 3.0], [1, 1, 1, VECTORS, CHANNELS])
+# The forecasts of the cloth model and of the generalist, the last miss and its mean over the cloth, the network's
+# terms, and the filter bank.
+_PENALTIES = np.repeat([0.05, 0.5, 1.0, 1.0, 3.0], [1, 1, 2, VECTORS, CHANNELS])
 FEATURES = len(_PENALTIES)
 MIN_HORIZON = 0.01
 _HORIZON_MEMORY, _PIN_WEIGHT, _WILD_MISS = 0.5, 0.2, 4.0
@@ -83,6 +84,8 @@ class Learner(eqx.Module):
     """Seconds over which old misses fade."""
     traits: Scalars | None = None
     """What a fit has learnt about each marker."""
+    generalist: MotionNetwork | None = None
+    """The network as it was before a fit. The regression turns to it on motion that was not rehearsed."""
 
     def __check_init__(self) -> None:
         require_shape("the learner's weights", self.weights, FEATURES)
@@ -142,11 +145,14 @@ class Learner(eqx.Module):
         self, state: LearnerState, modelled: Points | None, usable: Bool[Array, ""], around: Surroundings
     ) -> LearnerState:
         """Forecast by the state's horizon. `modelled` is the cloth model's forecast, which may not be `usable`."""
-        terms = self.network(graph_of(state.bank, state.positions, state.horizon, around), self.traits)
+        graph = graph_of(state.bank, state.positions, state.horizon, around)
+        terms = self.network(graph, self.traits)
         uncorrected = state.positions + terms.moves.sum(axis=-1)
-        features = _features(
-            state, terms, 0 * uncorrected if modelled is None else jnp.where(usable, modelled - uncorrected, 0)
+        rivals = (
+            uncorrected if modelled is None else jnp.where(usable, modelled, uncorrected),
+            uncorrected if self.generalist is None else state.positions + self.generalist(graph).moves.sum(axis=-1),
         )
+        features = _features(state, terms, [rival - uncorrected for rival in rivals])
         forecast = uncorrected + features @ state.weights
         deviation, covariance = terms.deviation * state.trusted, state.calibration.covariance()
         issued = Issued(features, uncorrected, forecast, deviation, covariance, state.horizon)
@@ -179,9 +185,9 @@ def graph_of(bank: FilterBank, positions: Points, horizon: Scalar, around: Surro
     return Graph(bank, positions, around.neighbours, around.up[:, None] * each, horizon * each, each[None])
 
 
-def _features(state: LearnerState, terms: Terms, by_the_model: Points) -> Features:
+def _features(state: LearnerState, terms: Terms, rivals: list[Points]) -> Features:
     everywhere = jnp.broadcast_to(state.last_miss.mean(axis=1, keepdims=True), state.last_miss.shape)
-    singles = jnp.stack([by_the_model, state.last_miss, everywhere], axis=-1)
+    singles = jnp.stack([*rivals, state.last_miss, everywhere], axis=-1)
     return jnp.concatenate([singles, terms.moves[..., 1:], terms.channels], axis=-1)
 
 
