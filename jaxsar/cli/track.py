@@ -43,8 +43,9 @@ def track(
         refuse_given("needs --model", adapt=adapt, filter=None if filter == "local" else filter)
 
     import jaxsar
-    from jaxsar.layout.unrehearsed import cloth_markers
+    from jaxsar.layout.unrehearsed import cloth_markers, require_cloth
     from jaxsar.tracking.association.labels import has_shape_of
+    from jaxsar.tracking.diagnosis import without_faults
     from jaxsar.tracking.tracker import TRACKER_FILTERS
 
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
@@ -60,8 +61,6 @@ def track(
         tracker = replace(tracker, horizon=horizon)
     if model and not unlabelled:
         recording = tracker.in_marker_order(recording)
-        if not has_shape_of(tracker.cloth, recording):
-            note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     with progress_bar("Tracking") as show:
         if adapt:
             forecast, factors = jaxsar.AdaptiveTracker(tracker).run(recording)
@@ -74,8 +73,13 @@ def track(
                 progress=lambda done: show(done, len(recording), "frames"),
             )
     written = forecast.as_take(tracker.marker_names if unlabelled else recording.names)
-    jaxsar.write_take(out, written)
     faults = jaxsar.find_faults(recording, forecast.report, unlabelled=unlabelled)
+    markers = replace(tracker.label(recording, forecast.report), names=written.names)
+    if model is None:
+        require_cloth(without_faults(markers, faults))
+    elif not unlabelled and not has_shape_of(tracker.cloth, without_faults(markers, faults)):
+        note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
+    jaxsar.write_take(out, written)
     for fault in faults[:_FAULTS_LISTED]:
         note(f"Warning: {printable(fault.describe(written.names))}")
     if len(faults) > _FAULTS_LISTED:
@@ -86,7 +90,6 @@ def track(
         from jaxsar.plots.report import write_report
         from jaxsar.plots.report_animation import report_animation
 
-        markers = replace(tracker.label(recording, forecast.report), names=written.names)
         note(write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast), faults))
         note(f"Wrote {report}")
 

@@ -14,6 +14,7 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError, naming
 from jaxsar.layout.lattice import Nodes
 from jaxsar.layout.members import sampled_poses, without_nameless, without_rigid_bodies
+from jaxsar.layout.mending import mended
 from jaxsar.layout.pattern import Pattern, Shape, find_pattern, runs_row_by_row
 from jaxsar.layout.support import Outline, Support, Up, find_support, upright
 from jaxsar.layout.unlabelled import label_afresh, looks_unlabelled, without_strays
@@ -27,7 +28,7 @@ class Layout:
     """How the markers lie. Numbers count the markers of `takes`."""
 
     takes: list[Take]
-    """Labelled, in one marker order, and without the points that are not on the cloth."""
+    """Labelled, in one marker order, and without faulty readings and points that are not on the cloth."""
     nodes: Nodes | None
     """The marker at each place of the grid, from the top left. Scattered markers have the last two fields instead."""
     pinned: list[int]
@@ -94,7 +95,7 @@ def find_layout(
     if unlabelled:
         pattern = _from_the_top_left(label_afresh(first, grid), grid, up)
     else:
-        pattern = Pattern(first, None) if scattered else find_pattern(first, grid)
+        pattern = Pattern(mended(first), None) if scattered else find_pattern(mended(first), grid)
     pins = None if pinned is None else list(pinned)
     if scattered or pattern.nodes is None:
         layout = _scattered(pattern, pins, up, flat, triangles)
@@ -111,7 +112,7 @@ def _in_order(reference: ClothTracker, take: Take, grid: Shape | None, unlabelle
     take = take if unlabelled else without_nameless(take, grid)
     if unlabelled or looks_unlabelled(take):
         return without_strays(reference.identify(take), reference.cloth)
-    return reference.in_marker_order(take)
+    return mended(reference.in_marker_order(take))
 
 
 def _scattered(pattern: Pattern, pinned: list[int] | None, up: Up | None, flat: Any, triangles: Any) -> Layout:

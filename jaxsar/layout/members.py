@@ -15,6 +15,8 @@ from jaxsar.takes.take import Take
 _POSES_SAMPLED = 300
 # As shares of its length: how much the distance between two neighbours may vary, and that to a marker at rest.
 _SLACK, _SLACK_TO_A_PIN = 0.4, 0.2
+# In metres: how far a reading shifts when something passing hides its marker from some cameras.
+_DRIFT = 0.0015
 _STILL_SHARE, _MAX_SPACINGS = 0.04, 3.0
 
 
@@ -37,24 +39,24 @@ def without_rigid_bodies(take: Take) -> Take:
     rigid = np.zeros(take.marker_count, bool)
     for asset, count in Counter(assets.tolist()).items():
         if asset and 3 <= count < take.marker_count and take.seen()[:, assets == asset].any(axis=0).all():
-            rigid[assets == asset] = is_rigid(take.select(np.flatnonzero(assets == asset).tolist()))
+            rigid[assets == asset] = is_rigid(take.select(np.flatnonzero(assets == asset).tolist()), _DRIFT)
     others = take.seen()[:, ~rigid].sum(axis=1)
     return keep(take, np.flatnonzero(~rigid)) if rigid.any() and np.median(others) >= 4 else take
 
 
 def without_nameless(take: Take, grid: tuple[int, int] | None) -> Take:
-    """Beside labelled markers, the unlabelled ones are reflections or fragments."""
+    """Beside labelled markers, the unlabelled ones are reflections, or markers that came back without their names."""
     named = [index for index, name in enumerate(take.names) if not is_nameless(name)]
     seen = take.seen()
     enough = len(named) == grid[0] * grid[1] if grid else 2 * seen[:, named].sum() > seen.sum()
     return take.select(named) if enough and 2 <= len(named) < take.marker_count else take
 
 
-def is_rigid(take: Take) -> bool:
-    """Whether the markers keep all their distances, to within the noise."""
+def is_rigid(take: Take, drift: float = 0.0) -> bool:
+    """Whether the markers keep all their distances, to within the noise and so many metres of `drift`."""
     poses = sampled_poses(take)[:, :: 1 + take.marker_count // 30]
     low, high = np.nanpercentile(lengths_of(poses, np.transpose(np.triu_indices(poses.shape[1], 1))), [2, 98], axis=0)
-    return bool((high - low < 0.002 * high + 8 * take.noise()).all())
+    return bool((high - low < 0.002 * high + 8 * take.noise() + drift).all())
 
 
 def still_markers(poses: Poses, noise: float) -> Bool[np.ndarray, " markers"]:

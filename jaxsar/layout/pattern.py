@@ -15,10 +15,10 @@ from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS
 
 Shape = tuple[int, int]
-_POSES_COMPARED = 12
+_POSES_COMPARED, _FEW = 12, 4
 # In spacings: how far a grid's markers may lie from straight rows and columns on the flat cloth.
 _MAX_CROOKEDNESS = 0.15
-_MAX_STRAIN, _CLEARLY_REGULAR = 0.08, 0.15
+_DOUBTFUL_STRAIN, _MAX_STRAIN, _CLEARLY_REGULAR = 0.035, 0.08, 0.15
 
 
 class Pattern(NamedTuple):
@@ -39,6 +39,13 @@ def find_pattern(take: Take, grid: Shape | None = None) -> Pattern:
         require_enough(take.source, take.marker_count)
     if grid is not None:
         return _given_grid(take, grid)
+    pattern = _any_pattern(take)
+    if pattern.take.marker_count < _FEW:
+        _doubt(take, f"only {pattern.take.marker_count} markers stay together, which is too few to tell")
+    return pattern
+
+
+def _any_pattern(take: Take) -> Pattern:
     if found := _even_lattice(take):
         return _on_lattice(take, found, None)
     kept, count = tied_together(take), take.marker_count
@@ -49,8 +56,11 @@ def find_pattern(take: Take, grid: Shape | None = None) -> Pattern:
         return _on_lattice(take, found, None)
     poses = sampled_poses(take)
     flat, strain = flatten(poses)
-    if strain > _MAX_STRAIN + take.noise() * np.sqrt(len(flat)) / np.ptp(flat):
+    strain -= take.noise() * np.sqrt(len(flat)) / np.ptp(flat)
+    if strain > _MAX_STRAIN:
         raise _no_cloth(take, "its markers lie on no sheet or rope")
+    if strain > _DOUBTFUL_STRAIN:
+        _doubt(take, f"its markers lie flat only if stretched by {100 * strain:.0f} %, where cloth needs about 1 %")
     if is_line(flat):
         return Pattern(take, np.argsort(flat[:, 0])[:, None])
     if is_rigid(take) and not still_markers(poses, take.noise()).all():
@@ -88,6 +98,10 @@ def _no_cloth(take: Take, reason: str) -> InputError:
         f"{take.source} seems to hold no cloth: {reason}. Use a take in which the cloth is spread out at times, "
         "or put the markers in order, row by row, and give --grid ROWSxCOLS"
     )
+
+
+def _doubt(take: Take, reason: str) -> None:
+    warnings.warn(f"{take.source} may hold no cloth: {reason}.", stacklevel=4)
 
 
 def _given_grid(take: Take, grid: Shape) -> Pattern:

@@ -33,11 +33,14 @@ def unrehearsed_tracker(take: Take, horizon: float = DEFAULT_HORIZON, *, unlabel
 
 
 def cloth_markers(take: Take, unlabelled: bool = False) -> tuple[Take, bool]:
-    """The take without rigid bodies and stray points, and whether it is unlabelled. One with no cloth is refused."""
+    """The take without rigid bodies and stray points, and whether it is unlabelled."""
     take = without_rigid_bodies(take)
     take = take if unlabelled else without_nameless(take, None)
-    unlabelled = unlabelled or looks_unlabelled(take)
-    if not unlabelled:
-        with warnings.catch_warnings(action="ignore"):
-            find_pattern(take)
-    return take, unlabelled
+    return take, unlabelled or looks_unlabelled(take)
+
+
+def require_cloth(take: Take) -> None:
+    """Refuse labelled markers among which there is no cloth. Other things' markers are forecast too, and do no harm."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not on the cloth")
+        find_pattern(take)

@@ -4,7 +4,6 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,7 +15,7 @@ from jaxsar.scoring.baselines import Positions
 from jaxsar.scoring.scores import Distances, Score, baseline_distances, coverage, distances, targets
 from jaxsar.scoring.verdict import verdict
 from jaxsar.takes.take import Take
-from jaxsar.tracking.diagnosis import Fault
+from jaxsar.tracking.diagnosis import Fault, without_faults
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
@@ -39,7 +38,7 @@ def write_report(
     faults: Sequence[Fault] = (),
 ) -> str:
     """Returns the page's verdict. `take` is in the model's marker order, and `animation` is a GIF and its caption."""
-    first, truth = int(np.searchsorted(take.times, take.times[0] + 1.0)), _without(take, faults)
+    first, truth = int(np.searchsorted(take.times, take.times[0] + 1.0)), without_faults(take, faults)
     wanted, ahead = targets(truth, tracker.horizon, first), np.asarray(forecast.positions)
     by_marker = distances([ahead], [wanted])
     wanted[:, ~tracker.cloth.is_free] = np.nan
@@ -94,14 +93,6 @@ def write_report(
         )
         scratch.write_text(page, "utf-8", "replace")
     return judgement
-
-
-def _without(take: Take, faults: Sequence[Fault]) -> Take:
-    positions = take.positions.copy()
-    for fault in faults:
-        if fault.kind != "swapped":
-            positions[(take.times >= fault.start) & (take.times < fault.end), fault.marker] = np.nan
-    return replace(take, positions=positions)
 
 
 def _faults(take: Take, faults: Sequence[Fault]) -> str:

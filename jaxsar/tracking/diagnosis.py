@@ -1,6 +1,7 @@
 """Name the markers that a tracker found faulty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxsar.tracking.results import Report
 
 # The gate gives up its doubts sooner than this many seconds, so a longer spell is a fault.
 _MIN_SECONDS = 0.4
+# How long a fall may go on before it is noticed.
+_NOTICE_SECONDS = 0.25
 
 
 class Fault(NamedTuple):
@@ -27,7 +30,7 @@ class Fault(NamedTuple):
         if self.other is not None:
             return f"Markers {names[self.marker]} and {names[self.other]} had swapped labels {when}, which was mended."
         what = "was stuck" if self.kind == "stuck" else "was off the cloth"
-        return f"Marker {names[self.marker]} {what} {when}, so it was left out and placed by its neighbours."
+        return f"Marker {names[self.marker]} {what} {when}, so it was left out."
 
 
 def find_faults(take: Take, report: Report, *, unlabelled: bool = False) -> list[Fault]:
@@ -44,6 +47,15 @@ def find_faults(take: Take, report: Report, *, unlabelled: bool = False) -> list
             for first, last in _spells(take.times[frames], columns[frames] == other):
                 faults.append(Fault(marker, "swapped", *_span(take.times[frames], first, last), other))
     return sorted(faults, key=lambda fault: fault.start)
+
+
+def without_faults(take: Take, faults: Sequence[Fault]) -> Take:
+    """Each marker is hidden while it is off the cloth or stuck, and on its way there."""
+    positions = take.positions.copy()
+    for fault in faults:
+        if fault.kind != "swapped":
+            positions[(take.times >= fault.start - _NOTICE_SECONDS) & (take.times < fault.end), fault.marker] = np.nan
+    return replace(take, positions=positions)
 
 
 def _spells(times: Float[np.ndarray, " frames"], flags: Bool[np.ndarray, " frames"]) -> list[tuple[int, int]]:

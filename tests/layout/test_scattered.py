@@ -70,6 +70,12 @@ def test_an_export_with_new_names_a_table_and_a_returning_marker_is_put_in_order
     np.testing.assert_array_equal(layout.takes[1].positions, expected)
 
 
+def test_markers_that_hardly_lie_flat_are_doubted():
+    bulge = 0.3 * np.exp(-np.square((FLAT - [0.3, 0.4]) / 0.25).sum(axis=1))
+    with pytest.warns(UserWarning, match="may hold no cloth: its markers lie flat only if stretched by"):
+        jaxsar.find_layout(replace(TAKE, positions=TAKE.positions + np.outer(bulge, [0, 0, 1])))
+
+
 def test_an_exports_labels_rest_on_the_past_alone_and_outlast_a_jump():
     order, cloth = np.random.default_rng(2).permutation(14), jaxsar.find_layout(TAKE).cloth()
     positions = TAKE.positions + (TAKE.times > 3)[:, None, None] * [0.1, 0, 0]

@@ -112,6 +112,16 @@ def test_swapped_labels_are_mended_at_no_cost(tracker):
     np.testing.assert_allclose(forecast.positions, run(tracker).positions, atol=1e-6)
 
 
+def test_a_layout_is_found_in_spite_of_swapped_labels_and_a_fallen_marker():
+    take = fallen(edited(lambda positions: np.copyto(positions[300:, 13:15], TAKE.positions[300:, 14:12:-1])), 9, 400)
+    with pytest.warns(UserWarning, match="m13 and m14 had swapped|m09 was off the cloth") as told:
+        layout = jaxsar.find_layout(take)
+    assert (len(told), layout.nodes.shape, layout.runs_row_by_row) == (2, (5, 4), True)
+    (sound,) = layout.takes
+    assert sound.seen().sum() > 0.97 * TAKE.seen().sum()
+    np.testing.assert_array_equal(sound.positions[sound.seen()], TAKE.positions[sound.seen()])
+
+
 def test_it_works_under_vmap_and_grad(float64):
     small, take = jaxsar.ClothTracker(towel(2, 2), jaxsar.LocalKalman()), waving(2, 2)[100:140]
 
