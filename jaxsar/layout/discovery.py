@@ -13,11 +13,12 @@ from jaxsar.cloth.mesh import up_axis
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError, naming
 from jaxsar.layout.lattice import Nodes
-from jaxsar.layout.members import sampled_poses, without_nameless, without_rigid_bodies
+from jaxsar.layout.members import sampled_poses, without_rigid_bodies
 from jaxsar.layout.mending import mended
 from jaxsar.layout.pattern import Pattern, Shape, find_pattern, runs_row_by_row
 from jaxsar.layout.support import Outline, Support, Up, find_support, upright
 from jaxsar.layout.unlabelled import label_afresh, looks_unlabelled, without_strays
+from jaxsar.layout.unrehearsed import named_markers
 from jaxsar.numerics import require_count, require_shape
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
@@ -89,7 +90,7 @@ def find_layout(
     if not scattered and (grid is None or grid[0] * grid[1] != first.marker_count):
         first = without_rigid_bodies(first)
     if not unlabelled:
-        first = without_nameless(first, grid)
+        first = named_markers(first, grid)
     if unlabelled is None:
         unlabelled = looks_unlabelled(first)
     if unlabelled:
@@ -109,7 +110,7 @@ def find_layout(
 
 
 def _in_order(reference: ClothTracker, take: Take, grid: Shape | None, unlabelled: bool) -> Take:
-    take = take if unlabelled else without_nameless(take, grid)
+    take = take if unlabelled else named_markers(take, grid)
     if unlabelled or looks_unlabelled(take):
         return without_strays(reference.identify(take), reference.cloth)
     return mended(reference.in_marker_order(take))

@@ -9,6 +9,7 @@ from jaxsar.layout.members import without_nameless, without_rigid_bodies
 from jaxsar.layout.pattern import cloth_through, find_pattern, require_enough
 from jaxsar.layout.unlabelled import first_points, looks_unlabelled
 from jaxsar.takes.take import Take
+from jaxsar.tracking.association.labels import with_returned
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
 
@@ -35,8 +36,14 @@ def unrehearsed_tracker(take: Take, horizon: float = DEFAULT_HORIZON, *, unlabel
 def cloth_markers(take: Take, unlabelled: bool = False) -> tuple[Take, bool]:
     """The take without rigid bodies and stray points, and whether it is unlabelled."""
     take = without_rigid_bodies(take)
-    take = take if unlabelled else without_nameless(take, None)
+    take = take if unlabelled else named_markers(take, None)
     return take, unlabelled or looks_unlabelled(take)
+
+
+def named_markers(take: Take, grid: tuple[int, int] | None) -> Take:
+    """Without the nameless points, but for those that are markers which came back without their names."""
+    named = without_nameless(take, grid)
+    return with_returned(named, take, lambda points: unrehearsed_tracker(named).identify(points))
 
 
 def require_cloth(take: Take) -> None:

@@ -37,7 +37,9 @@ class Pending(NamedTuple):
     def blank(cls, markers: int, features: int) -> "Pending":
         shapes = Issued((3, markers, features), (3, markers), (3, markers), (markers,), (3, 3, markers), ())  # pyright: ignore
         slots = Issued(*(jnp.zeros((_SLOTS, *shape)) for shape in shapes))
-        return cls(slots._replace(covariance=slots.covariance + jnp.eye(3)[..., None]), -jnp.ones(_SLOTS), jnp.zeros(()))
+        return cls(
+            slots._replace(covariance=slots.covariance + jnp.eye(3)[..., None]), -jnp.ones(_SLOTS), jnp.zeros(())
+        )
 
     def after(self, dt: Scalar, broken: Bool[Array, ""]) -> tuple["Pending", Issued, Float[Array, ""]]:
         """Also the newest forecast that fell due, and how far through `dt` it did. If none did, its span is zero."""

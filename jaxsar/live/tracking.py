@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from jaxsar.filters.status import Status
@@ -15,11 +16,14 @@ from jaxsar.numerics import require_positive
 from jaxsar.takes.names import columns_by_name
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.association.labels import cloud_size
+from jaxsar.tracking.association.search import marker_spacing
 from jaxsar.tracking.playback import MAX_AGE, ForecastPath, path_horizons
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
 _IDLE_SECONDS = 0.1
+# As a share of the spacing: how near to a hidden marker's place an unknown point has to be to pass for it.
+_REACH = 0.25
 
 
 class LiveForecast(NamedTuple):
@@ -58,6 +62,7 @@ class LiveTracker:
         self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
         self._last: LiveForecast | None = None
         self._state, rest, self._step_seconds = self.tracker.init(), np.asarray(tracker.cloth.rest_positions), 0.0
+        self._estimate, self._reach = rest, _REACH * float(marker_spacing(tracker.cloth))
         for mode in (True, *[False] * bool(self._names)):
             state = self.tracker.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
             self.tracker.step(state, Frame(rest, 0.01), unlabelled=mode)
@@ -70,7 +75,7 @@ class LiveTracker:
         by_name, horizon = self._by_name(frame), self._horizon(frame, start + self._step_seconds)
         points = Frame(self._nearest(frame.positions) if by_name is None else by_name, frame.dt)
         self._state, forecast = self.tracker.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
-        self._last = _on_host(forecast, frame, horizon)
+        self._last, self._estimate = _on_host(forecast, frame, horizon), np.asarray(forecast.estimate)
         self._step_seconds += (min(time.perf_counter() - start, 0.02) - self._step_seconds) / 20
         return self._last
 
@@ -128,7 +133,15 @@ class LiveTracker:
         columns = np.array(columns_by_name(self._names, frame.names), int)
         if 2 * (columns >= 0).sum() <= self._count:
             return None
-        return np.where(columns[:, None] >= 0, frame.positions[columns], np.nan)
+        markers = np.where(columns[:, None] >= 0, frame.positions[columns], np.nan)
+        hidden, others = np.flatnonzero(np.isnan(markers[:, 0])), np.delete(frame.positions, columns[columns >= 0], 0)
+        if len(hidden) and len(others) and self._last is not None and self._last.status != Status.WAITING:
+            # A marker that comes back may have lost its name, or have another.
+            distances = np.fmin(cdist(self._estimate[hidden], others), self._reach)
+            rows, points = linear_sum_assignment(distances)
+            near = distances[rows, points] < self._reach
+            markers[hidden[rows[near]]] = others[points[near]]
+        return markers
 
     def _nearest(self, points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "kept 3"]:
         """No more points than the compiled step has room for."""

@@ -25,6 +25,7 @@ from jaxsar.tracking.association.labels import (
     needs_identifying,
     packed,
     padded,
+    with_returned,
 )
 from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
@@ -267,11 +268,11 @@ class ClothTracker(eqx.Module):
         """The take with its markers as this tracker expects them.
 
         They are matched by name if the names match, by the cloth's shape if the system gave no names, and otherwise
-        stay as they are.
+        stay as they are. A marker that comes back under another name is found by the shape too.
         """
         if needs_identifying(take, self.cloth, self.marker_names):
             return self.identify(take)
-        return in_marker_order(take, self.cloth, self.marker_names)
+        return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.identify)
 
 
 def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jacobian: bool = False) -> Pipeline:

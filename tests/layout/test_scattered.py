@@ -70,6 +70,17 @@ def test_an_export_with_new_names_a_table_and_a_returning_marker_is_put_in_order
     np.testing.assert_array_equal(layout.takes[1].positions, expected)
 
 
+@pytest.mark.parametrize("name", ["Unlabeled 1234", "m09_1"])
+def test_a_named_marker_that_returns_under_another_name_is_picked_up(name):
+    positions = TAKE.positions[:, [*range(14), 9]]
+    positions[200:, 9] = positions[:220, 14] = np.nan
+    expected, take = TAKE.positions.copy(), jaxsar.Take(TAKE.times, positions, (*TAKE.names, name))
+    expected[200:220, 9] = np.nan
+    tracker = jaxsar.ClothTracker(jaxsar.find_layout(TAKE).cloth(), marker_names=TAKE.names)
+    with pytest.warns(UserWarning, match="knows 14 of its 15"):
+        np.testing.assert_array_equal(tracker.in_marker_order(take).positions, expected)
+
+
 def test_markers_that_hardly_lie_flat_are_doubted():
     bulge = 0.3 * np.exp(-np.square((FLAT - [0.3, 0.4]) / 0.25).sum(axis=1))
     with pytest.warns(UserWarning, match="may hold no cloth: its markers lie flat only if stretched by"):

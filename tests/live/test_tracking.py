@@ -92,6 +92,17 @@ def test_live_equals_offline_and_compiles_nothing_after_its_start(tracker, caplo
         np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
+def test_live_picks_up_a_marker_that_returns_without_its_name(tracker):
+    positions = TAKE.positions[:300].copy()
+    positions[200:210, 7] = np.nan
+    take, live = jaxsar.Take(TAKE.times[:300], positions), jaxsar.LiveTracker(tracker, fixed_horizon=True)
+    for frame in as_live(take, True):
+        names = tuple("" if name == "towel:m07" and frame.number > 200 else name for name in frame.names)
+        forecast = live.absorb(frame._replace(names=names))
+    assert forecast.visible == 9
+    np.testing.assert_allclose(forecast.positions, tracker.run(take).positions[-1], atol=2e-5)
+
+
 def test_the_forecast_follows_the_displays_clock(tracker):
     live = jaxsar.LiveTracker(tracker, delay=0.03)
     assert live.forecast() is None

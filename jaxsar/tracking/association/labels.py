@@ -1,7 +1,8 @@
 """Bring a take's columns into the form that a tracker wants: in its marker order, or as a cloud of a fixed size."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -45,6 +46,21 @@ def needs_identifying(take: Take, cloth: Cloth, names: Sequence[str]) -> bool:
         column for column in columns_by_name(names, take.names) if column >= 0 and not is_nameless(take.names[column])
     }
     return 2 * nameless >= count > len(named)
+
+
+def with_returned(named: Take, whole: Take, identify: Callable[[Take], Take]) -> Take:
+    """Fill the gaps of the `named` markers from the other columns of the `whole` take, where they came back in those."""
+    seen, hidden = whole.seen(), ~named.seen()
+    is_named = np.isin(whole.names, named.names)
+    # A point that is often there beside all the markers is none of them.
+    returned = ~is_named & (10 * seen[~hidden.any(axis=1)].sum(axis=0) < seen.sum(axis=0))
+    if not returned.any():
+        return named
+    frames, markers = np.nonzero(hidden)
+    found = identify(whole.select(np.flatnonzero(is_named | returned).tolist())).positions[frames, markers]
+    spare, positions = ~(found[:, :1] == named.positions[frames, :, 0]).any(axis=1), named.positions.copy()
+    positions[frames[spare], markers[spare]] = found[spare]
+    return replace(named, positions=positions)
 
 
 def by_majority(
