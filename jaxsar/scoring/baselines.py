@@ -21,13 +21,18 @@ def hold(take: Take) -> Positions:
     return take.positions[latest, np.arange(take.marker_count)]
 
 
+def longest_bridged(take: Take) -> float:
+    """The seconds of a gap after which a predictor begins again."""
+    return max(_MAX_GAP, _MAX_GAP_FRAMES * take.usual_interval())
+
+
 def extrapolate(takes: Sequence[Take], horizon: float, order: int, agility: float) -> list[Positions]:
     """Forecast each marker by its own Kalman filter, of constant velocity (order 1) or acceleration (order 2).
 
     `agility` is the spectral density of the noise in the next derivative, beside 1 mm of noise in the markers. In a
     long gap a marker is held, and after it the filter begins again.
     """
-    max_gap = max(_MAX_GAP, _MAX_GAP_FRAMES * takes[0].usual_interval())
+    max_gap = longest_bridged(takes[0])
     # The takes run as one, which compiles once, with an empty frame in each pause.
     intervals = np.concatenate([np.r_[np.inf, np.diff(take.times)] for take in takes])
     pauses = intervals > max_gap

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsar.scoring.baselines import Positions, hold
+from jaxsar.scoring.baselines import Positions, hold, longest_bridged
 from jaxsar.takes.take import Take
 
 _LAGS = np.array([0.01, 0.02, 0.035, 0.055, 0.08, 0.12, 0.18, 0.27, 0.4])  # seconds, at up to 100 Hz
@@ -87,7 +87,11 @@ def _rows(
         held = hold(take)
         # Before its first sighting a marker counts as being where it will appear.
         filled = np.nan_to_num(hold(replace(take, positions=held[::-1]))[::-1]).reshape(len(take), -1) @ basis
-        earlier = np.searchsorted(take.times, take.times - lags[:, None] - lags[0] / 2)
+        # The way across a long gap is no motion, so the past begins after it.
+        shown = take.times[take.seen().any(axis=1)]
+        starts = np.r_[-np.inf, shown[1:][np.diff(shown) > longest_bridged(take)]]
+        since = starts[np.searchsorted(starts, take.times, "right") - 1]
+        earlier = np.searchsorted(take.times, np.maximum(take.times - lags[:, None] - lags[0] / 2, since))
         features = np.concatenate([0.1 * filled, *(filled - filled[earlier])], axis=1)
         parts.append(_Rows(held, features, (take.at(take.times + horizon) - take.positions).reshape(len(take), -1)))
     return _Rows(*map(np.concatenate, zip(*parts, strict=True)))

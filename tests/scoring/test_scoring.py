@@ -63,6 +63,14 @@ def test_a_long_gap_does_not_spoil_the_baselines(rows_stay):
     assert found["ridge regression"] < found["constant velocity"]
 
 
+def test_ridge_regression_takes_no_leap_across_a_gap_for_motion():
+    take = waving(3, 2, seconds=12)
+    take.positions[800:1000] = np.nan
+    take.positions[1000:] += 0.3
+    found = baseline_distances([take], [targets(take, 0.075, 1000)], 0.075, [take[:800]])
+    assert Score.of(found["ridge regression"]).worst < 1.5 * Score.of(found["hold"]).worst
+
+
 def test_ridge_regression_finds_a_marker_that_repeats_another_and_cannot_foresee_chance():
     def chase(seed):
         walk = np.random.default_rng(seed).normal(0, 1e-3, (3000, 3)).cumsum(axis=0)
