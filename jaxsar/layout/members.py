@@ -16,7 +16,7 @@ _POSES_SAMPLED = 300
 # As shares of its length: how much the distance between two neighbours may vary, and that to a marker at rest.
 _SLACK, _SLACK_TO_A_PIN = 0.4, 0.2
 # In metres: how far a reading shifts when something passing hides its marker from some cameras.
-_DRIFT = 0.0015
+DRIFT = 0.0015
 _STILL_SHARE, _MAX_SPACINGS = 0.04, 3.0
 
 
@@ -39,7 +39,7 @@ def without_rigid_bodies(take: Take) -> Take:
     rigid = np.zeros(take.marker_count, bool)
     for asset, count in Counter(assets.tolist()).items():
         if asset and 3 <= count < take.marker_count and take.seen()[:, assets == asset].any(axis=0).all():
-            rigid[assets == asset] = is_rigid(take.select(np.flatnonzero(assets == asset).tolist()), _DRIFT)
+            rigid[assets == asset] = is_rigid(take.select(np.flatnonzero(assets == asset).tolist()), DRIFT)
     others = take.seen()[:, ~rigid].sum(axis=1)
     return keep(take, np.flatnonzero(~rigid)) if rigid.any() and np.median(others) >= 4 else take
 
@@ -73,7 +73,10 @@ def tied_together(take: Take) -> Int[np.ndarray, " kept"]:
     nearest = np.full(take.marker_count, np.inf)
     np.minimum.at(nearest, pairs, high[:, None])
     slack = np.where(still[pairs].any(axis=1), _SLACK_TO_A_PIN, _SLACK)
-    tied = (high - low < slack * high + 8 * noise) & (high < _MAX_SPACINGS * np.percentile(nearest, 75))
+    # Markers may be dense on most of a cloth and sparse on the rest.
+    size = np.linalg.norm(np.ptp(np.percentile(poses[0], [25, 75], axis=0), axis=0))
+    reach = max(_MAX_SPACINGS * np.percentile(nearest, 75), size / 2)
+    tied = (high - low < slack * high + 8 * noise) & (high < reach)
     graph = csr_array((np.ones(tied.sum()), tuple(pairs[tied].T)), (take.marker_count,) * 2)
     groups = connected_components(graph, directed=False)[1]
     return np.flatnonzero(groups == np.bincount(groups, np.where(still, 0.1, 1)).argmax())

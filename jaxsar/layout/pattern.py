@@ -10,12 +10,12 @@ from jaxsar.cloth.flattening import Flat, flatten, is_line, triangulate, upright
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
 from jaxsar.layout.lattice import MAX_IRREGULARITY, Lattice, Nodes, find_lattice, irregularity, symmetries
-from jaxsar.layout.members import is_rigid, keep, sampled_poses, still_markers, tied_together
+from jaxsar.layout.members import DRIFT, is_rigid, keep, sampled_poses, still_markers, tied_together
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_MARKERS
 
 Shape = tuple[int, int]
-_POSES_COMPARED, _FEW = 12, 4
+_POSES_COMPARED, _FEW, _MAX_ON_A_BODY = 12, 4, 9
 # In spacings: how far a grid's markers may lie from straight rows and columns on the flat cloth.
 _MAX_CROOKEDNESS = 0.15
 _DOUBTFUL_STRAIN, _MAX_STRAIN, _CLEARLY_REGULAR = 0.035, 0.08, 0.15
@@ -59,12 +59,15 @@ def _any_pattern(take: Take) -> Pattern:
     strain -= take.noise() * np.sqrt(len(flat)) / np.ptp(flat)
     if strain > _MAX_STRAIN:
         raise _no_cloth(take, "its markers lie on no sheet or rope")
+    if strain > _DOUBTFUL_STRAIN and len(flat) <= _MAX_ON_A_BODY and is_rigid(take, DRIFT):
+        raise _no_cloth(take, "its markers form one rigid body")
     if strain > _DOUBTFUL_STRAIN:
         _doubt(take, f"its markers lie flat only if stretched by {100 * strain:.0f} %, where cloth needs about 1 %")
     if is_line(flat):
         return Pattern(take, np.argsort(flat[:, 0])[:, None])
     if is_rigid(take) and not still_markers(poses, take.noise()).all():
-        raise _no_cloth(take, "its markers move as one rigid body")
+        # So does a cloth that is carried gently.
+        _doubt(take, "its markers move as one rigid body")
     return Pattern(take, None, flat)
 
 

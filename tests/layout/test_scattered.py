@@ -81,6 +81,21 @@ def test_a_named_marker_that_returns_under_another_name_is_picked_up(name):
         np.testing.assert_array_equal(tracker.in_marker_order(take).positions, expected)
 
 
+def test_a_rigid_body_is_refused_but_a_cloth_that_is_carried_flat_is_not():
+    sway = np.sin(TAKE.times)[:, None, None] * [0.3, 0, 0.2] + np.random.default_rng(0).normal(0, 1e-4, (500, 14, 3))
+    body = 0.1 * np.array([[0, 0, 0], [1, 0, 0], [0.3, 1, 0], [0.4, 0.4, 0.35]])
+    with pytest.raises(jaxsar.InputError, match="no cloth: its markers form one rigid body"):
+        jaxsar.find_layout(jaxsar.Take(TAKE.times, body + sway[:, :4]))
+    with pytest.warns(UserWarning, match="move as one rigid body"):
+        layout = jaxsar.find_layout(jaxsar.Take(TAKE.times, np.c_[FLAT * [1, -1], np.zeros(14)] + sway))
+    np.testing.assert_allclose(layout.flat, FLAT, atol=0.005)
+
+
+def test_sparse_markers_beside_a_dense_patch_are_on_the_cloth():
+    take, flat = scattered(400, seconds=2)
+    assert jaxsar.find_layout(take).flat.shape == flat.shape
+
+
 def test_markers_that_hardly_lie_flat_are_doubted():
     bulge = 0.3 * np.exp(-np.square((FLAT - [0.3, 0.4]) / 0.25).sum(axis=1))
     with pytest.warns(UserWarning, match="may hold no cloth: its markers lie flat only if stretched by"):
