@@ -106,16 +106,18 @@ def stage(
     from jaxsar.io.images import gif_bytes
     from jaxsar.io.sheets import read_sheets
     from jaxsar.projection.comparison import Comparison, TrueCloth
+    from jaxsar.tracking.diagnosis import without_faults
 
     tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
     surface = pictures.surface_of(tracker, margins)
     picture, cloth = jaxsar.Texture(texture or "checker", surface), TrueCloth(*read_sheets(truth)) if truth else None
     lens = pictures.aimed_projector(projector, tracker, surface, False)[0] if projector else None
+    recording = recording if unlabelled else tracker.in_marker_order(recording)
     playback = _playback(tracker, recording, delay, unlabelled)
     if cloth is None:
         note("With no --truth, the surface through the smoothed markers stands in, which hides its own error.")
-        markers = tracker.label(recording, playback.report) if unlabelled else tracker.in_marker_order(recording)
-        cloth = TrueCloth.from_markers(markers, surface)
+        faults = jaxsar.find_faults(recording, playback.report, unlabelled=unlabelled)
+        cloth = TrueCloth.from_markers(without_faults(tracker.label(recording, playback.report), faults), surface)
     comparison = Comparison(tracker, playback, surface, cloth, lens)
     print_slips(comparison.slips())
     if out:

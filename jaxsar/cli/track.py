@@ -75,9 +75,10 @@ def track(
     written = forecast.as_take(tracker.marker_names if unlabelled else recording.names)
     faults = jaxsar.find_faults(recording, forecast.report, unlabelled=unlabelled)
     markers = replace(tracker.label(recording, forecast.report), names=written.names)
+    sound = without_faults(markers, faults)
     if model is None:
-        require_cloth(without_faults(markers, faults))
-    elif not unlabelled and not has_shape_of(tracker.cloth, without_faults(markers, faults)):
+        require_cloth(sound)
+    elif not unlabelled and not has_shape_of(tracker.cloth, sound):
         note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     jaxsar.write_take(out, written)
     for fault in faults[:_FAULTS_LISTED]:
@@ -90,7 +91,7 @@ def track(
         from jaxsar.plots.report import write_report
         from jaxsar.plots.report_animation import report_animation
 
-        note(write_report(report, tracker, markers, forecast, report_animation(tracker, markers, forecast), faults))
+        note(write_report(report, tracker, markers, forecast, report_animation(tracker, sound, forecast), faults))
         note(f"Wrote {report}")
 
 

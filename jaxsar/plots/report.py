@@ -67,7 +67,7 @@ def write_report(
             "The mean squared error and the largest error of a frame. The estimate is compared with the measurement "
             "that it has just absorbed, as in the cloth thesis, so only the forecast's figures show skill.",
             _figure(
-                report_figures.mse_and_mee(take, np.asarray(forecast.estimate), by_marker), "MSE and MEE over time"
+                report_figures.mse_and_mee(truth, np.asarray(forecast.estimate), by_marker), "MSE and MEE over time"
             ),
         ),
         _section(
