@@ -3,7 +3,7 @@
     .venv/bin/python benchmarks/accuracy.py DATA TOOLS OUT [CASE...] [--filter NAME]
 
 DATA holds real-cloth/, show/, towel/, ropes/ and cloth-depth/. TOOLS holds the independent scripts that come with them,
-which stick markers on a simulated cloth and do the scoring. Models and baselines that are already in OUT are used again.
+which stick markers on a simulated cloth and do the scoring. Models and baselines that are in OUT are used again.
 """
 
 import argparse
@@ -99,10 +99,8 @@ class Bench:
             baselines.write_text(json.dumps(figures["rms_mm"] / figures["ratio_to_best_baseline"]))
         ratio, wanted = figures["rms_mm"] / json.loads(baselines.read_text()), self.wanted(truth)
         covered = coverage(forecast.positions, forecast.covariance, wanted)
-        print(
-            f"{self.name:13}{path.stem:13}{label:26}{figures['rms_mm']:7.2f} mm  ratio {ratio:.3f}  covered {covered:.3f}",
-            flush=True,
-        )
+        found = f"{figures['rms_mm']:7.2f} mm  ratio {ratio:.3f}  covered {covered:.3f}"
+        print(f"{self.name:13}{path.stem:13}{label:26}{found}", flush=True)
 
     def wanted(self, truth: Path) -> np.ndarray:
         take = jaxsar.read_take(truth)

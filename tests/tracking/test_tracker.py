@@ -260,6 +260,22 @@ def test_the_learner_drops_a_model_that_is_hopeless():
     assert rms(errors(wrong)[50:]) < 0.5 * rms(held[50:])
 
 
+def test_a_hand_may_let_go_and_take_hold_elsewhere():
+    cloth, paths = small_towel(), []
+    state = disturbed(cloth, size=0, speed=0.5)
+    for pinned in ([0, 1], [0], [0, 3]):
+        held = replace(cloth, pinned=pinned, rest_positions=state.positions)
+        paths.append(jaxsar.simulate(held, 170, substeps=4, start=state._replace(time=0 * state.time)))
+        state = jaxsar.ClothState(paths[-1].positions[-1], paths[-1].velocities[-1], state.time)
+    truth = Take(np.arange(510) / 100, np.concatenate([path.positions for path in paths]))
+    take = replace(truth, positions=truth.positions + np.random.default_rng(0).normal(0, NOISE, (510, 6, 3)))
+    forecast, wanted = tracker().run(take), [targets(truth, 0.075, 100)]
+    assert jaxsar.find_faults(take, forecast.report) == []
+    assert rms(distances([forecast.positions], wanted)) < min(
+        map(rms, baseline_distances([take], wanted, 0.075).values())
+    )
+
+
 def test_a_gain_that_frames_share_costs_little_and_yields_to_gaps_and_outliers():
     def spoil(positions):
         positions[200:230, 4] = np.nan
@@ -324,5 +340,5 @@ def test_mistakes_are_named():
         Take(take.times[::-1], take.positions)
     with pytest.raises(InputError, match="from 1 to 400"):
         ClothTracker(towel(21, 21), jaxsar.ExtendedKalman())
-    with pytest.raises(InputError, match="from 1 to 2,?500"):
+    with pytest.raises(InputError, match=r"from 1 to 2,?500"):
         ClothTracker(towel(51, 50))

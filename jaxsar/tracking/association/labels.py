@@ -49,7 +49,7 @@ def needs_identifying(take: Take, cloth: Cloth, names: Sequence[str]) -> bool:
 
 
 def with_returned(named: Take, whole: Take, identify: Callable[[Take], Take]) -> Take:
-    """Fill the gaps of the `named` markers from the other columns of the `whole` take, where they came back in those."""
+    """Fill the gaps of the `named` markers from the `whole` take's other columns, if they came back in those."""
     seen, hidden = whole.seen(), ~named.seen()
     is_named = np.isin(whole.names, named.names)
     # A point that is often there beside all the markers is none of them.
