@@ -3,7 +3,7 @@
 import contextlib
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -12,6 +12,9 @@ from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_outputs
+
+if TYPE_CHECKING:
+    from jaxsar import LiveTracker
 
 
 def live(
@@ -90,13 +93,13 @@ def live(
                 note("Keys: up and down change the delay by 1 ms, right and left by 10; C toggles it; Q quits.")
             note("Compiling")
             show.tracker = jaxsar.LiveTracker(tracker, delay=delay, unlabelled=unlabelled, fixed_horizon=fixed_horizon)
+            if save:
+                # What an evening has taught outlasts a termination or a failure too.
+                stack.callback(_save, save, show.tracker)
         if tracker or only_records:
             sending = "; sending OSC to {}:{}".format(*show.sender.address) if show.sender else ""
             note(f"Listening to {stream}{sending}")
             show.run(rate, duration)
-    if save and show.tracker:
-        jaxsar.save_model(save, show.tracker.learnt())
-        note(f"Wrote {save}")
     if recorder and recorder.frames:
         note(f"Recorded {recorder.frames} frames in {record}")
     if recorder and recorder.failure:
@@ -105,3 +108,10 @@ def live(
         raise InputError(f"no frame came. {show.source.advice()}")
     if not tracker and (osc or save or projector):
         raise InputError(f"no cloth was found: {show.refusal or 'no markers came'}")
+
+
+def _save(path: Path, live: "LiveTracker") -> None:
+    from jaxsar import save_model
+
+    save_model(path, live.learnt())
+    note(f"Wrote {path}")
