@@ -2,7 +2,7 @@
 
 import functools
 from importlib import resources
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -192,8 +192,8 @@ def _features(state: LearnerState, terms: Terms, rivals: list[Points]) -> Featur
 
 
 @functools.cache
-def _shipped_network() -> tuple[jax.tree_util.PyTreeDef, list[np.ndarray]]:
+def _shipped_network() -> tuple[Any, list[np.ndarray]]:
     """scripts/pretraining/train.py writes the file."""
     blank = jax.eval_shape(lambda: MotionNetwork.drawn(0, jnp.eye(CHANNELS), jnp.zeros(CHANNELS)))
-    with resources.files(__package__).joinpath("pretrained.npz").open("rb") as stream, np.load(stream) as stored:
+    with resources.files("jaxsar.learning").joinpath("pretrained.npz").open("rb") as stream, np.load(stream) as stored:
         return jax.tree.structure(blank), [stored[f"arr_{index}"] for index in range(len(stored.files))]

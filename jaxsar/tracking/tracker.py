@@ -280,7 +280,8 @@ def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jaco
     sensor, steps = sensor or MotionCapture(), (tracker.max_step, tracker.substeps)
     if isinstance(tracker.filter, LocalKalman):
         # These dynamics only lay out the state, so they need none of the noise matrices, which grow with the square.
-        cloth, no_noise = replace(tracker.cloth, pin_motion=None), NoiseMatrices(*[jnp.zeros(0)] * 3)
+        cloth, empty = replace(tracker.cloth, pin_motion=None), jnp.zeros(0)
+        no_noise = NoiseMatrices(empty, empty, empty)
         dynamics = ClothDynamics(cloth, tracker.integrator, no_noise, None, moving_pins=True, sensor=sensor)
         estimator = LocalEstimator(dynamics, *steps, tracker.filter)
     else:

@@ -29,9 +29,7 @@ def nearby_points(
     homes = jnp.where(jnp.isfinite(cloud).all(axis=1), keys(cells(cloud)), size)
     order, counts = jnp.argsort(homes).astype(jnp.int32), jnp.zeros(size + 1, jnp.int32).at[homes].add(1)
     starts = jnp.full(size + 1, len(cloud) - 1).at[homes[order]].min(jnp.arange(len(cloud)))
-    wanted, ranks = (
-        keys(cells(markers - radius)[:, None] + _CORNERS[..., None]),
-        np.arange(_POINTS_A_CELL)[:, None, None],
-    )
+    wanted = keys(cells(markers - radius)[:, None] + _CORNERS[..., None])
+    ranks = jnp.arange(_POINTS_A_CELL)[:, None, None]
     candidates = order[jnp.minimum(starts[wanted] + ranks, len(cloud) - 1)]
     return candidates.reshape(-1, len(markers)), (ranks < counts[wanted]).reshape(-1, len(markers))
