@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.learning.calibration import Calibration
 from jaxsar.learning.filter_bank import CHANNELS, FilterBank, Neighbours, Points
@@ -24,7 +24,7 @@ Flags = Bool[Array, " markers"]
 _PENALTIES = np.repeat([0.05, 0.5, 1.0, 1.0, 3.0], [1, 1, 2, VECTORS, CHANNELS])
 FEATURES = len(_PENALTIES)
 MIN_HORIZON = 0.01
-_HORIZON_MEMORY, _PIN_WEIGHT, _WILD_MISS = 0.5, 0.2, 4.0
+_HORIZON_MEMORY, _PIN_WEIGHT, _WILD_MISS, _MAX_SAMPLED = 0.5, 0.2, 4.0, 64
 
 
 class Observation(NamedTuple):
@@ -107,7 +107,7 @@ class Learner(eqx.Module):
             positions=points,
             untrusted_for=jnp.ones(markers),
             horizon=jnp.zeros(()),
-            pending=Pending.blank(markers, FEATURES),
+            pending=Pending.blank(markers, len(_sample(markers)), FEATURES),
             regression=Regression.blank(FEATURES),
             weights=self.weights,
             calibration=Calibration.blank(markers),
@@ -155,7 +155,9 @@ class Learner(eqx.Module):
         features = _features(state, terms, [rival - uncorrected for rival in rivals])
         forecast = uncorrected + features @ state.weights
         deviation, covariance = terms.deviation * state.trusted, state.calibration.covariance()
-        issued = Issued(features, uncorrected, forecast, deviation, covariance, state.horizon)
+        issued = Issued(
+            features[:, _sample(len(deviation))], uncorrected, forecast, deviation, covariance, state.horizon
+        )
         pending = state.pending.adding(issued, state.horizon)
         return state._replace(pending=pending, forecast=forecast, deviation=terms.deviation)
 
@@ -167,9 +169,11 @@ class Learner(eqx.Module):
             misses, shares = known * (actual - due.forecast) / deviation, known * np.where(is_free, 1, _PIN_WEIGHT)
             usual = jnp.trace(due.covariance).mean() * _WILD_MISS**2
             # A wild miss, such as a glitch causes, counts by its size and not by its square.
-            weights = due.span * shares / shares.sum() / deviation**2 / jnp.sqrt(1 + dot3(misses, misses) / usual)
+            weights = shares / deviation**2 / jnp.sqrt(1 + dot3(misses, misses) / usual)
             kept, targets = jnp.exp(-due.span / self.memory), known * (actual - due.uncorrected)
-            regression = state.regression.after(due.features, targets, weights, kept)
+            sample = _sample(len(known))
+            weights = due.span * weights[sample] / jnp.maximum(shares[sample].sum(), _PIN_WEIGHT)
+            regression = state.regression.after(due.features, targets[:, sample], weights, kept)
             calibration = state.calibration.after(misses, due.covariance, known, known & is_free, due.span)
             return regression, regression.solve(self.weights, as_floats(_PENALTIES)), calibration, targets
 
@@ -183,6 +187,11 @@ class Learner(eqx.Module):
 def graph_of(bank: FilterBank, positions: Points, horizon: Scalar, around: Surroundings) -> Graph:
     each = jnp.ones_like(bank.age)
     return Graph(bank, positions, around.neighbours, around.up[:, None] * each, horizon * each, each[None])
+
+
+def _sample(markers: int) -> Int[np.ndarray, " sampled"]:
+    """The markers that the regression learns from. More would cost time, and say the same as their neighbours."""
+    return np.sort(np.random.default_rng(0).permutation(markers)[:_MAX_SAMPLED])
 
 
 def _features(state: LearnerState, terms: Terms, rivals: list[Points]) -> Features:

@@ -123,9 +123,8 @@ class LinkLayer(eqx.Module):
         own, told, told_to_all = jnp.split(scalars @ self.from_markers, 3, axis=-1)
         relative = (sent[:, graph.neighbours] - sent[:, None]) / scale
         along = _dot(directions, relative)
-        hidden = jax.nn.relu(
-            jnp.concatenate([_squashed(along), facts], -1) @ self.from_links + own + told[graph.neighbours]
-        )
+        by_motion, by_facts = jnp.split(self.from_links, [_MESSAGES])
+        hidden = jax.nn.relu(_squashed(along) @ by_motion + facts @ by_facts + own + told[graph.neighbours])
         whole, lengthwise = jnp.split((hidden @ self.gating).clip(-1.5, 1.5), 2, axis=-1)
         heard = (whole * relative + directions * (lengthwise * along)).mean(axis=1)
         means = graph.members / (graph.members.sum(axis=1, keepdims=True) + 1e-6)

@@ -17,6 +17,7 @@ _SLOTS = 6
 
 class Issued(NamedTuple):
     features: Features
+    """Of the markers that the regression samples."""
     uncorrected: Points
     """The network's own forecast."""
     forecast: Points
@@ -34,8 +35,8 @@ class Pending(NamedTuple):
     since_last: Float[Array, ""]
 
     @classmethod
-    def blank(cls, markers: int, features: int) -> "Pending":
-        shapes = Issued((3, markers, features), (3, markers), (3, markers), (markers,), (3, 3, markers), ())  # pyright: ignore
+    def blank(cls, markers: int, sampled: int, features: int) -> "Pending":
+        shapes = (3, sampled, features), (3, markers), (3, markers), (markers,), (3, 3, markers), ()
         slots = Issued(*(jnp.zeros((_SLOTS, *shape)) for shape in shapes))
         return cls(
             slots._replace(covariance=slots.covariance + jnp.eye(3)[..., None]), -jnp.ones(_SLOTS), jnp.zeros(())
