@@ -78,18 +78,18 @@ def recovery(configs: Path) -> Iterator[tuple]:
 
 
 def adaptation(configs: Path) -> Iterator[tuple]:
-    """The forecast error in the second half of a take, with fixed and with adapting parameters."""
+    """The forecast error in the second half of a take, with fixed and with adapting parameters, and no learner."""
     true = _small_cloth()
     shaken, noise, cases = _recorded(true, 1200), PlainNoise(1e-5, _NOISE**2), {}
     for name, factor in (("right springs", 1.0), ("springs twice too stiff", 2.0)):
         cloth = true.scaled(factor)
         alone = ClothTracker(cloth, noise=noise, unknown_forces=None, gate=None, moving_pins=False, max_step=0.01)
         cases[f"{name}, physics alone"] = alone, *shaken
-        cases[f"{name}, unknown forces"] = ClothTracker(replace(cloth, pin_motion=None)), *shaken
+        cases[f"{name}, unknown forces"] = ClothTracker(replace(cloth, pin_motion=None), learner=False), *shaken
     scenario = load_config(configs / "towel-fan.toml", Scenario)
     towel = scenario.simulate()[1]
     measured, half = scenario.measure(towel), len(towel) // 2
-    guess = ClothTracker(Cloth.grid(measured.rest_positions(), (5, 4), pinned=range(4)))
+    guess = ClothTracker(Cloth.grid(measured.rest_positions(), (5, 4), pinned=range(4)), learner=False)
     cases["fitted towel under a fan"] = (
         fit(guess, measured[:half], steps=80, held_back=0).model,
         measured,

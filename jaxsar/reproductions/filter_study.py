@@ -63,7 +63,9 @@ class FilterStudy(Scenario):
         ours = ClothTracker(
             Cloth.from_mesh(
                 arbitrary.cloth.mesh, arbitrary.cloth.rest_positions, pinned=arbitrary.cloth.pinned, up=self.shape.up
-            )
+            ),
+            # A learner would hide the difference between the filters.
+            learner=False,
         )
         yield from _compared("jaxsar's tracker, unfitted", ours, *takes)
 
