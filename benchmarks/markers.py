@@ -1,18 +1,26 @@
-"""What a frame costs as the markers grow in number, beside the bare EKF's frame of 5 x 4 markers in the same run.
+"""What a frame costs as the markers grow in number, beside an earlier release's frame of 5 x 4 in the same run.
 
-    .venv/bin/python benchmarks/markers.py [labelled] [unlabelled] [--rounds N]
+    .venv/bin/python benchmarks/markers.py CHECKOUT [--rounds N]
 
-Each frame goes through `step` with its forecast, as it does live. Run nothing else meanwhile.
+CHECKOUT is a clone at that release. Each frame goes through `step` with its forecast, as it does live. The trackers
+take turns, so that a busy spell slows all alike. Run nothing else meanwhile.
 """
 
+import argparse
+import json
 import os
 import resource
+import subprocess
+import sys
 import time
+from pathlib import Path
 
+# As the commands set them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
 
 import numpy as np
-from speed import main, sheet, with_noise
+from speed import sheet, with_noise
 
 import jaxsar
 
@@ -23,10 +31,10 @@ GRIDS = ((5, 4), (7, 7), (17, 13), (40, 25), (50, 40))
 class Runner:
     """A tracker on a sheet that waves. If unlabelled, the points are shuffled and a twentieth of them are hidden."""
 
-    def __init__(self, rows: int, columns: int, unlabelled: bool, **options: object) -> None:
+    def __init__(self, rows: int, columns: int, unlabelled: bool) -> None:
         cloth = sheet(rows, columns, *np.maximum([0.57, 0.81], [0.04 * columns, 0.04 * rows]))
-        self.tracker, self.rest = jaxsar.ClothTracker(cloth, **options), np.asarray(cloth.rest_positions)
-        self.name = f"{rows} x {columns}, {type(self.tracker.filter).__name__}" + ", bare" * (not self.tracker.learner)
+        self.tracker, self.rest = jaxsar.ClothTracker(cloth), np.asarray(cloth.rest_positions)
+        self.name = f"{rows} x {columns}, {type(self.tracker.filter).__name__}" + ", unlabelled" * unlabelled
         self.state, self.unlabelled, self.times = self.tracker.init(), unlabelled, []
         self.random = np.random.default_rng(0)
 
@@ -46,29 +54,47 @@ class Runner:
             raise SystemExit(f"{self.name} has lost the cloth, so its times mean nothing.")
 
 
-def compare(rounds: int, unlabelled: bool) -> None:
-    runners = [Runner(5, 4, False, learner=None), *(Runner(*grid, unlabelled) for grid in GRIDS)]
-    for _ in range(1 + 2 * rounds):
+class Release:
+    """A `Runner` of 5 x 4 markers in a process that imports jaxsar from the checkout."""
+
+    name = "5 x 4, the release"
+
+    def __init__(self, checkout: Path) -> None:
+        path = os.pathsep.join(str(folder.resolve()) for folder in (checkout, Path(__file__).parent))
+        command, pipe = [sys.executable, "-P", "-c", "import markers; markers.serve()"], subprocess.PIPE
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | {"PYTHONPATH": path})
+        self.times = []
+
+    def turn(self) -> None:
+        self.process.stdin.write(b"\n")
+        self.process.stdin.flush()
+        self.times = json.loads(self.process.stdout.readline())
+
+
+def serve() -> None:
+    runner = Runner(5, 4, False)
+    for _ in sys.stdin:
+        runner.turn()
+        print(json.dumps(runner.times), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("--rounds", type=int, default=8)
+    given = parser.parse_args()
+    runners = [Release(given.checkout), *(Runner(*grid, False) for grid in GRIDS)]
+    runners += [Runner(*grid, True) for grid in GRIDS[2:4]]
+    for _ in range(1 + given.rounds):
         for runner in runners:
             runner.turn()
-    print(f"{'markers':32}{'mean ms':>8}{'99 %':>7}{'mean over the first row':>25}")
+    print(f"{'markers':36}{'mean ms':>8}{'99 %':>7}{'times the release':>19}")
     times = [np.array(runner.times[FRAMES_IN_A_TURN:]) for runner in runners]
     for runner, taken in zip(runners, times, strict=True):
-        print(
-            f"{runner.name:32}{taken.mean():8.2f}{np.percentile(taken, 99):7.2f}{taken.mean() / times[0].mean():25.1f}"
-        )
-    print(f"Peak memory of all together: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
-
-
-def labelled(rounds: int) -> None:
-    print("Labelled frames")
-    compare(rounds, False)
-
-
-def unlabelled(rounds: int) -> None:
-    print("Unlabelled frames, but for the first row")
-    compare(rounds, True)
+        mean, slow = taken.mean(), np.percentile(taken, 99)
+        print(f"{runner.name:36}{mean:8.2f}{slow:7.2f}{mean / times[0].mean():19.1f}")
+    print(f"Peak memory of today's together: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
 if __name__ == "__main__":
-    main(__doc__, labelled, unlabelled)
+    main()
