@@ -112,7 +112,7 @@ def find_layout(
 def _in_order(reference: ClothTracker, take: Take, grid: Shape | None, unlabelled: bool) -> Take:
     take = take if unlabelled else named_markers(take, grid)
     if unlabelled or looks_unlabelled(take):
-        return without_strays(reference.identify(take), reference.cloth)
+        return without_strays(reference.label_tracklets(take), reference.cloth)
     return mended(reference.in_marker_order(take))
 
 

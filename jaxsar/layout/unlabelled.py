@@ -119,7 +119,7 @@ def first_points(take: Take) -> Points:
 
 
 def _followed(take: Take, cloth: Cloth) -> Take:
-    return without_strays(ClothTracker(cloth, LocalKalman()).identify(take), cloth)
+    return without_strays(ClothTracker(cloth, LocalKalman()).label_tracklets(take), cloth)
 
 
 def _lasts(take: Take) -> Bool[np.ndarray, " markers"]:

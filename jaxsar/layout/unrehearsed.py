@@ -43,7 +43,7 @@ def cloth_markers(take: Take, unlabelled: bool = False) -> tuple[Take, bool]:
 def named_markers(take: Take, grid: tuple[int, int] | None) -> Take:
     """Without the nameless points, but for those that are markers which came back without their names."""
     named = without_nameless(take, grid)
-    return with_returned(named, take, lambda points: unrehearsed_tracker(named).identify(points))
+    return with_returned(named, take, lambda points: unrehearsed_tracker(named).label_tracklets(points))
 
 
 def require_cloth(take: Take) -> None:

@@ -258,7 +258,7 @@ class ClothTracker(eqx.Module):
             return self
         return replace(self, learner=replace(self.learner, weights=state.learning.weights))
 
-    def identify(self, take: Take) -> Take:
+    def label_tracklets(self, take: Take) -> Take:
         """As `label`, for a take whose columns follow one marker for a while. Each such stretch gets one label."""
         follower = ClothTracker(self.cloth, LocalKalman(), learner=None)
         matches = by_majority(take, np.asarray(follower.run(take, unlabelled=True).report.matches), self.cloth)
@@ -271,8 +271,8 @@ class ClothTracker(eqx.Module):
         stay as they are. A marker that comes back under another name is found by the shape too.
         """
         if needs_identifying(take, self.cloth, self.marker_names):
-            return self.identify(take)
-        return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.identify)
+            return self.label_tracklets(take)
+        return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.label_tracklets)
 
 
 def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jacobian: bool = False) -> Pipeline:
