@@ -16,8 +16,9 @@ import jaxsar
 from jaxsar.cli.main import app
 from jaxsar.compilation import compiler_options
 
-# The other fields of the state hold types that are not public.
+# The other members of these two hold or take types that are not public.
 STATE_FIELDS = {"belief", "time", "blind_for", "report"}
+LEARNER_MEMBERS = {"pretrained", "memory"}
 PROTOCOL = {"__call__", "__enter__", "__exit__", "__getitem__", "__iter__", "__len__", "__next__"}
 
 
@@ -37,6 +38,8 @@ def members(name, kind):
         return {f"{name}.{member.name}={member.value}": [] for member in kind}
     if kind is jaxsar.TrackerState:
         return {f"{name}.{field}": [] for field in STATE_FIELDS & set(kind._fields)}
+    if kind is jaxsar.Learner:
+        return {f"{name}.{member}": [] for member in LEARNER_MEMBERS if hasattr(kind, member)}
     found = {name: [] if issubclass(kind, Exception) else parameters(kind)}
     if dataclasses.is_dataclass(kind):
         found |= {f"{name}.{field.name}": [] for field in dataclasses.fields(kind) if field.name[0] != "_"}

@@ -45,6 +45,13 @@ def test_a_model_of_version_1_still_forecasts():
     assert np.nanstd(forecast.positions[60:] - later) < 0.5 * np.nanstd(take.positions[60:] - later)
 
 
+def test_a_model_of_version_2_forecasts_as_it_did():
+    """Its network's weights mean the same only while the layers and their inputs stay as they are."""
+    forecast = jaxsar.load_model(STORED / "model-2.jaxsar").run(waving(3, 2, seconds=1.5))
+    stored = jaxsar.read_take(STORED / "model-2.forecast.csv")
+    np.testing.assert_allclose(forecast.positions[-len(stored) :], stored.positions, atol=1e-4)
+
+
 def test_calibrations_and_tables_open():
     projector, camera = jaxsar.load_projector(STORED / "projector-1.toml"), jaxsar.load_camera(STORED / "camera.yml")
     np.testing.assert_allclose(projector.project([0, 1, 0]), [320, 380], atol=1e-3)
