@@ -139,10 +139,12 @@ def _display(shared: _Shared, news: Any, view: View, surface: Surface, source: P
             painter, newest = SheetPainter(window.context, view, surface.shape), None
             news.send(window.size)
             start, played = time.perf_counter(), 0.0
-            while not controls.stop and parent and parent.is_alive() and "q" not in (keys := window.pressed()):
-                for key in keys:
+            while not controls.stop and parent and parent.is_alive():
+                for key in (keys := window.pressed()):
                     controls.delay = min(max(controls.delay + _KEY_SECONDS.get(key, 0), 0), _MAX_DELAY)
                     controls.compensating ^= key == "c"
+                if "q" in keys:
+                    break
                 # A video that cannot be decoded in time plays slowly, and does not stall the picture.
                 played += min(time.perf_counter() - start, 0.1)
                 start, picture = time.perf_counter(), texture.at(played)
