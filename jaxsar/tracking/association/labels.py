@@ -72,10 +72,12 @@ def by_majority(
     """
     reach, result, before = 0.4 * float(marker_spacing(cloth)), np.full_like(matches, -1), take.positions[0]
     leader, lead, age = (np.zeros(take.marker_count, int) for _ in range(3))
+    matched = np.where(matches[..., None] >= 0, np.take_along_axis(take.positions, matches[..., None], axis=1), np.nan)
+    travel = np.diff(matched, axis=0, prepend=matched[:1])
     for frame, (points, columns) in enumerate(zip(take.positions, matches, strict=True)):
         steps, before = points - before, points
         # After frames that were lost, the whole cloth has moved on, and that is no break.
-        followed = steps[(lead > 0) & np.isfinite(steps).all(axis=1)]
+        followed = travel[frame, np.isfinite(travel[frame]).all(axis=1)]
         unbroken = np.linalg.norm(steps - (np.median(followed, axis=0) if len(followed) else 0), axis=1) < reach
         lead, age = lead * unbroken, age * unbroken + 1
         markers = np.flatnonzero(columns >= 0)
