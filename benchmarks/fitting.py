@@ -14,8 +14,8 @@ import time
 from pathlib import Path
 
 
-def seconds(checkout: Path, take: Path, folder: str, *flags: str) -> float:
-    command = [sys.executable, "-m", "jaxsar", "fit", take.resolve(), "--out", f"{folder}/model.jaxsar", *flags]
+def seconds(checkout: Path, take: Path, folder: str) -> float:
+    command = [sys.executable, "-m", "jaxsar", "fit", take.resolve(), "--out", f"{folder}/model.jaxsar"]
     start, settings = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
     subprocess.run(command, cwd=checkout, env=settings, check=True, capture_output=True)
     return time.perf_counter() - start
@@ -26,14 +26,11 @@ def main() -> None:
     parser.add_argument("checkout", type=Path)
     parser.add_argument("takes", type=Path, nargs="+")
     given, here = parser.parse_args(), Path(__file__).parents[1]
-    jobs = [("the release", given.checkout, given.takes[0], "")]
-    jobs += [("today", here, take, "") for take in given.takes]
-    jobs += [("today, local filter", here, given.takes[0], 'tracker.filter = "local"')]
+    jobs = [("the release", given.checkout, given.takes[0]), *(("today", here, take) for take in given.takes)]
     print(f"{'':44}{'first, s':>9}{'again, s':>9}")
-    for name, checkout, take, config in jobs:
+    for name, checkout, take in jobs:
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "fit.toml").write_text(config)
-            times = [seconds(checkout, take, folder, "--config", f"{folder}/fit.toml") for _ in range(2)]
+            times = [seconds(checkout, take, folder) for _ in range(2)]
         print(f"{name:22}{take.name:22}{times[0]:9.0f}{times[1]:9.0f}", flush=True)
 
 
