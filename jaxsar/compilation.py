@@ -12,8 +12,10 @@ import numpy as np
 from jaxsar.numerics import is_traced
 
 # On loops of many small operations, XLA's earlier CPU code generator compiles about twice as fast, and handing half
-# of an operation to another thread costs more than it saves.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# of an operation to another thread costs more than it saves. The expander would remove our barriers before they have
+# kept loops apart.
+_SKIPPED_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander"
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _SKIPPED_PASSES}
 _LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
@@ -38,7 +40,7 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     accepted = {}
     for name, value in options.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0).lower().compile({name: value})
+            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
             accepted[name] = value
     return accepted
 

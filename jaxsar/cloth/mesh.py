@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
+from jaxsar.cloth.stencil import Stencil, stencils
 from jaxsar.errors import InputError
 from jaxsar.numerics import cross3, dot3, full_precision, norm3
 
@@ -80,10 +82,11 @@ class Mesh:
 
     @classmethod
     def from_triangles(cls, node_count: int, triangles: Any) -> Self:
-        """A structural spring on each edge and a flexion spring across each inner edge. Winding does not matter."""
-        triangles = np.asarray(triangles)
-        if triangles.ndim != 2 or triangles.shape[1] != 3 or triangles.dtype.kind not in "iu":
-            raise InputError("triangles must be rows of three node indices")
+        """A structural spring on each edge and a flexion spring across each inner edge. Winding does not matter.
+
+        Faces with more corners are cut into triangles.
+        """
+        triangles = triangulated(triangles)
         tips = defaultdict(set)
         for a, b, c in np.sort(triangles, axis=1).tolist():
             for edge, tip in (((a, b), c), ((a, c), b), ((b, c), a)):
@@ -109,6 +112,31 @@ class Mesh:
     def incidence(self) -> Float[np.ndarray, "springs nodes"]:
         """-1 at each spring's first node and +1 at its second."""
         return self._selector(self.springs[:, 1]) - self._selector(self.springs[:, 0])
+
+    @functools.cached_property
+    def edges(self) -> Int[np.ndarray, "edges 2"]:
+        """The sides of the triangles or, where there are none, the structural springs."""
+        if len(self.triangles) == 0:
+            return self.springs[self.kinds == SPRING_KINDS.index("structural")]
+        return np.unique(self._sides, axis=0)
+
+    @functools.cached_property
+    def twin_sides(self) -> Int[np.ndarray, "triangles 3"]:
+        """For the side opposite each corner, the flat index of the same side in the next triangle.
+
+        It is -1 on the border, and where more than two triangles meet.
+        """
+        _, edge, counts = np.unique(self._sides, axis=0, return_inverse=True, return_counts=True)
+        edge, sides = edge.ravel(), np.arange(self.triangles.size)
+        return np.where(counts[edge] == 2, np.bincount(edge, sides).astype(int)[edge] - sides, -1).reshape(-1, 3)
+
+    @property
+    def _sides(self) -> Int[np.ndarray, "sides 2"]:
+        return np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
+
+    @functools.cached_property
+    def _stencils(self) -> list[Stencil]:
+        return stencils(self.node_count, self.triangles if len(self.triangles) else self.edges)
 
     @functools.cached_property
     def hops(self) -> Float[np.ndarray, "nodes nodes"]:
@@ -149,26 +177,34 @@ class Mesh:
 
     def extents(self, positions: Float[Array, "3 nodes"]) -> Float[Array, " nodes"]:
         """Each node's share of the area or, for a rope, of the length."""
-        elements, vectors = self._elements(positions)
-        return self.sum_at(elements, norm3(vectors)) / elements.shape[1]
+        return self._sum_over_elements(norm3, positions) / (3 if len(self.triangles) else 2)
 
     def facing(self, positions: Float[Array, "3 nodes"]) -> Float[Array, "3 3 nodes"]:
         """The mean projection onto the directions that leave the material: along a normal, or across a rope."""
-        elements, vectors = self._elements(positions)
-        squared = dot3(vectors, vectors)
-        projections = vectors[:, None] * (vectors / (squared + 1e-17))[None]
-        if elements.shape[1] == 2:
-            projections = jnp.eye(3, dtype=projections.dtype)[..., None] - projections
-        neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)
-        return self.sum_at(elements, projections) / neighbours.astype(np.float32)
 
-    def _elements(self, positions: Float[Array, "3 nodes"]) -> tuple[Indices, Float[Array, "3 count"]]:
-        """The triangles with their area vectors or, where there are none, the structural springs with theirs."""
-        if len(self.triangles) == 0:
-            segments = self.springs[self.kinds == SPRING_KINDS.index("structural")]
-            return segments, self._differences(positions, *segments.T)
-        a, b, c = self.triangles.T
-        return self.triangles, cross3(self._differences(positions, a, b), self._differences(positions, a, c)) / 2
+        def projections(vectors: Float[Array, "3 count"]) -> Float[Array, "3 3 count"]:
+            along = vectors[:, None] * (vectors / (dot3(vectors, vectors) + 1e-17))[None]
+            return along if len(self.triangles) else jnp.eye(3, dtype=along.dtype)[..., None] - along
+
+        elements = self.triangles if len(self.triangles) else self.edges
+        neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)
+        return self._sum_over_elements(projections, positions) / neighbours.astype(np.float32)
+
+    def _sum_over_elements(self, function: Callable[[Array], Array], positions: Float[Array, "3 nodes"]) -> Array:
+        """Give each node a function of its triangles' area vectors or, where there are none, of its segments."""
+
+        def of(sides: list[Array]) -> Array:
+            return function(cross3(*sides) / 2 if len(sides) == 2 else sides[0])
+
+        if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
+            first, *others = (elements := self.triangles if len(self.triangles) else self.edges).T
+            return self.sum_at(elements, of([self._differences(positions, first, other) for other in others]))
+        parts = []
+        for stencil in self._stencils:
+            first, *others = stencil.corners(positions)
+            values = jnp.where(stencil.used, of([other - first for other in others]), 0)
+            parts.append(stencil.onto_nodes([values] * (len(others) + 1)))
+        return functools.reduce(jnp.add, parts)
 
     @full_precision
     def _differences(
@@ -180,6 +216,18 @@ class Mesh:
 
     def _selector(self, nodes: Int[np.ndarray, "*count"]) -> Float[np.ndarray, "*count nodes"]:
         return (nodes[..., None] == np.arange(self.node_count)).astype(np.float32)
+
+
+def triangulated(faces: Any) -> Int[np.ndarray, "triangles 3"]:
+    """Convex faces, each as a fan about its first corner."""
+    try:
+        rows = faces.tolist() if hasattr(faces, "tolist") else list(faces)
+        triangles = np.array([(face[0], *pair) for face in rows for pair in itertools.pairwise(face[1:])])
+        if triangles.dtype.kind in "iu" and triangles.ndim == 2 and min(map(len, rows)) >= 3:
+            return triangles
+    except (TypeError, ValueError):
+        pass
+    raise InputError("triangles must be rows of three node indices, or of more for other faces")
 
 
 def _require_size(node_count: int) -> None:
