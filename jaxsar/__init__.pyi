@@ -14,8 +14,11 @@ from .cloth.mesh import hanging_grid as hanging_grid
 from .cloth.model import Cloth as Cloth
 from .cloth.model import ClothState as ClothState
 from .cloth.newton import NewtonBackwardEuler as NewtonBackwardEuler
+from .cloth.pins import Keyframes as Keyframes
+from .cloth.pins import PinGroups as PinGroups
 from .cloth.pins import PinMotion as PinMotion
 from .cloth.pins import Shake as Shake
+from .cloth.pins import nodes_in_box as nodes_in_box
 from .cloth.simulation import Trajectory as Trajectory
 from .cloth.simulation import simulate as simulate
 from .cloth.solvers import Cholesky as Cholesky

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsar.errors import InputError
 
+_SMOOTHING_FRAMES = 9
+
 
 class Frame(NamedTuple):
     """One measurement of all markers. NaN marks a marker that was not seen."""
@@ -102,6 +104,23 @@ class Take:
         jerks = np.abs(np.diff(self.positions[:5000, :: 1 + self.marker_count // 200], 3, axis=0))
         jerks = jerks[np.isfinite(jerks)]
         return float(np.median(jerks)) / 0.6745 / 20**0.5 if jerks.size else 0.0
+
+    def smoothed(self) -> tuple[Float[np.ndarray, "frames markers 3"], Float[np.ndarray, "frames markers 3"]]:
+        """Positions and velocities from local cubics, with gaps bridged by straight lines."""
+        from scipy.signal import savgol_filter
+
+        seen = self.seen()
+        if len(self) < _SMOOTHING_FRAMES or not seen.any(axis=0).all():
+            raise InputError(f"{self.source} needs {_SMOOTHING_FRAMES} frames or more, and every marker at some time")
+        dt = max(self.usual_interval(), np.ptp(self.times) / (10 * len(self)))
+        even = self.times[0] + dt * np.arange(max(round(np.ptp(self.times) / dt) + 1, _SMOOTHING_FRAMES))
+        paths = zip(seen.T, self.positions.transpose(1, 2, 0), strict=True)
+        filled = np.array([[np.interp(even, self.times[known], axis[known]) for axis in path] for known, path in paths])
+        positions, velocities = (
+            np.array([[np.interp(self.times, even, axis) for axis in path] for path in paths]).transpose(2, 0, 1)
+            for paths in (np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt)) for order in (0, 1))
+        )
+        return positions, velocities
 
     def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
         """Where each marker is when it is first seen: the median of its first five sightings."""
