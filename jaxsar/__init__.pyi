@@ -9,6 +9,8 @@ from .cloth.integrators import ImplicitMidpoint as ImplicitMidpoint
 from .cloth.integrators import Integrator as Integrator
 from .cloth.integrators import RungeKutta4 as RungeKutta4
 from .cloth.integrators import Step as Step
+from .cloth.materials import Cord as Cord
+from .cloth.materials import Textile as Textile
 from .cloth.mesh import Mesh as Mesh
 from .cloth.mesh import hanging_grid as hanging_grid
 from .cloth.model import Cloth as Cloth
