@@ -16,6 +16,12 @@ from .cloth.mesh import hanging_grid as hanging_grid
 from .cloth.model import Cloth as Cloth
 from .cloth.model import ClothState as ClothState
 from .cloth.newton import NewtonBackwardEuler as NewtonBackwardEuler
+from .cloth.obstacles import Box as Box
+from .cloth.obstacles import Capsule as Capsule
+from .cloth.obstacles import Obstacle as Obstacle
+from .cloth.obstacles import Plane as Plane
+from .cloth.obstacles import SignedDistance as SignedDistance
+from .cloth.obstacles import Sphere as Sphere
 from .cloth.pins import Keyframes as Keyframes
 from .cloth.pins import PinGroups as PinGroups
 from .cloth.pins import PinMotion as PinMotion
