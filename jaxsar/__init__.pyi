@@ -27,6 +27,7 @@ from .cloth.pins import PinGroups as PinGroups
 from .cloth.pins import PinMotion as PinMotion
 from .cloth.pins import Shake as Shake
 from .cloth.pins import nodes_in_box as nodes_in_box
+from .cloth.self_collision import SelfCollision as SelfCollision
 from .cloth.simulation import Trajectory as Trajectory
 from .cloth.simulation import simulate as simulate
 from .cloth.solvers import Cholesky as Cholesky
