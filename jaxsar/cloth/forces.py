@@ -1,7 +1,7 @@
 """Forces that act on the nodes from outside."""
 
 import abc
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.mesh import up_axis
-from jaxsar.numerics import Scalar, as_floats, dot3, require_positive, require_shape
+from jaxsar.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
 
 if TYPE_CHECKING:
     from jaxsar.cloth.model import Cloth, ClothState
@@ -63,8 +63,28 @@ class AirDrag(Force):
         return extents if len(cloth.mesh.triangles) else extents * self.rope_diameter
 
     def __call__(self, cloth: "Cloth", state: "ClothState") -> Float[Array, "nodes 3"]:
-        air = sum((flow.velocity(state.positions, state.time) for flow in self.flows), -state.velocities).T
-        through = dot3(cloth.mesh.facing(state.positions.T), air[:, None])
+        return self.frozen(cloth, state)(state.velocities.T).T
+
+    def frozen(self, cloth: "Cloth", state: "ClothState") -> "FrozenDrag":
+        wind = sum((flow.velocity(state.positions, state.time).T for flow in self.flows), 0.0)
+        areas, facing = self.areas(cloth), cloth.mesh.facing(state.positions.T)
+        return FrozenDrag(wind, facing, AIR_DENSITY / 2 * self.coefficient * areas, self.friction * areas)
+
+
+class FrozenDrag(NamedTuple):
+    """The drag on a surface that keeps its place, as a function of its velocities."""
+
+    wind: Float[Array, "3 nodes"] | float
+    facing: Float[Array, "3 3 nodes"]
+    pressure: Float[Array, " nodes"]
+    friction: Float[Array, " nodes"]
+
+    def __call__(self, velocities: Float[Array, "3 nodes"]) -> Float[Array, "3 nodes"]:
+        air = self.wind - velocities
+        through = dot3(self.facing, air[:, None])
         # The floor of 1 cm/s keeps the higher derivatives tame in still air.
-        speed = jnp.sqrt(dot3(through, air) + 1e-4)
-        return (self.areas(cloth) * (AIR_DENSITY / 2 * self.coefficient * speed * through + self.friction * air)).T
+        return self.pressure * jnp.sqrt(dot3(through, air) + 1e-4) * through + self.friction * air
+
+    def slope(self, velocities: Float[Array, "3 nodes"]) -> Float[Array, " nodes"]:
+        """The most that the force changes with the velocity, in N s/m."""
+        return 2 * self.pressure * norm3(self.wind - velocities) + self.friction

@@ -1,30 +1,55 @@
 """Ways to advance a cloth by one time step."""
 
 import abc
-from typing import ClassVar, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.cloth.contact import after_contact
 from jaxsar.cloth.matrix import Field, StepMatrix
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import LinearSolver, default_solver
 from jaxsar.cloth.springs import SpringBlocks, SpringVectors, spring_response
+from jaxsar.errors import InputError
 from jaxsar.numerics import Scalar, runge_kutta4
 
 
 class Step(NamedTuple):
     state: ClothState
     ok: Bool[Array, ""]
-    """False if a solve failed or the state is no longer finite."""
+    """False if the step cannot be trusted: a solve failed, say, or the state is no longer finite."""
+
+
+Stepper = Callable[[ClothState, Scalar, NodeVectors | None], Step]
 
 
 class Integrator(eqx.Module):
+    checks_itself: ClassVar[bool] = False
+    """Unless it does, `simulate` watches whether its steps gain energy."""
+
     @abc.abstractmethod
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
         """Advance by `dt` seconds. `push` is an extra acceleration of each node, constant over the step."""
+
+    def stepper(self, cloth: Cloth) -> Stepper:
+        """`step` for one cloth. An integrator can do here, once, the work that all its steps share."""
+        return functools.partial(self.step, cloth)
+
+    def for_step(self, cloth: Cloth, dt: float) -> Self:
+        """The same integrator, told what `dt` will be while that is still a plain number."""
+        return self
+
+
+def constrained(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) -> ClothState:
+    """The end of a step, with the pins on their paths and the cloth outside its obstacles."""
+    if cloth.self_collision is not None:
+        raise InputError("self-collision needs the default integrator, Verlet")
+    return cloth.place_pins(after_contact(cloth, start, end, dt) if cloth.obstacles else end)
 
 
 class RungeKutta4(Integrator):
@@ -34,7 +59,7 @@ class RungeKutta4(Integrator):
         def slope(at: ClothState) -> ClothState:
             return ClothState(at.velocities, cloth.accelerations(at, push), jnp.ones_like(at.time))
 
-        end = cloth.place_pins(runge_kutta4(slope, state, dt))
+        end = constrained(cloth, state, runge_kutta4(slope, state, dt), dt)
         return Step(end, jnp.isfinite(end.positions).all() & jnp.isfinite(end.velocities).all())
 
 
@@ -96,6 +121,8 @@ class LinearlyImplicit(Integrator):
         return dt * forces.T, self.implicitness * dt * (blocks + blocks.swapaxes(0, 1)) / 2
 
     def system(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None) -> LinearSystem:
+        if cloth.material is not None:
+            raise InputError("the implicit integrators are for springs; step a material with the default, Verlet")
         mesh, probe = cloth.mesh, self.probe(state, dt)
         imposed = dt * cloth.imposed_accelerations(state.time + dt / 2, push).T
         pin_change = jnp.where(cloth.is_free, 0, imposed)
@@ -108,7 +135,7 @@ class LinearlyImplicit(Integrator):
 
     def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field) -> ClothState:
         positions = state.positions + dt * (state.velocities + self.implicitness * change.T)
-        return cloth.place_pins(ClothState(positions, state.velocities + change.T, state.time + dt))
+        return constrained(cloth, state, ClothState(positions, state.velocities + change.T, state.time + dt), dt)
 
 
 class BackwardEuler(LinearlyImplicit):

@@ -9,17 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.cloth.bending import Bending
+from jaxsar.cloth.checks import check_geometry, warn_of_seams
+from jaxsar.cloth.elasticity import Elasticity, SpringNetwork, total
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.materials import Cord, Textile
 from jaxsar.cloth.mesh import SPRING_KINDS, Mesh
+from jaxsar.cloth.obstacles import Obstacle
 from jaxsar.cloth.pins import PinMotion
+from jaxsar.cloth.self_collision import SelfCollision
 from jaxsar.cloth.springs import Fabric, SpringLaw, Springs, spring_response
+from jaxsar.cloth.stretching import Chain, Membrane
 from jaxsar.errors import InputError
-from jaxsar.numerics import as_floats, norm3, require_positive, require_shape
+from jaxsar.numerics import as_floats, is_traced, norm3, require_positive, require_shape
 
 NodeVectors = Float[Array, "nodes 3"]
 SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]
 """One number, one for each kind of spring, or one for each spring."""
 
+DEFAULT_MASS = 0.2
 DEFAULT_STIFFNESS = {"structural": 100.0, "shear": 20.0, "flexion": 1.0}
 DEFAULT_DAMPING = {"structural": 0.1, "shear": 0.02, "flexion": 0.002}
 
@@ -39,7 +47,7 @@ def _as_floats_or_none(values: Any) -> Array | None:
 
 
 class Cloth(eqx.Module):
-    """Masses joined by springs. Every leaf is a float array, so `jax.grad` and `jax.vmap` take it whole."""
+    """Masses joined by springs or by a material. Its leaves are float arrays, so `grad` and `vmap` take it whole."""
 
     mesh: Mesh = eqx.field(static=True)
     rest_positions: NodeVectors = eqx.field(converter=as_floats)
@@ -51,6 +59,10 @@ class Cloth(eqx.Module):
     pin_motion: PinMotion | None = None
     flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=_as_floats_or_none, default=None)
     """Metres to the right and down on the flat cloth. They place the picture on a mesh that is no grid."""
+    material: Textile | Cord | None = None
+    """If there is one, it takes the place of the springs."""
+    obstacles: tuple[Obstacle, ...] = eqx.field(converter=tuple, default=())
+    self_collision: SelfCollision | None = None
 
     def __check_init__(self) -> None:
         count = self.mesh.node_count
@@ -60,6 +72,8 @@ class Cloth(eqx.Module):
         if self.flat_positions is not None:
             require_shape("flat_positions", self.flat_positions, count, 2)
         require_positive("each node's mass", self.node_mass)
+        if self.material is not None and isinstance(self.material, Textile) != bool(len(self.mesh.triangles)):
+            raise InputError("a Textile is for a mesh with triangles, and a Cord is for a rope; give the other one")
         for node in self.pinned:
             if not 0 <= node < count:
                 raise InputError(f"pinned node {node} does not exist; the nodes count from 0 to {count - 1}")
@@ -75,7 +89,7 @@ class Cloth(eqx.Module):
         positions: Any,
         *,
         pinned: Iterable[int] = (),
-        mass: Any = 0.2,
+        mass: Any = DEFAULT_MASS,
         node_mass: Any = None,
         stiffness: SpringValues = DEFAULT_STIFFNESS,
         damping: SpringValues = DEFAULT_DAMPING,
@@ -85,16 +99,27 @@ class Cloth(eqx.Module):
         forces: Sequence[Force] | None = None,
         pin_motion: PinMotion | None = None,
         flat_positions: Any = None,
+        material: Textile | Cord | None = None,
+        obstacles: Sequence[Obstacle] = (),
+        self_collision: SelfCollision | bool | None = None,
     ) -> Self:
-        """Build a cloth whose springs are at rest at `positions`.
+        """Build a cloth that is not stretched at `positions`.
 
-        The total `mass` is spread by area, unless `node_mass` is given. The law is `Fabric` unless given, and the
-        forces are gravity, against `up`, and the drag of still air.
+        A `material` gives the mass and the stiffness in physical units. Without one the cloth is made of springs,
+        whose law is `Fabric` unless given, and the total `mass` is spread by area unless `node_mass` is given.
+        The forces are gravity, against `up`, and the drag of still air, unless given.
         """
         positions = as_floats(positions)
         if positions.ndim == 2 and len(positions) != mesh.node_count:
             raise InputError(f"the mesh has {mesh.node_count} nodes, but {len(positions)} positions were given")
         require_shape("positions", positions, mesh.node_count, 3)
+        if not is_traced(positions):
+            check_geometry(mesh, np.asarray(positions, float), node_mass is None, material is not None)
+        if material is not None:
+            if stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS or law:
+                raise InputError("a material takes the place of mass, stiffness, damping and law; leave those out")
+            stiffness = damping = 0.0
+            node_mass = material.density * mesh.extents(positions.T) if node_mass is None else node_mass
         springs = Springs(
             jnp.linalg.norm(mesh.across_springs(positions.T), axis=0),
             _per_spring("stiffness", stiffness, mesh),
@@ -108,7 +133,8 @@ class Cloth(eqx.Module):
         elif jnp.ndim(node_mass) == 0:
             node_mass = jnp.full(mesh.node_count, node_mass)
         forces = (Gravity.with_up(up), AirDrag()) if forces is None else forces
-        return cls(mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions)
+        parts = mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions
+        return cls(*parts, material, obstacles, SelfCollision() if self_collision is True else self_collision or None)
 
     @classmethod
     def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
@@ -124,13 +150,19 @@ class Cloth(eqx.Module):
 
     @classmethod
     def from_triangles(cls, positions: Any, triangles: Any, **options: Any) -> Self:
-        return cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
+        """Any mesh. Its faces may have more than three corners, and its nodes keep their numbers."""
+        cloth = cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
+        if not is_traced(cloth.rest_positions):
+            warn_of_seams(cloth.mesh, np.asarray(cloth.rest_positions, float))
+        return cloth
 
     def __repr__(self) -> str:
         grid, forces = self.mesh.grid_nodes, ", ".join(type(force).__name__ for force in self.forces)
         nodes = str(self.mesh.node_count) if grid is None else "{}x{}".format(*grid.shape)
         springs = f"{len(self.mesh.springs)} {type(self.law).__name__} springs"
-        return f"Cloth({nodes} nodes, {len(self.pinned)} pinned; {springs}; {forces or 'no outer forces'})"
+        made_of = springs if self.material is None else type(self.material).__name__
+        around = "".join(f"; {type(obstacle).__name__}" for obstacle in self.obstacles)
+        return f"Cloth({nodes} nodes, {len(self.pinned)} pinned; {made_of}; {forces or 'no outer forces'}{around})"
 
     @property
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
@@ -154,7 +186,10 @@ class Cloth(eqx.Module):
         return "z" if pull[2] < pull[1] else "y"
 
     def scaled(self, stiffness: Any = 1.0, damping: Any = 1.0, node_mass: Any = 1.0, drag: Any = 1.0) -> Self:
-        """With its parameters multiplied by these factors, each one number or one for each spring or node."""
+        """With its parameters multiplied by these factors, each one number or one for each spring or node.
+
+        Of a material, `stiffness` scales the stretch and the bending.
+        """
         old = self.springs
         springs = Springs(
             old.rest_length, stiffness * old.stiffness, damping * old.damping, damping * old.transverse_damping
@@ -165,7 +200,25 @@ class Cloth(eqx.Module):
             else force
             for force in self.forces
         ]
-        return replace(self, springs=springs, node_mass=node_mass * self.node_mass, forces=forces)
+        material = self.material and self.material.scaled(stiffness, damping)
+        return replace(self, springs=springs, node_mass=node_mass * self.node_mass, forces=forces, material=material)
+
+    def with_added_mass(self, density: Any) -> Self:
+        """With the inertia of the air that it carries along, in kg/m². That air has no weight, so gravity is weakened.
+
+        A light cloth carries several times its own mass, and so it swings slowly and overshoots.
+        """
+        require_positive("the added mass", density, or_zero=True)
+        factor = 1 + density * AirDrag().areas(self).sum() / self.node_mass.sum()
+        forces = [Gravity(each.acceleration / factor) if isinstance(each, Gravity) else each for each in self.forces]
+        return replace(self, node_mass=factor * self.node_mass, forces=forces)
+
+    def elasticity(self) -> list[Elasticity]:
+        """The inner forces, laid out for many small steps."""
+        if self.material is None:
+            return [SpringNetwork(self)]
+        stretching = Membrane(self, self.material) if isinstance(self.material, Textile) else Chain(self, self.material)
+        return [stretching, Bending(self, self.material.bending)]
 
     def at_rest(self) -> ClothState:
         """The state at time zero: the rest positions, with no motion but that of the pins."""
@@ -183,6 +236,11 @@ class Cloth(eqx.Module):
         return sum((force(self, state) for force in self.forces), jnp.zeros_like(state.positions))
 
     def spring_forces(self, state: ClothState) -> NodeVectors:
+        """The inner forces, whether of springs or of a material."""
+        if self.material is not None:
+            positions, velocities, damping = state.positions.T, state.velocities.T, self.material.damping
+            parts = self.elasticity()
+            return total(p.forces(positions, velocities) + damping * p.tangent(positions)(velocities) for p in parts).T
         offset, velocity = self.mesh.across_springs(state.positions.T), self.mesh.across_springs(state.velocities.T)
         return -self.mesh.onto_nodes(spring_response(self.law, self.springs, offset, velocity).pull).T
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import bicgstab
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.integrators import BackwardEuler, Integrator, Step
+from jaxsar.cloth.integrators import BackwardEuler, Integrator, Step, constrained
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.solvers import MAX_NODES_FOR_DENSE_SOLVE, LinearSolver, default_solver
 from jaxsar.numerics import Scalar, full_precision, require_count, require_positive
@@ -59,7 +59,7 @@ class NewtonBackwardEuler(Integrator):
         pin_change = dt * cloth.imposed_accelerations(state.time + dt, push) * ~cloth.is_free[:, None]
         guess = state.velocities + pin_change
         velocities, last_change = jax.lax.custom_root(residual, guess, search, _solve_tangent, has_aux=True)
-        return Step(cloth.place_pins(end(velocities)), last_change <= self.tolerance)
+        return Step(constrained(cloth, state, end(velocities), dt), last_change <= self.tolerance)
 
 
 def _solve_tangent(linear: Callable[[NodeVectors], NodeVectors], right_side: NodeVectors) -> NodeVectors:
