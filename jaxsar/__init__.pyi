@@ -37,6 +37,7 @@ from .cloth.springs import Hooke as Hooke
 from .cloth.springs import SpringLaw as SpringLaw
 from .cloth.springs import Springs as Springs
 from .cloth.surface import Surface as Surface
+from .cloth.verlet import Verlet as Verlet
 from .errors import InputError as InputError
 from .filters.driver import Filtered as Filtered
 from .filters.driver import run_filter as run_filter

@@ -21,9 +21,15 @@ def forecast_cost(tracker):
     return window_cost(tracker, tracker.init(), Loop([TAKE], 0.075).window(50, 4, False), 2, 0.01)[0]
 
 
+def draped(**options):
+    return towel(6, 6, material=jaxsar.Textile(), obstacles=[jaxsar.Sphere([0, 0, 1], 0.1)], **options)
+
+
 PROGRAMS = {
     "a small simulation": lambda: (lambda cloth: jaxsar.simulate(cloth, 2), CLOTH),
     "a large simulation": lambda: (lambda cloth: jaxsar.simulate(cloth, 2), towel(11, 11)),
+    "a fabric in contact": lambda: (lambda cloth: jaxsar.simulate(cloth, 2), draped(self_collision=True)),
+    "the gradient through contact": lambda: (jax.grad(lambda it: jaxsar.simulate(it, 2).positions.sum()), draped()),
     "the EKF, unlabelled": lambda: (lambda it: it.step(it.init(), FRAME, unlabelled=True), jaxsar.ClothTracker(CLOTH)),
     "the CKF": lambda: (lambda it: it.step(it.init(), FRAME), jaxsar.ClothTracker(CLOTH, jaxsar.CubatureKalman())),
     "the pose tracker": lambda: (

@@ -1,15 +1,22 @@
 """Run a cloth forward in time."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.integrators import ImplicitMidpoint, Integrator
+from jaxsar.cloth.audit import Audit
+from jaxsar.cloth.contact import require_clear
+from jaxsar.cloth.integrators import Integrator
 from jaxsar.cloth.model import Cloth, ClothState
+from jaxsar.cloth.verlet import Verlet
 from jaxsar.compilation import tuned_jit
-from jaxsar.numerics import Scalar, as_floats, require_count, require_positive, require_shape
+from jaxsar.loops import is_loop
+from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+
+_Carry = tuple[ClothState, Audit | None]
 
 
 class Trajectory(NamedTuple):
@@ -19,7 +26,7 @@ class Trajectory(NamedTuple):
     velocities: Float[Array, "frames nodes 3"]
     times: Float[Array, " frames"]
     ok: Bool[Array, " frames"]
-    """False where a step of that frame failed."""
+    """False where a step of that frame failed, gained energy or ended inside an obstacle."""
 
     def __repr__(self) -> str:
         return f"Trajectory(positions and velocities of shape {getattr(self.positions, 'shape', None)}, times, ok)"
@@ -34,29 +41,38 @@ def simulate(
     integrator: Integrator | None = None,
     start: ClothState | None = None,
 ) -> Trajectory:
-    """Simulate frames `dt` apart, each in `substeps` steps, by `ImplicitMidpoint` and from rest unless told."""
+    """Simulate frames `dt` apart, each in `substeps` steps, by `Verlet` and from rest unless told."""
     require_count("frames", frames, 100_000_000)
     require_count("substeps", substeps, 100_000)
     require_positive("dt", dt)
     start = cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
     require_shape("the starting positions", start.positions, *cloth.rest_positions.shape)
     require_shape("the starting velocities", start.velocities, *cloth.rest_positions.shape)
-    return _simulate(cloth, start, as_floats(dt), integrator or ImplicitMidpoint(), frames, substeps)
+    require_clear(cloth, start)
+    integrator = integrator or Verlet()
+    integrator = integrator if is_traced(dt) else integrator.for_step(cloth, float(dt) / substeps)
+    return _simulate(cloth, start, as_floats(dt), integrator, frames, substeps)
 
 
 @tuned_jit
 def _simulate(
     cloth: Cloth, start: ClothState, dt: Scalar, integrator: Integrator, frames: int, substeps: int
 ) -> Trajectory:
-    def substep(state: ClothState, _: None) -> tuple[ClothState, Array]:
-        state, ok = integrator.step(cloth, state, dt / substeps)
-        return state, ok
+    step = integrator.stepper(cloth)
 
-    # A gradient then stores one state a frame, and works the rest out again.
-    @jax.checkpoint
-    def frame(state: ClothState, time: Array) -> tuple[ClothState, Trajectory]:
-        state, ok = jax.lax.scan(substep, state, length=substeps)
+    def substep(carry: _Carry, _: None) -> tuple[_Carry, Array]:
+        (before, audit), sound = carry, True
+        state, ok = step(before, dt / substeps, None)
+        if audit is not None:
+            audit, sound = audit.after(cloth, before, state)
+        return (state, audit), ok & sound
+
+    # A gradient then stores a few states a frame, and works the rest out again.
+    @functools.partial(jax.checkpoint, policy=is_loop, prevent_cse=False)
+    def frame(carry: _Carry, time: Array) -> tuple[_Carry, Trajectory]:
+        (state, audit), ok = jax.lax.scan(substep, carry, length=substeps)
         # Summing steps would make a float32 clock drift.
-        return state._replace(time=time), Trajectory(state.positions, state.velocities, time, ok.all())
+        return (state._replace(time=time), audit), Trajectory(state.positions, state.velocities, time, ok.all())
 
-    return jax.lax.scan(frame, start, start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype))[1]
+    first = start, None if integrator.checks_itself else Audit.of(cloth)
+    return jax.lax.scan(frame, first, start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype))[1]

@@ -15,12 +15,16 @@ import numpy as np
 from jaxsar.cloth.air import Fan, Wind
 from jaxsar.cloth.forces import AirDrag, Gravity
 from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, RungeKutta4
+from jaxsar.cloth.materials import Cord, Textile
 from jaxsar.cloth.mesh import Mesh
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.newton import NewtonBackwardEuler
-from jaxsar.cloth.pins import Shake
+from jaxsar.cloth.obstacles import Box, Capsule, Plane, Sphere
+from jaxsar.cloth.pins import Keyframes, PinGroups, Shake
+from jaxsar.cloth.self_collision import SelfCollision
 from jaxsar.cloth.solvers import Cholesky, ConjugateGradient
 from jaxsar.cloth.springs import Fabric, Hooke, Springs
+from jaxsar.cloth.verlet import Verlet
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
 from jaxsar.io.files import PathLike, readable, replacing
@@ -41,6 +45,7 @@ _STORED_TYPES = (
     *(BackwardEuler, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4, Cholesky, ConjugateGradient),
     *(ExtendedKalman, UnscentedKalman, CubatureKalman),
     *(ClothTracker, PlainNoise, ClothNoise, NodeNoise, UnknownForces, Gate),
+    *(Textile, Cord, Verlet, Keyframes, PinGroups, Plane, Sphere, Capsule, Box, SelfCollision),
     *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer),
 )
 

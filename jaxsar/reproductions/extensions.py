@@ -47,7 +47,8 @@ def _small_cloth(rows: int = 4, columns: int = 3) -> Cloth:
 
 def _recorded(cloth: Cloth, frames: int) -> tuple[Take, Take]:
     """With noise, and without."""
-    path = np.concatenate([cloth.rest_positions[None], simulate(cloth, frames).positions])
+    later = simulate(cloth, frames, integrator=ImplicitMidpoint()).positions
+    path = np.concatenate([cloth.rest_positions[None], later])
     times = np.arange(frames + 1) / 100
     return Take(times, path + np.random.default_rng(0).normal(0, _NOISE, path.shape)), Take(times, path)
 
