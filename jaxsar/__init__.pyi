@@ -38,6 +38,8 @@ from .cloth.springs import SpringLaw as SpringLaw
 from .cloth.springs import Springs as Springs
 from .cloth.surface import Surface as Surface
 from .cloth.verlet import Verlet as Verlet
+from .cloth.welding import WeldedMesh as WeldedMesh
+from .cloth.welding import weld as weld
 from .errors import InputError as InputError
 from .filters.driver import Filtered as Filtered
 from .filters.driver import run_filter as run_filter
@@ -68,6 +70,7 @@ from .io.camera_file import load_camera as load_camera
 from .io.camera_file import save_camera as save_camera
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
+from .io.obj_file import read_mesh as read_mesh
 from .io.pose_file import read_poses as read_poses
 from .io.pose_file import write_poses as write_poses
 from .io.projector_file import load_projector as load_projector

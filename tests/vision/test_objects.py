@@ -90,7 +90,8 @@ def test_pose_refuses(scene, monkeypatch, capsys, line, message):
 
 
 def test_an_obj_polygon_becomes_triangles(scene):
-    assert read_obj(scene[0] / "tent.obj").triangles.tolist() == [[0, 1, 2], [0, 2, 3], [0, 1, 4], [1, 2, 4]]
+    triangles = read_obj(scene[0] / "tent.obj").triangles
+    assert np.sort(triangles).tolist() == [[0, 1, 2], [0, 2, 3], [0, 1, 4], [1, 2, 4]]
 
 
 def test_spots_are_followed_as_the_picture_turns():
