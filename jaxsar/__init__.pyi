@@ -68,6 +68,7 @@ from .identification.placement import learned_placement as learned_placement
 from .identification.uncertainty import parameter_doubts as parameter_doubts
 from .io.camera_file import load_camera as load_camera
 from .io.camera_file import save_camera as save_camera
+from .io.gltf import write_gltf as write_gltf
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.obj_file import read_mesh as read_mesh

@@ -1,0 +1,154 @@
+"""A moving cloth as animated glTF: one morph target for each frame."""
+
+import base64
+import struct
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import pygltflib as gltf
+from jaxtyping import Float, Int
+
+from jaxsar.cloth.mesh import turning_up
+from jaxsar.cloth.model import Cloth
+from jaxsar.cloth.surface import Surface
+from jaxsar.errors import InputError
+from jaxsar.io.files import PathLike, write_bytes
+
+MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
+_KINDS = {1: gltf.SCALAR, 2: gltf.VEC2, 3: gltf.VEC3}
+
+
+def check_gltf(path: PathLike, frames: int = 1, vertices: int = 1) -> None:
+    if Path(path).suffix.lower() not in (".glb", ".gltf"):
+        raise InputError(f"{path} must end in .glb or .gltf")
+    if frames > MAX_FRAMES or frames * vertices > MAX_STORED_POINTS:
+        limits = f"{MAX_FRAMES:,} frames and {MAX_STORED_POINTS:,} frames times vertices"
+        raise InputError(f"{path} would be over the limits of {limits}; write fewer frames")
+
+
+def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any = None) -> None:
+    """Write `positions`, of shape `(frames, nodes, 3)`, as one `.glb` or `.gltf` file in which y is up.
+
+    `uv` is given for each corner of each triangle, as a `WeldedMesh` has it. Unless given, it spans the flat cloth.
+    """
+    times, positions = np.asarray(times, float), np.asarray(positions, float)
+    if times.ndim != 1 or positions.shape != (len(times), cloth.mesh.node_count, 3) or len(times) == 0:
+        raise InputError(f"positions must have shape (frames, {cloth.mesh.node_count}, 3), with a time for each frame")
+    check_gltf(path, *positions.shape[:2])
+    times = (times - times[0]).astype(np.float32)
+    if not np.isfinite(positions).all() or not (np.diff(times) > 0).all():
+        raise InputError(f"{path} is not written, because a position is not a number or the times do not rise")
+    positions, triangles = positions @ turning_up(cloth.up, "y").T, cloth.mesh.triangles
+    nodes, indices, uv = _split_at_seams(cloth, _own_uv(cloth) if uv is None else np.asarray(uv))
+    frames = {"POSITION": positions[:, nodes]}
+    if len(triangles):
+        frames["NORMAL"] = np.stack([_normals(frame, triangles)[nodes] for frame in positions])
+
+    document = _Document()
+    first: dict[str, Any] = {name: document.add(values[0]) for name, values in frames.items()}
+    targets: list[Any] = [
+        {name: document.add(values[frame] - values[0]) for name, values in frames.items()}
+        for frame in range(len(times))
+    ]
+    primitive = gltf.Primitive(
+        attributes=gltf.Attributes(**first, TEXCOORD_0=None if uv is None else document.add(uv)),
+        indices=document.add(indices.reshape(-1, 1), gltf.ELEMENT_ARRAY_BUFFER),
+        mode=gltf.TRIANGLES if len(triangles) else gltf.LINES,
+        material=0,
+        targets=targets,
+    )
+    sampler = gltf.AnimationSampler(input=document.add(times[:, None], None), output=document.identity(len(times)))
+    channel = gltf.AnimationChannel(sampler=0, target=gltf.AnimationChannelTarget(node=0, path="weights"))
+    matt = gltf.PbrMetallicRoughness(metallicFactor=0.0, roughnessFactor=0.9)
+    model = gltf.GLTF2(
+        asset=gltf.Asset(generator="jaxsar"),
+        scene=0,
+        scenes=[gltf.Scene(nodes=[0])],
+        nodes=[gltf.Node(mesh=0, name="cloth")],
+        meshes=[gltf.Mesh(primitives=[primitive], name="cloth")],
+        materials=[gltf.Material(pbrMetallicRoughness=matt, doubleSided=True, name="cloth", alphaCutoff=None)],
+        animations=[gltf.Animation(samplers=[sampler], channels=[channel], name="simulation")],
+        accessors=document.accessors,
+        bufferViews=document.views,
+        buffers=[gltf.Buffer(byteLength=len(document.data))],
+    )
+    write_bytes(path, _encoded(model, bytes(document.data), binary=Path(path).suffix.lower() == ".glb"))
+
+
+def _own_uv(cloth: Cloth) -> Float[np.ndarray, "triangles 3 2"] | None:
+    grid, flat = cloth.mesh.grid_nodes, cloth.flat_positions
+    if len(cloth.mesh.triangles) == 0 or (grid is None and flat is None):
+        return None
+    if flat is None:
+        return Surface.of(cloth).marker_uv[cloth.mesh.triangles]
+    flat = np.asarray(flat) - np.min(flat, axis=0)
+    return (flat / np.maximum(flat.max(axis=0), 1e-9))[cloth.mesh.triangles]
+
+
+def _split_at_seams(cloth: Cloth, uv: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Each vertex's node, the vertices of the elements, and each vertex's UV. In glTF a vertex has only one."""
+    triangles = cloth.mesh.triangles
+    if uv is None:
+        return np.arange(cloth.mesh.node_count), triangles if len(triangles) else cloth.mesh.edges, None
+    if uv.shape != (len(triangles), 3, 2) or not np.isfinite(uv).all():
+        raise InputError(f"uv must be numbers of shape ({len(triangles)}, 3, 2), but has shape {uv.shape}")
+    vertices, indices = np.unique(np.c_[triangles.ravel(), uv.reshape(-1, 2)], axis=0, return_inverse=True)
+    return vertices[:, 0].astype(int), indices, vertices[:, 1:]
+
+
+def _normals(positions: Float[np.ndarray, "nodes 3"], triangles: Int[np.ndarray, "triangles 3"]) -> np.ndarray:
+    a, b, c = positions[triangles.T]
+    faces = np.repeat(np.cross(b - a, c - a), 3, axis=0)
+    normals = np.stack([np.bincount(triangles.ravel(), axis, len(positions)) for axis in faces.T], axis=1)
+    normals[np.linalg.norm(normals, axis=1) < 1e-20] = 0, 1, 0
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+class _Document:
+    def __init__(self) -> None:
+        self.data, self.views, self.accessors = bytearray(), [], []
+
+    def add(self, values: np.ndarray, target: int | None = gltf.ARRAY_BUFFER) -> int:
+        whole = values.dtype.kind in "iu"
+        values = values.astype("<u4" if whole else "<f4")
+        accessor = gltf.Accessor(
+            bufferView=self._view(values, target),
+            componentType=gltf.UNSIGNED_INT if whole else gltf.FLOAT,
+            count=len(values),
+            type=_KINDS[values.shape[1]],
+            min=values.min(axis=0).tolist(),
+            max=values.max(axis=0).tolist(),
+        )
+        self.accessors.append(accessor)
+        return len(self.accessors) - 1
+
+    def identity(self, size: int) -> int:
+        """The weights, which show target k alone at frame k. Sparse storage keeps the file linear in the frames."""
+        places = self._view((np.arange(size) * (size + 1)).astype("<u4"), None)
+        sparse = gltf.Sparse(
+            count=size,
+            indices=gltf.AccessorSparseIndices(bufferView=places, componentType=gltf.UNSIGNED_INT),
+            values=gltf.AccessorSparseValues(bufferView=self._view(np.ones(size, "<f4"), None)),
+        )
+        self.accessors.append(
+            gltf.Accessor(componentType=gltf.FLOAT, count=size**2, type=gltf.SCALAR, sparse=sparse, byteOffset=None)
+        )
+        return len(self.accessors) - 1
+
+    def _view(self, values: np.ndarray, target: int | None) -> int:
+        self.views.append(gltf.BufferView(buffer=0, byteOffset=len(self.data), byteLength=values.nbytes, target=target))
+        self.data += values.tobytes()
+        return len(self.views) - 1
+
+
+def _encoded(model: gltf.GLTF2, data: bytes, binary: bool) -> bytes:
+    """One file that holds its buffer too."""
+    if not binary:
+        model.buffers[0].uri = "data:application/octet-stream;base64," + base64.b64encode(data).decode()
+    text = model.gltf_to_json(separators=(",", ":"), indent=cast(Any, None)).encode()
+    if not binary:
+        return text
+    text += b" " * (-len(text) % 4)
+    chunks = struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(data), b"BIN\0") + data
+    return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks

@@ -1,0 +1,122 @@
+"""OBJ in, and glTF out."""
+
+import numpy as np
+import pygltflib
+import pytest
+import trimesh
+
+import jaxsar
+
+# Two objects that repeat the vertices of their seam, with a stray vertex, quads, a triangle pair and relative indices.
+SHEET = """# exported
+mtllib missing.mtl
+o Top
+v 9 9 9
+v 0 0 0
+v 0.5 0 0
+v 0 -0.25 0
+v 0.5 -0.25 0
+vt 0 1
+vt 1 1
+vt 0 0.5
+vt 1 0.5
+vn 0 0 1
+usemtl red
+s off
+f -4/-4/1 -2/-2/1 -1/-1/1 -3/-3/1
+o Bottom
+v 0 -0.25 0
+v 0.5 -0.25 0
+v 0 -0.5 0
+v 0.5 -0.5 0
+vt 0 0
+vt 1 0
+usemtl blue
+f 6/3/1 8/5/1 9/6/1
+f 6/3/1 9/6/1 7/4/1
+l 1 2
+"""
+
+
+@pytest.fixture
+def sheet(tmp_path):
+    (tmp_path / "sheet.obj").write_text(SHEET)
+    return jaxsar.read_mesh(tmp_path / "sheet.obj")
+
+
+@pytest.mark.parametrize(
+    "encoding, newline", [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
+def test_a_modellers_file_becomes_one_piece(tmp_path, encoding, newline):
+    (tmp_path / "sheet.obj").write_bytes(SHEET.replace("Top", "Décor").replace("\n", newline).encode(encoding))
+    mesh = jaxsar.read_mesh(tmp_path / "sheet.obj")
+    np.testing.assert_allclose(mesh.positions, jaxsar.hanging_grid([0, 0.5], [0, 0.25, 0.5]))
+    assert mesh.node_of_vertex.tolist() == [-1, 0, 1, 2, 3, 2, 3, 4, 5]
+    assert trimesh.Trimesh(mesh.positions, mesh.triangles).area == pytest.approx(0.25)
+    np.testing.assert_allclose(mesh.uv, mesh.positions[mesh.triangles, :2] * [2, -2])
+    np.testing.assert_allclose(mesh.flat_positions(), np.abs(mesh.positions[:, :2]), atol=1e-9)
+
+
+def test_a_welded_sheet_hangs_together(sheet):
+    path = jaxsar.simulate(sheet.cloth(pinned=sheet.nodes([1, 2]), material=jaxsar.Textile()), 100)
+    assert path.positions[-1, :, 1].min() == pytest.approx(-0.5, abs=0.005)
+    with pytest.raises(jaxsar.InputError, match="vertex 0 is in no face"):
+        sheet.nodes([0])
+
+
+def test_an_open_seam_and_a_stray_vertex_are_named():
+    points = np.r_[jaxsar.hanging_grid([0, 0.5], [0, 0.25]), jaxsar.hanging_grid([0, 0.5], [0.25, 0.5])]
+    with pytest.warns(UserWarning, match=r"nodes 2 and 4 are both at \(0.000, -0.250"):
+        jaxsar.Cloth.from_triangles(points, [[0, 2, 3, 1], [4, 6, 7, 5]])
+    with pytest.raises(jaxsar.InputError, match=r"node 4, at .* is in no face"):
+        jaxsar.Cloth.from_triangles(points[:5], [[0, 2, 3, 1]])
+
+
+@pytest.mark.parametrize(
+    "old, new, words",
+    [
+        ("v 0.5 0 0", "v 0.5 zero 0", "line 6"),
+        ("9/6/1 7", "19/6/1 7", "a vertex that it lacks"),
+        ("\nf ", "\n#", "no faces"),
+    ],
+)
+def test_a_broken_file_is_refused(tmp_path, old, new, words):
+    (tmp_path / "bad.obj").write_text(SHEET.replace(old, new))
+    with pytest.raises(jaxsar.InputError, match=words):
+        jaxsar.read_mesh(tmp_path / "bad.obj")
+
+
+def played(path):
+    """The vertices at each key, as another library reads them."""
+    model = pygltflib.GLTF2().load(path)
+    data = model.get_data_from_buffer_uri(model.buffers[0].uri) if model.buffers[0].uri else model.binary_blob()
+
+    def view(index, kind="<f4"):
+        part = model.bufferViews[index]
+        return np.frombuffer(data[part.byteOffset : part.byteOffset + part.byteLength], kind)
+
+    sampler, primitive = model.animations[0].samplers[0], model.meshes[0].primitives[0]
+    times, weights = view(model.accessors[sampler.input].bufferView), model.accessors[sampler.output]
+    dense = np.zeros(weights.count)
+    dense[view(weights.sparse.indices.bufferView, "<u4")] = view(weights.sparse.values.bufferView)
+    base, *targets = (
+        view(model.accessors[index].bufferView)
+        for index in (primitive.attributes.POSITION, *(target["POSITION"] for target in primitive.targets))
+    )
+    return times, (base + dense.reshape(len(times), -1) @ targets).reshape(len(times), -1, 3)
+
+
+@pytest.mark.parametrize("name", ["cloth.glb", "cloth.gltf"])
+def test_gltf_plays_the_motion(sheet, tmp_path, name):
+    times = np.arange(4) / 30
+    positions = sheet.positions + times[:, None, None] * np.random.default_rng(0).normal(size=(6, 3))
+    jaxsar.write_gltf(tmp_path / name, sheet.cloth(), times + 5, positions, sheet.uv)
+    np.testing.assert_allclose(played(tmp_path / name)[0], times, atol=1e-6)
+    np.testing.assert_allclose(played(tmp_path / name)[1], positions, atol=1e-6)
+    assert trimesh.load(tmp_path / name, force="mesh").area == pytest.approx(0.25)
+
+
+def test_gltf_has_y_up_and_takes_a_rope(tmp_path):
+    rope = jaxsar.Cloth.rope(jaxsar.hanging_grid([0], [0, 1], up="z"), up="z")
+    jaxsar.write_gltf(tmp_path / "rope.glb", rope, [0], rope.rest_positions[None])
+    np.testing.assert_allclose(played(tmp_path / "rope.glb")[1][0], [[0, 0, 0], [0, -1, 0]])
