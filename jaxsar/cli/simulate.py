@@ -1,5 +1,6 @@
 """`jaxsar simulate`."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -9,25 +10,38 @@ from jaxsar.cli.display import note
 from jaxsar.errors import naming
 from jaxsar.io.files import check_outputs, write_bytes
 
+_MAX_GLTF_RATE = 60
+
 
 def simulate(
     config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/towel-fan.toml.")],
     out: Annotated[Path, Option(metavar="TAKE.csv", help="The marker table to write.")],
     animation: Annotated[Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds.")] = None,
+    gltf: Annotated[
+        Path | None, Option(metavar="FILE.glb", help="Also write the whole mesh as animated glTF, for Blender.")
+    ] = None,
 ) -> None:
     """Simulate a cloth or a rope, and record its markers."""
-    check_outputs([out, animation], [config])
+    check_outputs([out, animation, gltf], [config])
 
     import jaxsar
     from jaxsar.config.scenario import Scenario
     from jaxsar.io.config import load_config
+    from jaxsar.io.gltf import check_gltf
 
     scenario = load_config(config, Scenario)
+    every = math.ceil(scenario.run.rate / _MAX_GLTF_RATE)
     with naming(config):
+        built = scenario.shape.build()
+        if gltf:
+            check_gltf(gltf, round(scenario.run.duration * scenario.run.rate) // every + 1, built.mesh.node_count)
         cloth, truth = scenario.simulate()
     take = scenario.measure(truth)
     jaxsar.write_take(out, take)
     note(f"Wrote {len(take)} frames of {take.marker_count} markers to {out}")
+    if gltf:
+        jaxsar.write_gltf(gltf, cloth, truth.times[::every], truth.positions[::every], built.file and built.file.uv)
+        note(f"Wrote {gltf}")
     if animation:
         from jaxsar.plots.animation import animate
 

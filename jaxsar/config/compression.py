@@ -47,6 +47,8 @@ class CompressionConfig(Scenario):
     def target(self) -> Target:
         """The starting cloth, and the path of the fine nodes that it keeps: those nearest to an even grid."""
         (rows, columns), fine = self.coarse.grid, self.cloth()
+        if self.pin:
+            raise InputError("compress takes shape.pinned and [shake], but no [[pin]]")
         grid = fine.mesh.grid_nodes
         if grid is None or rows > len(grid) or columns > grid.shape[1] or rows * columns > MAX_DENSE_MARKERS:
             raise InputError(
@@ -54,11 +56,11 @@ class CompressionConfig(Scenario):
                 f"and the coarse one at most {MAX_DENSE_MARKERS} nodes"
             )
         nodes = Placement(np.linspace(0, 1, rows), np.linspace(0, 1, columns)).nearest_nodes(grid)
-        material = self.coarse.material or self.material.model_copy(
-            update={"node_mass": None, "mass": float(fine.node_mass.sum())}
-        )
+        material = self.coarse.material or self.as_springs(float(fine.node_mass.sum()))
         options = {"pinned": np.flatnonzero(~fine.is_free[nodes]), "forces": fine.forces, "pin_motion": fine.pin_motion}
-        cloth = Cloth.grid(fine.rest_positions[nodes], (rows, columns), **options, **material.options())
+        cloth = Cloth.grid(
+            fine.rest_positions[nodes], (rows, columns), **options, obstacles=fine.obstacles, **material.springs()
+        )
         start = self.start(fine)
         return Target(
             cloth,
@@ -71,7 +73,7 @@ class CompressionConfig(Scenario):
     ) -> Identification:
         options = {
             "integrator": INTEGRATORS[self.run.integrator](),
-            "substeps": self.run.substeps,
+            "substeps": self.run.steps_a_frame,
             "alpha": self.coarse.alpha,
         }
         return identify(target.cloth, target.take, search, start=target.start, progress=progress, **options)

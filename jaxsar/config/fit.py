@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
 from jaxsar.cloth.model import Cloth
 from jaxsar.config.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
+from jaxsar.config.paths import Obstacles
 from jaxsar.filters.kalman import FilterName
 from jaxsar.io.config import Section
 from jaxsar.layout.discovery import Layout
@@ -73,15 +74,17 @@ class FitConfig(Section):
     material: Material = Material()
     tracker: TrackerSection = TrackerSection()
     fit: Training = Training()
+    obstacle: Obstacles = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _springs_are_not_lost(self) -> Self:
         springs = self.material.model_fields_set & {"stiffness", "damping", "transverse_damping"}
-        if springs and self.fit.start_from_takes is not False:
+        if springs and not self.material.is_physical and self.fit.start_from_takes is not False:
             raise ValueError(
                 f"material.{min(springs)} is used only with start_from_takes = false under [fit]; add that"
             )
         return self
 
     def starting_tracker(self, layout: Layout) -> ClothTracker:
-        return self.tracker.build(layout.cloth(forces=self.tracker.forces(layout.up), **self.material.options()))
+        around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
+        return self.tracker.build(layout.cloth(**around, **self.material.springs()))

@@ -58,6 +58,12 @@ class Vary(Section):
     mass: Values | None = None
     drag: Values | None = None
     wind: Values | None = None
+    shear: Values | None = None
+    bending: Values | None = None
+    friction: Values | None = None
+    margin: Values | None = None
+    thickness: Values | None = None
+    added_mass: Values | None = None
     model_stiffness: Values | None = None
     process_noise: Values | None = None
     noise: Values | None = None
@@ -104,15 +110,16 @@ class SweepConfig(Scenario):
     def base_tracker(self, folder: Path) -> ClothTracker:
         """It knows nothing of the wind, or of how the pins will move."""
         truth = self.cloth()
-        nodes = np.array(self.markers.nodes or range(truth.mesh.node_count))
+        nodes = np.array(self.marker_nodes() or range(truth.mesh.node_count))
         if self.model.file:
             tracker = load_model(folder / self.model.file)
         else:
-            material = self.model.material or self.material
+            usual = self.as_springs(float(truth.node_mass.sum())) if self.material.is_physical else self.material
+            material = self.model.material or usual
             options = {
                 "pinned": np.flatnonzero(~truth.is_free[nodes]),
                 "forces": self.tracker.forces(self.shape.up),
-            } | material.options()
+            } | material.springs()
             if self.model.grid:
                 tracker = self.tracker.build(Cloth.grid(truth.rest_positions[nodes], self.model.grid, **options))
             elif self.markers.nodes:
@@ -163,6 +170,16 @@ class SweepConfig(Scenario):
         return list(zip(*drawn, strict=True))
 
     def _check(self, columns: dict[str, np.ndarray]) -> None:
+        is_textile = self.material.is_physical and len(self.shape.build().mesh.triangles) > 0
+        for name, there, needed in (
+            ("shear", is_textile, "a fabric in physical units"),
+            ("bending", self.material.is_physical, "a material in physical units"),
+            ("friction", self.obstacle or self.self_collision, "an [[obstacle]] or [self_collision]"),
+            ("margin", self.obstacle, "an [[obstacle]]"),
+            ("thickness", self.self_collision, "[self_collision]"),
+        ):
+            if name in columns and not there:
+                raise InputError(f"vary.{name} needs {needed}; add that, or leave it out")
         for name in ("mass", "rate"):
             if columns[name].min() <= 0:
                 raise InputError(f"vary.{name} must be more than zero")

@@ -55,13 +55,18 @@ def load_config(path: PathLike, schema: type[_Config]) -> _Config:
     with text_lines(path, MAX_CONFIG_BYTES) as lines:
         text = "".join(lines).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return schema.model_validate(tomllib.loads(text))
+        return schema.model_validate(tomllib.loads(text), context={"folder": Path(path).parent})
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     except pydantic.ValidationError as error:
         raise InputError(
             "\n".join(_describe(path, problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN])
         ) from None
+
+
+def from_config_folder(name: str, info: pydantic.ValidationInfo) -> str:
+    """The whole path of a file that a config names."""
+    return str(((info.context or {}).get("folder", Path()) / name).resolve())
 
 
 def shipped_config(name: str) -> Path:

@@ -22,6 +22,16 @@ VERSION = 2
 _MODEL = "model.jaxsar"
 
 
+def continued(config: SweepConfig, path: Path) -> SweepConfig:
+    """A folder goes on with the integrator and the substeps that it began with, if the config names none."""
+    try:
+        earlier = load_config(path / "resolved.toml", SweepConfig).run
+    except InputError:
+        return config
+    kept = {key: getattr(earlier, key) for key in {"integrator", "substeps"} - config.run.model_fields_set}
+    return config.model_copy(update={"run": config.run.model_copy(update=kept)})
+
+
 class SweepFolder:
     """One that is not `active` touches no file."""
 

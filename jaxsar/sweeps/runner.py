@@ -23,7 +23,7 @@ from jaxsar.config.sweep import SweepConfig
 from jaxsar.errors import InputError, naming
 from jaxsar.io.config import load_config
 from jaxsar.io.files import PathLike
-from jaxsar.sweeps.folder import SweepFolder
+from jaxsar.sweeps.folder import SweepFolder, continued
 from jaxsar.sweeps.trial import Scores, Trial
 from jaxsar.tracking.tracker import TRACKER_FILTERS
 
@@ -36,7 +36,7 @@ def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], ob
 
     After `jax.distributed.initialize`, every process calls this, and the first alone reads and writes `out`.
     """
-    settings = load_config(config, SweepConfig)
+    settings = continued(load_config(config, SweepConfig), Path(out))
     with naming(config):
         return _run(settings, Path(out), Path(config).parent, progress)
 
@@ -48,7 +48,7 @@ def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, 
     )
     scene = cloth, config.start(cloth), INTEGRATORS[config.run.integrator]()
     markers, frames = (
-        tuple(config.markers.nodes or range(cloth.mesh.node_count)),
+        tuple(config.marker_nodes() or range(cloth.mesh.node_count)),
         int(config.run.duration * runs["rate"].max()) + 1,
     )
     tracker = tracker.reaching(float(runs["horizon"].max()))
@@ -64,7 +64,7 @@ def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, 
                 markers,
                 config.run.duration,
                 config.run.rate,
-                config.run.substeps,
+                config.run.steps_a_frame,
                 frames,
             )
             program = _Program.within(trial, runs, min(config.sweep.batch, len(members)), 1e6 * config.sweep.memory_mb)
