@@ -49,6 +49,8 @@ class Trial(eqx.Module):
 
     def __call__(self, run: Mapping[str, Array]) -> Float[Array, " scores"]:
         truth = self.truth.scaled(run["stiffness"], run["damping"], run["mass"], run["drag"])
+        truth = _with_contact(_with_material(truth, run), run)
+        truth = truth.with_added_mass(run["added_mass"]) if "added_mass" in run else truth
         forces = [
             replace(force, flows=[_Stronger(flow, run["wind"]) for flow in force.flows])
             if isinstance(force, AirDrag)
@@ -99,6 +101,23 @@ class Trial(eqx.Module):
         worst = jnp.where(scored[:, None], errors[0], 0).max() ** 0.5
         restarts = ((forecast.report.status == Status.DIVERGED) & (times <= self.duration)).sum()
         return jnp.array(Scores(rms, worst, estimate, hold, mean(forecast.report.surprise), restarts, path.ok.all()))
+
+
+def _with_material(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
+    if (material := cloth.material) is None:
+        return cloth
+    stretch = material.stretch.at[2].multiply(run["shear"]) if "shear" in run else material.stretch
+    return replace(cloth, material=replace(material, stretch=stretch, bending=run.get("bending", 1) * material.bending))
+
+
+def _with_contact(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
+    grip, own = run.get("friction", 1), cloth.self_collision
+    obstacles = [
+        replace(each, friction=grip * each.friction, margin=each.margin + run.get("margin", 0))
+        for each in cloth.obstacles
+    ]
+    own = own and replace(own, friction=grip * own.friction, thickness=run.get("thickness", 1) * own.thickness)
+    return replace(cloth, obstacles=obstacles, self_collision=own)
 
 
 class _Stronger(Airflow):
