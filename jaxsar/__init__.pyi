@@ -134,3 +134,5 @@ from .vision.follower import ObjectFollower as ObjectFollower
 from .vision.objects import ObjectModel as ObjectModel
 
 __version__: str
+from .identification.fabric import FabricFit as FabricFit
+from .identification.fabric import identify_fabric as identify_fabric
