@@ -84,6 +84,8 @@ def breaks(released, current):
         name, has_default, _ = old.partition("=")
         by_place = not name.startswith("*")
         new = "".join(current[place : place + 1]) if by_place else now.get(name.lstrip("*"), "")
+        # Where one argument was taken, several may be.
+        new = old if (old, new) == ("argument", "arguments") else new
         if (new if has_default else new.partition("=")[0]).lstrip("*") != old.lstrip("*") or (
             by_place and new.startswith("*")
         ):
@@ -92,7 +94,7 @@ def breaks(released, current):
     return problems + [
         f"{new} is new and required"
         for name, new in now.items()
-        if name not in known and not re.search(r"=|\.\.\.", new)
+        if name not in known | {"arguments" * ("argument" in known)} and not re.search(r"=|\.\.\.", new)
     ]
 
 

@@ -8,13 +8,12 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import fit_progress, note
 from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
-from jaxsar.cli.flags import given, positive
-from jaxsar.cli.takes import AnyTake
+from jaxsar.cli.flags import given, positive, two_numbers
 from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
-    from jaxsar import Identification
+    from jaxsar import Identification, Take
     from jaxsar.identification.optimisers import Search
 
 _THESIS_STEP = 0.005
@@ -55,8 +54,8 @@ def compress(
 
 
 def identify(
-    take: AnyTake,
-    out: Out,
+    takes: Annotated[list[Path], Argument(metavar="TAKE...", help="One take or, with --mesh, several of one cloth.")],
+    out: Annotated[Path, Option(metavar="FILE", help="A model file or, with --mesh, a simulation config.")],
     start: Annotated[
         float | None, Option(metavar="SECONDS", help="When it is let go. The take's start unless given.")
     ] = None,
@@ -71,11 +70,19 @@ def identify(
     method: How = Method.gradient,
     steps: Steps = None,
     parameters: Table = None,
+    mesh: Annotated[
+        str | None, Option(metavar="ROWSxCOLS", help="Fit a fabric's physical parameters on a mesh this fine.")
+    ] = None,
 ) -> None:
-    """Fit every spring, damper and mass to a drop test: a take that starts at rest, in which the cloth is let go."""
+    """Fit every spring, damper and mass to a drop test or, with --mesh, a fabric's parameters to any motion."""
     positive(duration=duration)
-    check_outputs([out, parameters], [take, check, config])
+    check_outputs([out, parameters], [*takes, check, config])
     flags = layout_flags(grid, pinned, up)
+    shape = None if mesh is None else two_numbers("--mesh", mesh, "ROWSxCOLS, such as 11x11")
+    if shape is None and len(takes) > 1:
+        raise InputError("a drop test is one take; to fit a fabric to several, give --mesh")
+    if shape is not None and method != Method.gradient:
+        raise InputError("--mesh has a search of its own; leave out --method")
 
     import numpy as np
 
@@ -87,27 +94,42 @@ def identify(
         load_config(config, FitConfig) if config else FitConfig(),
         jaxsar.read_take(check) if check else None,
     )
-    layout = jaxsar.find_layout(jaxsar.read_take(take), **settings.layout.model_dump(exclude_none=True) | flags)
-    tracker, recording = settings.starting_tracker(layout), layout.takes[0]
-    begin = recording.times[0] if start is None else start
-    first, last = np.searchsorted(recording.times, [begin - 1e-9, begin + duration])
-    if first >= last:
-        raise InputError(
-            f"{take} runs from {recording.times[0]:g} to {recording.times[-1]:g} s; give a --start within that"
+    known = settings.layout.model_dump(exclude_none=True) | flags
+    layout = jaxsar.find_layout([jaxsar.read_take(path) for path in takes], **known)
+    parts = [_part(take, start, duration) for take in layout.takes]
+    if shape is not None:
+        from jaxsar.cli.identify_fabric import identify_on_mesh
+
+        note(f"{sum(map(len, parts))} frames of {layout!r}")
+        markers = layout.cloth()
+        other = other and jaxsar.ClothTracker(markers, marker_names=parts[0].names).in_marker_order(other)
+        return identify_on_mesh(
+            markers, parts, parts[0].times[0] - layout.takes[0].times[0], other, shape, settings, steps, out, parameters
         )
+    tracker, recording = settings.starting_tracker(layout), parts[0]
     # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
     integrator = tracker.integrator if "integrator" in settings.tracker.model_fields_set else jaxsar.BackwardEuler()
     substeps = int(np.ceil(recording.usual_interval() / (settings.tracker.max_step or _THESIS_STEP) - 0.01))
     with fit_progress() as progress:
         found = jaxsar.identify(
             tracker.cloth,
-            recording[first:last],
+            recording,
             _search(method, steps),
             integrator=integrator,
             substeps=substeps,
             progress=progress,
         )
     _finish(found, found.rms_on(tracker.in_marker_order(other)) if other else None, out, parameters, recording.names)
+
+
+def _part(take: "Take", start: float | None, duration: float) -> "Take":
+    begin = take.times[0] if start is None else start
+    first, last = take.times.searchsorted([begin - 1e-9, begin + duration])
+    if first >= last:
+        raise InputError(
+            f"{take.source} runs from {take.times[0]:g} to {take.times[-1]:g} s; give a --start within that"
+        )
+    return take[first:last]
 
 
 def _search(method: Method, steps: int | None) -> "Search":
