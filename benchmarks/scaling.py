@@ -1,6 +1,6 @@
 """How jaxsar's costs grow, beside its peers, in one run on whatever device JAX finds.
 
-    .venv/bin/python benchmarks/scaling.py [batches] [mujoco] [memory] [--rounds N]
+    .venv/bin/python benchmarks/scaling.py [batches] [memory] [--rounds N]
 
 It needs the benchmarks extra. Run nothing else meanwhile.
 """
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from speed import MARKER_NOISE, THESIS_MATERIAL, main, race, sheet, thesis_problem, thesis_sheet
+from speed import MARKER_NOISE, main, race, sheet, thesis_problem
 
 import jaxsar
 from jaxsar.compilation import compiler_options, tuned_jit
@@ -97,38 +97,6 @@ def batches(rounds: int, dt: float = 0.01) -> None:
         print(f"{size:6}{slow:10.0f}" + "".join(f"{rate:8.0f} {rate / slow:6.1f} " for rate in fast), flush=True)
 
 
-def mujoco(rounds: int, frames: int = 50) -> None:
-    import mujoco as peer
-
-    print("10 ms of a cloth that falls from the horizontal, in ms. MuJoCo's flex holds its edges by constraints.")
-    print(f"{'grid':>8}{'jaxsar':>9}{'MuJoCo':>9}{'ratio':>7}")
-    for side in (5, 11, 21):
-        cloth = thesis_sheet(side, side, 1.5, 1.5, **THESIS_MATERIAL | {"node_mass": 0.025})
-        level = cloth.at_rest()._replace(positions=cloth.rest_positions[:, np.array([0, 2, 1])])
-        model = peer.MjModel.from_xml_string(
-            f"""<mujoco><option timestep="0.01" solver="CG" tolerance="1e-5" jacobian="sparse">
-            <flag contact="disable"/></option>
-            <worldbody><flexcomp name="cloth" type="grid" dim="2" count="{side} {side} 1" mass="{0.025 * side**2}"
-            spacing="{1.5 / (side - 1)} {1.5 / (side - 1)} 1" radius="0.001"><edge equality="true"/>
-            <pin id="{" ".join(map(str, range(side)))}"/></flexcomp></worldbody></mujoco>"""
-        )
-        data = peer.MjData(model)
-        seconds, _ = race(
-            {
-                "ours": lambda cloth=cloth, level=level: jaxsar.simulate(
-                    cloth, frames, integrator=jaxsar.BackwardEuler(), start=level
-                ),
-                "peer": lambda model=model, data=data: (
-                    peer.mj_resetData(model, data),
-                    peer.mj_step(model, data, frames),
-                ),
-            },
-            rounds,
-        )
-        ours, theirs = (1e3 * seconds[name] / frames for name in ("ours", "peer"))
-        print(f"{f'{side} x {side}':>8}{ours:9.3f}{theirs:9.3f}{theirs / ours:7.1f}", flush=True)
-
-
 def memory(rounds: int) -> None:
     print("The gradient of an identification of a 5 x 5 cloth: XLA's working memory, and its time")
     cloth = replace(sheet(5, 5, 1, 1), pin_motion=jaxsar.Shake([0.03, 0, 0.03], [0.5, 0, 0.3]))
@@ -144,4 +112,4 @@ def memory(rounds: int) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, batches, mujoco, memory)
+    main(__doc__, batches, memory)

@@ -1,6 +1,6 @@
 """Time jaxsar beside its peers, in one run on whatever device JAX finds.
 
-    .venv/bin/python benchmarks/speed.py [filters] [tracker] [simulator] [--rounds N]
+    .venv/bin/python benchmarks/speed.py [filters] [tracker] [--rounds N]
 
 It needs the development packages, which scripts/test installs. Run nothing else meanwhile.
 """
@@ -133,29 +133,6 @@ def tracker(rounds: int) -> None:
         print(f"{name:5}{mean:7.2f}{median:8.2f}{slow:7.2f}{1e3 / mean:10.0f}", flush=True)
 
 
-def simulator(rounds: int, frames: int = 100) -> None:
-    print("One backward Euler step of 10 ms while a cloth falls from the horizontal, float32, in ms")
-    print(f"{'':34}{'21 x 21':>9}{'64 x 64':>9}{'ratio':>7}")
-
-    def runner(side: int, size: float, node_mass: float) -> Callable[[], jaxsar.Trajectory]:
-        material = {"stiffness": 300.0, "damping": 0.08, "transverse_damping": 0.08, "node_mass": node_mass}
-        cloth = thesis_sheet(side, side, size, size, **material)
-        level = cloth.at_rest()._replace(positions=cloth.rest_positions[:, np.array([0, 2, 1])])
-        return lambda: jaxsar.simulate(cloth, frames, 0.01, integrator=jaxsar.BackwardEuler(), start=level)
-
-    runners = {
-        "small": runner(21, 1.5, 0.025),
-        "more of the same springs": runner(64, 1.5 * 63 / 20, 0.025),
-        "the same cloth, meshed finer": runner(64, 1.5, 0.025 * (21 / 64) ** 2),
-    }
-    seconds, paths = race(runners, min(rounds, 3))
-    if not all(path.ok.all() for path in paths.values()):
-        raise SystemExit("A linear solve failed.")
-    small = seconds.pop("small")
-    for name, large in seconds.items():
-        print(f"{name:34}{1e3 * small / frames:9.2f}{1e3 * large / frames:9.2f}{large / small:7.1f}")
-
-
 def main(description: str | None, *functions: Callable[[int], None]) -> None:
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -171,4 +148,4 @@ def main(description: str | None, *functions: Callable[[int], None]) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, filters, tracker, simulator)
+    main(__doc__, filters, tracker)
