@@ -24,6 +24,12 @@ def test_the_python_examples_run():
     assert names["smoothed"].mean.shape == (3, 2)
 
 
+def test_the_simulation_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL)[1], {})
+    assert (tmp_path / "drape.glb").read_bytes().startswith(b"glTF")
+
+
 def test_the_readme_example_runs(tmp_path, monkeypatch):
     """Its fit is cut to the starting values. Other tests train."""
     monkeypatch.chdir(tmp_path)
