@@ -17,8 +17,9 @@ from jaxtyping import Array, Int
 
 from jaxsar.numerics import as_floats, choose
 
-_BLOCK = 48
-MAX_REPEATS = _BLOCK**2
+# The stores of a backward pass are filled anew for each loop, and most loops are short, so they are small.
+_BLOCK, _CHECKPOINTS = 24, 6
+MAX_REPEATS = 2304
 _State = TypeVar("_State")
 _Arrays = list[Array]
 _Map = Callable[[Sequence[Array], Sequence[Array]], _Arrays]
@@ -95,21 +96,22 @@ def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, siz
 
 
 def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotangents: _Arrays) -> _Arrays:
-    """It keeps the state at the start of each block, and all the states of one block."""
+    """It keeps the states at a few checkpoints, and all the states of one block."""
     # With one bound for a whole batch, vmap does not have to copy the stores in each pass.
     most = eqxi.unvmap_max(count)
 
-    def recorded(move: Callable[[_Arrays], _Arrays], first: _Arrays, moves: Array) -> _Arrays:
+    def recorded(move: Callable[[_Arrays], _Arrays], first: _Arrays, moves: Array, size: int) -> _Arrays:
         def write(index: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
             state = move(carry[0])
             return state, [store.at[index + 1].set(each) for store, each in zip(carry[1], state, strict=True)]
 
-        return _counted(write, (first, [jnp.broadcast_to(each, (_BLOCK, *each.shape)) for each in first]), moves)[1]
+        return _counted(write, (first, [jnp.broadcast_to(each, (size, *each.shape)) for each in first]), moves)[1]
 
     def back_through(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
         block = blocks - 1 - passed
         length = jnp.minimum(most - block * _BLOCK, _BLOCK)
-        states = recorded(advance, [store[block] for store in starts], length - 1)
+        first = repeat(advance, [store[block // stride] for store in starts], block % stride * _BLOCK)
+        states = recorded(advance, first, length - 1, _BLOCK)
 
         def back(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
             index = length - 1 - passed
@@ -119,7 +121,10 @@ def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotang
         return _counted(back, carry, length)
 
     advance, blocks = functools.partial(step, values), -(-most // _BLOCK)
-    starts = recorded(lambda state: repeat(advance, state, _BLOCK), state, blocks - 1)
+    stride = jnp.maximum(-(-blocks // _CHECKPOINTS), 1)
+    starts = recorded(
+        lambda state: repeat(advance, state, stride * _BLOCK), state, (blocks - 1) // stride, _CHECKPOINTS
+    )
     by_values, by_state = _counted(back_through, (jax.tree.map(jnp.zeros_like, values), cotangents), blocks)
     return [*by_values, *by_state]
 
