@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Float
-from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.cloth.obstacles import Box, Capsule, Obstacle, Plane, Sphere
 from jaxsar.cloth.pins import Keyframes, PinMotion, nodes_in_box
 from jaxsar.config.material import NodeIndex, Vector
 from jaxsar.errors import InputError
-from jaxsar.io.config import Section, from_config_folder
+from jaxsar.io.config import NamedFile, Section
 from jaxsar.io.takes import read_take
 
 MAX_OBSTACLES, MAX_PIN_GROUPS = 32, 256
@@ -28,13 +28,8 @@ class Moving(Section):
 
     times: list[float] | None = None
     offsets: list[Vector] | None = None
-    take: str | None = None
+    take: NamedFile | None = None
     marker: NodeIndex | str | None = None
-
-    @field_validator("take")
-    @classmethod
-    def _locate(cls, name: str, info: ValidationInfo) -> str:
-        return from_config_folder(name, info)
 
     @model_validator(mode="after")
     def _one_path(self) -> Self:

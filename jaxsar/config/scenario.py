@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from scipy.spatial.transform import Rotation
 
 from jaxsar.cloth.air import Airflow, Fan, Wind
@@ -22,7 +22,7 @@ from jaxsar.cloth.welding import WeldedMesh
 from jaxsar.config.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up, Vector
 from jaxsar.config.paths import Obstacles, Pins
 from jaxsar.errors import InputError
-from jaxsar.io.config import Section, from_config_folder
+from jaxsar.io.config import NamedFile, Section
 from jaxsar.io.obj_file import read_mesh
 from jaxsar.takes.take import Take
 
@@ -47,7 +47,7 @@ class Shape(Section):
     drops: list[float] | None = None
     vertices: list[Vector] | None = None
     triangles: list[Annotated[list[NodeIndex], Field(min_length=3)]] | None = None
-    mesh: str | None = None
+    mesh: NamedFile | None = None
     scale: PositiveFloat | None = None
     rotation: Vector | None = None
     position: Vector | None = None
@@ -55,11 +55,6 @@ class Shape(Section):
     pinned: list[NodeIndex] | None = None
     """The top row of a grid, unless this or a `[[pin]]` is given."""
     up: Up = "y"
-
-    @field_validator("mesh")
-    @classmethod
-    def _locate(cls, name: str, info: ValidationInfo) -> str:
-        return from_config_folder(name, info)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -4,7 +4,7 @@ import difflib
 import tomllib
 import typing
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 
@@ -64,9 +64,12 @@ def load_config(path: PathLike, schema: type[_Config]) -> _Config:
         ) from None
 
 
-def from_config_folder(name: str, info: pydantic.ValidationInfo) -> str:
-    """The whole path of a file that a config names."""
+def _from_config_folder(name: str, info: pydantic.ValidationInfo) -> str:
     return str(((info.context or {}).get("folder", Path()) / name).resolve())
+
+
+NamedFile = Annotated[str, pydantic.AfterValidator(_from_config_folder)]
+"""A file that a config names from its own folder. It holds the whole path."""
 
 
 def shipped_config(name: str) -> Path:
