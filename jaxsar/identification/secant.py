@@ -28,7 +28,6 @@ class Minimum(NamedTuple):
     before: float
     """The residuals' RMS at the start."""
     after: float
-    runs: int
 
 
 def minimise(
@@ -38,12 +37,9 @@ def minimise(
     progress: Callable[[int, float], object] | None = None,
 ) -> Minimum:
     """A step takes two runs for each parameter, and four more. A run that failed returns what is not a number."""
-    runs = 0
 
     def evaluate(points: Iterable[Point]) -> list[tuple[Point, Residuals]]:
-        nonlocal runs
         points = [point.clip(-REACH, REACH) for point in points]
-        runs += len(points)
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
             return list(zip(points, pool.map(residuals, points), strict=True))
 
@@ -72,7 +68,7 @@ def minimise(
     # Chaos adds noise to a difference, which would pass for information. Two differences do not share that noise.
     product = slopes(_LAST_WIDTH)[0] @ slopes(2 * _LAST_WIDTH)[0].T
     values, vectors = np.linalg.eigh(_independent(misses) / (misses**2).sum() * (product + product.T) / 2)
-    return Minimum(point, np.sqrt(vectors**2 @ (1 / (1 + values.clip(0)))), before, _rms(misses), runs)
+    return Minimum(point, np.sqrt(vectors**2 @ (1 / (1 + values.clip(0)))), before, _rms(misses))
 
 
 def _rms(misses: Residuals) -> float:
