@@ -27,20 +27,22 @@ def simulate(
     import jaxsar
     from jaxsar.config.scenario import Scenario
     from jaxsar.io.config import load_config
-    from jaxsar.io.gltf import check_gltf
 
     scenario = load_config(config, Scenario)
-    every = math.ceil(scenario.run.rate / _MAX_GLTF_RATE)
+    every, uv = math.ceil(scenario.run.rate / _MAX_GLTF_RATE), None
     with naming(config):
-        built = scenario.shape.build()
         if gltf:
+            from jaxsar.io.gltf import check_gltf
+
+            built = scenario.shape.build()
+            uv = built.file and built.file.uv
             check_gltf(gltf, round(scenario.run.duration * scenario.run.rate) // every + 1, built.mesh.node_count)
         cloth, truth = scenario.simulate()
     take = scenario.measure(truth)
     jaxsar.write_take(out, take)
     note(f"Wrote {len(take)} frames of {take.marker_count} markers to {out}")
     if gltf:
-        jaxsar.write_gltf(gltf, cloth, truth.times[::every], truth.positions[::every], built.file and built.file.uv)
+        jaxsar.write_gltf(gltf, cloth, truth.times[::every], truth.positions[::every], uv)
         note(f"Wrote {gltf}")
     if animation:
         from jaxsar.plots.animation import animate
