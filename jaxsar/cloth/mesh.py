@@ -134,9 +134,13 @@ class Mesh:
     def _sides(self) -> Int[np.ndarray, "sides 2"]:
         return np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
 
+    @property
+    def _elements(self) -> Indices:
+        return self.triangles if len(self.triangles) else self.edges
+
     @functools.cached_property
     def _stencils(self) -> list[Stencil]:
-        return stencils(self.node_count, self.triangles if len(self.triangles) else self.edges)
+        return stencils(self.node_count, self._elements)
 
     @functools.cached_property
     def hops(self) -> Float[np.ndarray, "nodes nodes"]:
@@ -177,7 +181,7 @@ class Mesh:
 
     def extents(self, positions: Float[Array, "3 nodes"]) -> Float[Array, " nodes"]:
         """Each node's share of the area or, for a rope, of the length."""
-        return self._sum_over_elements(norm3, positions) / (3 if len(self.triangles) else 2)
+        return self._sum_over_elements(norm3, positions) / self._elements.shape[1]
 
     def facing(self, positions: Float[Array, "3 nodes"]) -> Float[Array, "3 3 nodes"]:
         """The mean projection onto the directions that leave the material: along a normal, or across a rope."""
@@ -186,8 +190,7 @@ class Mesh:
             along = vectors[:, None] * (vectors / (dot3(vectors, vectors) + 1e-17))[None]
             return along if len(self.triangles) else jnp.eye(3, dtype=along.dtype)[..., None] - along
 
-        elements = self.triangles if len(self.triangles) else self.edges
-        neighbours = np.maximum(np.bincount(elements.ravel(), minlength=self.node_count), 1)
+        neighbours = np.maximum(np.bincount(self._elements.ravel(), minlength=self.node_count), 1)
         return self._sum_over_elements(projections, positions) / neighbours.astype(np.float32)
 
     def _sum_over_elements(self, function: Callable[[Array], Array], positions: Float[Array, "3 nodes"]) -> Array:
@@ -197,8 +200,8 @@ class Mesh:
             return function(cross3(*sides) / 2 if len(sides) == 2 else sides[0])
 
         if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
-            first, *others = (elements := self.triangles if len(self.triangles) else self.edges).T
-            return self.sum_at(elements, of([self._differences(positions, first, other) for other in others]))
+            first, *others = self._elements.T
+            return self.sum_at(self._elements, of([self._differences(positions, first, other) for other in others]))
         parts = []
         for stencil in self._stencils:
             first, *others = stencil.corners(positions)
