@@ -17,7 +17,7 @@ from jaxsar.cloth.mesh import SPRING_KINDS
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.errors import InputError
 from jaxsar.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
-from jaxsar.takes.take import Take
+from jaxsar.takes.take import Take, bridged
 
 Changes = Float[Array, " changes"]
 """Logarithms of factors: first those that like springs and all nodes share, then one for each parameter."""
@@ -63,7 +63,7 @@ class ShootingProblem(eqx.Module):
             raise InputError(f"with alpha = {alpha:g} only the last frames would count; lower it")
         times = dt * np.arange(count)
         measured = take.at(np.minimum(take.times[0] + times, take.times[-1]))
-        seen, filled = np.isfinite(measured).all(axis=-1), _filled(take, take.times[0] + times)
+        seen, filled = np.isfinite(measured).all(axis=-1), bridged(take, take.times[0] + times)
         positions, velocities = (
             np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt, axis=0)) for order in (0, 1)
         )
@@ -135,10 +135,3 @@ class ShootingProblem(eqx.Module):
             length=self.substeps,
         )
         return state, jnp.sqrt(rows.weights)[:, None] * (state.positions - rows.targets)
-
-
-def _filled(take: Take, times: np.ndarray) -> Float[np.ndarray, "frames nodes 3"]:
-    paths = zip(take.seen().T, take.positions.transpose(1, 2, 0), strict=True)
-    return np.array(
-        [[np.interp(times, take.times[seen], axis[seen]) for axis in path] for seen, path in paths]
-    ).transpose(2, 0, 1)

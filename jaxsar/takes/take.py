@@ -114,11 +114,10 @@ class Take:
             raise InputError(f"{self.source} needs {_SMOOTHING_FRAMES} frames or more, and every marker at some time")
         dt = max(self.usual_interval(), np.ptp(self.times) / (10 * len(self)))
         even = self.times[0] + dt * np.arange(max(round(np.ptp(self.times) / dt) + 1, _SMOOTHING_FRAMES))
-        paths = zip(seen.T, self.positions.transpose(1, 2, 0), strict=True)
-        filled = np.array([[np.interp(even, self.times[known], axis[known]) for axis in path] for known, path in paths])
+        filled = bridged(self, even)
         positions, velocities = (
-            np.array([[np.interp(self.times, even, axis) for axis in path] for path in paths]).transpose(2, 0, 1)
-            for paths in (np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt)) for order in (0, 1))
+            bridged(Take(even, np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt, axis=0))), self.times)
+            for order in (0, 1)
         )
         return positions, velocities
 
@@ -141,3 +140,11 @@ class Take:
         known = (np.abs(share - 0.5) <= 0.5 + 1e-6) & (spans[before] <= 3 * np.median(spans))
         share = np.where(known, share, np.nan)[:, None, None]
         return (1 - share) * self.positions[before] + share * self.positions[before + 1]
+
+
+def bridged(take: Take, times: Float[np.ndarray, " frames"]) -> Float[np.ndarray, "frames markers 3"]:
+    """Each marker at these times, on straight lines between its sightings."""
+    paths = zip(take.seen().T, take.positions.transpose(1, 2, 0), strict=True)
+    return np.array(
+        [[np.interp(times, take.times[seen], axis[seen]) for axis in path] for seen, path in paths]
+    ).transpose(2, 0, 1)
