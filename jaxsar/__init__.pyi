@@ -58,6 +58,8 @@ from .filters.update import Innovation as Innovation
 from .fitting.descent import FitProgress as FitProgress
 from .fitting.training import Fit as Fit
 from .fitting.training import fit as fit
+from .identification.fabric import FabricFit as FabricFit
+from .identification.fabric import identify_fabric as identify_fabric
 from .identification.identify import Identification as Identification
 from .identification.identify import identify as identify
 from .identification.optimisers import Annealing as Annealing
@@ -134,5 +136,3 @@ from .vision.follower import ObjectFollower as ObjectFollower
 from .vision.objects import ObjectModel as ObjectModel
 
 __version__: str
-from .identification.fabric import FabricFit as FabricFit
-from .identification.fabric import identify_fabric as identify_fabric
