@@ -4,7 +4,7 @@ import difflib
 import tomllib
 import typing
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import pydantic
 
@@ -19,6 +19,8 @@ class Section(pydantic.BaseModel):
     """A table of a config. It refuses unknown keys and numbers that are not finite."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    keeps_case: ClassVar[bool] = False
+    """Whether all its text is names and paths, which are taken as they are."""
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -27,7 +29,7 @@ class Section(pydantic.BaseModel):
             return values
         tidied = {}
         for key, value in values.items():
-            name = key.strip().lower().replace("-", "_")
+            name = key_name(key)
             if name not in cls.model_fields:
                 close = difflib.get_close_matches(name, cls.model_fields, n=1)
                 remedy = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(cls.model_fields)}"
@@ -37,8 +39,13 @@ class Section(pydantic.BaseModel):
             annotation = cls.model_fields[name].annotation
             if isinstance(value, bool) and bool not in (annotation, *typing.get_args(annotation)):
                 raise ValueError(f"{name} cannot be true or false; give it a value")
-            tidied[name] = value if str in (annotation, *typing.get_args(annotation)) else _as_choice(value)
+            is_name = cls.keeps_case or str in (annotation, *typing.get_args(annotation))
+            tidied[name] = value if is_name else _as_choice(value)
         return tidied
+
+
+def key_name(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
 
 
 def _as_choice(value: Any) -> Any:
@@ -52,12 +59,20 @@ _Config = TypeVar("_Config", bound=Section)
 
 
 def load_config(path: PathLike, schema: type[_Config]) -> _Config:
-    with text_lines(path, MAX_CONFIG_BYTES) as lines:
-        text = "".join(lines).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return schema.model_validate(tomllib.loads(text), context={"folder": Path(path).parent})
+        return checked(path, tomllib.loads(config_text(path)), schema)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def config_text(path: PathLike) -> str:
+    with text_lines(path, MAX_CONFIG_BYTES) as lines:
+        return "".join(lines).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def checked(path: PathLike, values: dict[str, Any], schema: type[_Config]) -> _Config:
+    try:
+        return schema.model_validate(values, context={"folder": Path(path).parent})
     except pydantic.ValidationError as error:
         raise InputError(
             "\n".join(_describe(path, problem) for problem in error.errors()[:_MAX_PROBLEMS_SHOWN])

@@ -63,7 +63,9 @@ def _encoding(path: Path) -> str:
     with path.open("rb") as stream:
         chunk = stream.read(_CHUNK_BYTES)
         if chunk.startswith(_WORKBOOK_MARKS):
-            raise InputError(f"{path} is a workbook or an archive, not text; save a sheet as CSV")
+            raise InputError(
+                f"{path} is a workbook or an archive that cannot be read here; save a table as CSV or XLSX"
+            )
         for mark, encoding in _MARKS:
             if chunk.startswith(mark):
                 return encoding
