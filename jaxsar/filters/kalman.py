@@ -14,6 +14,7 @@ from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, fac
 from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation, condition, condition_leading
+from jaxsar.filters.wrapping import nearest, unwrapped
 from jaxsar.numerics import Scalar, full_precision, require_positive, require_shape
 
 Function = Callable[[Vector], Float[Array, " output"]]
@@ -31,7 +32,7 @@ class GaussianFilter(Filter):
 
     def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
         """The prediction before process noise."""
-        transition = model.transition_near(belief.mean, time, dt)
+        transition = unwrapped(model.transition_near(belief.mean, time, dt), belief.mean, model.state_periods)
         moved = self.linearise(transition, belief.mean, factorise(belief.covariance), model.linear_states)
         return Gaussian(moved.mean, guarded(gram(moved.slope, moved.residual)))
 
@@ -43,7 +44,7 @@ class GaussianFilter(Filter):
         require_shape("the model's process noise", noise, size, size)
         mean, covariance = self.propagate(model, belief, time, dt)
         require_shape("the result of the model's transition", mean, size)
-        return Gaussian(mean, covariance + noise)
+        return Gaussian(nearest(mean, 0, model.state_periods), covariance + noise)
 
     @full_precision
     def update(
@@ -53,10 +54,16 @@ class GaussianFilter(Filter):
         count = jax.eval_shape(lambda state: model.observe(state), belief.mean).size
         require_shape("a measurement", measurement, count)
         require_shape("the measurement noise", noise, count, count)
+        periods = model.measurement_periods
         if model.observes_leading_states:
-            return condition_leading(belief, measurement, noise)
-        factor = factorise(belief.covariance)
-        return condition(belief, factor, self.linearise(model.observe, belief.mean, factor), measurement, noise)
+            belief, innovation = condition_leading(belief, nearest(measurement, belief.mean[:count], periods), noise)
+        else:
+            factor = factorise(belief.covariance)
+            observed = self.linearise(unwrapped(model.observe, belief.mean, periods), belief.mean, factor)
+            belief, innovation = condition(
+                belief, factor, observed, nearest(measurement, observed.mean, periods), noise
+            )
+        return belief._replace(mean=nearest(belief.mean, 0, model.state_periods)), innovation
 
 
 class ExtendedKalman(GaussianFilter):

@@ -2,17 +2,27 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
-from jaxsar.numerics import Scalar, as_floats
+from jaxsar.filters.wrapping import Periods
+from jaxsar.numerics import Scalar, as_floats, require_shape
 
 Measurement = Float[Array, " measured"]
 MeasurementMatrix = Float[Array, "measured measured"]
+_MATRICES = (
+    "transition_matrix",
+    "process_covariance",
+    "observation_matrix",
+    "measurement_covariance",
+    "control_matrix",
+)
 
 
 class StateSpaceModel(eqx.Module):
@@ -40,6 +50,25 @@ class StateSpaceModel(eqx.Module):
         return False
 
     @property
+    def state_periods(self) -> Periods:
+        """For each state, 2 pi if it is an angle or 0 if it does not wrap. None if none does."""
+        return None
+
+    @property
+    def measurement_periods(self) -> Periods:
+        """The same for each entry of a measurement."""
+        return None
+
+    @property
+    def has_fixed_step(self) -> bool:
+        """Whether `transition` ignores `dt`. The filters then refuse substeps and uneven steps."""
+        return False
+
+    def stacked_fields(self) -> dict[str, Array]:
+        """Those of its own fields that hold a value for each frame."""
+        return {}
+
+    @property
     def observes_leading_states(self) -> bool:
         """Whether `observe` returns the first entries of the state. Updates then need no sigma points or Jacobian."""
         return False
@@ -63,20 +92,51 @@ class StateSpaceModel(eqx.Module):
         return lambda state: self.transition(state, time, dt)
 
 
+def _floats_if_any(values: Any) -> Array | None:
+    return None if values is None else as_floats(values)
+
+
 class LinearModel(StateSpaceModel):
-    """Constant matrices, for steps of one size: `x' = F x + N(0, Q)` and `y = H x + N(0, R)`."""
+    """`x' = F x + B u + N(0, Q)` and `y = H x + N(0, R)`, for steps of one size.
+
+    For `run_filter`, any of them may be a stack with one for each frame. With a stack of F, steps may differ.
+    """
 
     transition_matrix: Matrix = eqx.field(converter=as_floats)
     process_covariance: Matrix = eqx.field(converter=as_floats)
     observation_matrix: Float[Array, "measured state"] = eqx.field(converter=as_floats)
     measurement_covariance: MeasurementMatrix = eqx.field(converter=as_floats)
+    control_matrix: Float[Array, "state controls"] | None = eqx.field(
+        converter=_floats_if_any, default=None, kw_only=True
+    )
+    control: Float[Array, " controls"] | None = eqx.field(converter=_floats_if_any, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.has_fixed_step and (self.control_matrix is None) != (self.control is None):
+            raise InputError("control_matrix and control go together; give both")
+
+    @property
+    def has_fixed_step(self) -> bool:
+        return type(self).transition is LinearModel.transition
+
+    def stacked_fields(self) -> dict[str, Array]:
+        # A subclass with methods of its own may index such fields itself.
+        if any(
+            getattr(type(self), name) is not getattr(LinearModel, name) for name in StateSpaceModel.__abstractmethods__
+        ):
+            return {}
+        ranks = dict.fromkeys(_MATRICES, 2) | {"control": 1}
+        return {name: value for name, rank in ranks.items() if getattr(value := getattr(self, name), "ndim", 0) > rank}
 
     @property
     def is_linear(self) -> bool:
         return True
 
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
-        return self.transition_matrix @ state
+        if self.control_matrix is None or self.control is None:
+            return self.transition_matrix @ state
+        require_shape("the control matrix", self.control_matrix, len(state), self.control.size)
+        return self.transition_matrix @ state + self.control_matrix @ self.control
 
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
         return self.process_covariance

@@ -11,6 +11,7 @@ from jaxsar.filters.gaussian import Gaussian, Matrix, diagonal, factorise
 from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation
+from jaxsar.filters.wrapping import gathered, nearest
 from jaxsar.linalg import solve_lower
 from jaxsar.numerics import Scalar, full_precision, require_count, require_shape
 
@@ -55,7 +56,8 @@ class ParticleFilter(Filter):
         # One particle that blew up must not take the mean with it.
         sound = jnp.isfinite(states).all(axis=1)
         log_weights = jnp.where(sound, jnp.where(thinned, 0, belief.log_weights), -jnp.inf)
-        return Particles(jnp.where(sound[:, None], states, mean), log_weights, key)
+        states = gathered(jnp.where(sound[:, None], states, mean), jax.nn.softmax(log_weights), model.state_periods)
+        return Particles(states, log_weights, key)
 
     @full_precision
     def update(
@@ -67,7 +69,7 @@ class ParticleFilter(Filter):
     ) -> tuple[Particles, Innovation]:
         expected, seen = jax.vmap(model.observe)(belief.states), jnp.isfinite(measurement)
         require_shape("a measurement", measurement, expected.shape[1])
-        misses = jnp.where(seen, jnp.where(seen, measurement, 0) - expected, 0)
+        misses = nearest(jnp.where(seen, jnp.where(seen, measurement, 0) - expected, 0), 0, model.measurement_periods)
         noise = model.measurement_noise() if noise is None else noise
         noise = jnp.where(seen[:, None] & seen, noise, jnp.eye(len(seen), dtype=noise.dtype))
         root = factorise(noise)
