@@ -53,6 +53,7 @@ from .filters.kalman import UnscentedKalman as UnscentedKalman
 from .filters.model import LinearModel as LinearModel
 from .filters.model import StateSpaceModel as StateSpaceModel
 from .filters.particles import ParticleFilter as ParticleFilter
+from .filters.sensors import merge_sensors as merge_sensors
 from .filters.status import Status as Status
 from .filters.update import Innovation as Innovation
 from .fitting.descent import FitProgress as FitProgress

@@ -1,10 +1,14 @@
 """Run any filter over a whole series, forwards, and smooth it backwards."""
 
-from collections.abc import Callable
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.compilation import tuned_jit
@@ -14,10 +18,13 @@ from jaxsar.filters.interface import Filter
 from jaxsar.filters.kalman import GaussianFilter
 from jaxsar.filters.model import StateSpaceModel
 from jaxsar.filters.update import Innovation
+from jaxsar.filters.wrapping import nearest, unwrapped
 from jaxsar.linalg import solve_factorised
-from jaxsar.numerics import Scalar, as_floats, full_precision, require_count, require_positive, require_shape
+from jaxsar.numerics import Scalar, as_floats, full_precision, is_traced, require_count, require_positive, require_shape
 
 PerFrame = Float[Array, " frames"]
+Stacks = dict[str, Array]
+_FAR, _JITTER = 1e3, 0.05
 
 
 class Filtered(NamedTuple):
@@ -45,33 +52,93 @@ def run_filter(
     *,
     substeps: int = 1,
     keep: Callable[[Gaussian], Any] = _whole,
+    inputs: Mapping[str, Any] | None = None,
 ) -> Filtered:
     """For each row of `measurements`, predict by `dt` in `substeps` equal parts and then update.
 
     `start` is the belief at time zero, one step before the first row. `dt` is one number or one for each row. NaN
     marks a missing entry. `keep` chooses what is stored for each frame.
+
+    `inputs` gives fields of the model a value for each row, by their names: a control, or the noise of each reading.
+    Row k's values serve the step that ends at row k, and that row's update.
     """
     measurements = as_floats(measurements)
     if measurements.ndim != 2:
         raise InputError(f"measurements need one row a frame, but have shape {measurements.shape}")
     start = Gaussian(*map(as_floats, start))
-    return _run(filter, model, start, measurements, _steps(dt, len(measurements), substeps), substeps, keep)
+    stacks = _stacks(model, inputs, len(measurements))
+    steps = _steps(model, stacks, dt, len(measurements), substeps)
+    found = _run(filter, model, stacks, start, measurements, steps, substeps, keep)
+    _check_precision(measurements, lambda: _at(model, jax.tree.map(lambda stack: stack[0], stacks)).measurement_noise())
+    _check_precision(start.mean[None], lambda: filter.moments(found.last).covariance)
+    return found
 
 
 def smooth(
-    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, dt: Any, *, substeps: int = 1
+    filter: GaussianFilter,
+    model: StateSpaceModel,
+    filtered: Gaussian,
+    dt: Any,
+    *,
+    substeps: int = 1,
+    inputs: Mapping[str, Any] | None = None,
 ) -> Gaussian:
-    """Rauch-Tung-Striebel smoothing of the beliefs from `run_filter`, with the same `dt` and `substeps`."""
+    """Rauch-Tung-Striebel smoothing of the beliefs from `run_filter`, with the same `dt`, `substeps` and `inputs`."""
     if not isinstance(filter, GaussianFilter):
         raise InputError("smoothing needs a Kalman filter")
     if not isinstance(filtered, Gaussian):
         raise InputError("smoothing needs every mean and covariance: pass run_filter(...).beliefs, without `keep`")
-    return _smooth(filter, model, filtered, _steps(dt, len(filtered.mean), substeps), substeps)
+    stacks = _stacks(model, inputs, len(filtered.mean))
+    return _smooth(filter, model, stacks, filtered, _steps(model, stacks, dt, len(filtered.mean), substeps), substeps)
 
 
-def _steps(dt: Any, frames: int, substeps: int) -> PerFrame:
+def _stacks(model: StateSpaceModel, inputs: Mapping[str, Any] | None, frames: int) -> Stacks:
+    stacks = model.stacked_fields() | {name: jnp.asarray(values) for name, values in (inputs or {}).items()}
+    fields = [field.name for field in dataclasses.fields(model) if not field.metadata.get("static")]
+    for name, stack in stacks.items():
+        if name not in fields:
+            raise InputError(f"{type(model).__name__} has no field {name!r} for an input; it has {', '.join(fields)}")
+        if stack.shape[:1] != (frames,):
+            raise InputError(f"{name} needs a value for each of the {frames} frames, but has shape {stack.shape}")
+    return stacks
+
+
+def _at(model: StateSpaceModel, values: Stacks) -> StateSpaceModel:
+    if not values:
+        return model
+    return eqx.tree_at(
+        lambda whole: [getattr(whole, name) for name in values],
+        model,
+        [*values.values()],
+        is_leaf=lambda at: at is None,
+    )
+
+
+def _check_precision(values: Array, covariance: Callable[[], Array]) -> None:
+    """Far from zero, float32 rounds by more than the noise, and the filter does not notice."""
+    if values.dtype != jnp.float32 or is_traced(values):
+        return
+    sizes = np.fmax.reduce(np.abs(np.asarray(values)), initial=0)
+    if sizes.max(initial=0) > _FAR and not is_traced(spread := covariance()):
+        coarse = (sizes > _FAR) & (np.spacing(sizes) > 0.1 * np.sqrt(np.diagonal(spread)))
+        if size := sizes[coarse].max(initial=0):
+            warnings.warn(
+                f"near {size:.3g}, float32 rounds to steps of {np.spacing(size):.2g}, which is too coarse for this "
+                "filter. Subtract a local origin, or use jax.enable_x64.",
+                stacklevel=3,
+            )
+
+
+def _steps(model: StateSpaceModel, stacks: Stacks, dt: Any, frames: int, substeps: int) -> PerFrame:
     require_count("substeps", substeps, 100_000)
     require_positive("dt", dt, or_zero=True)
+    if model.has_fixed_step:
+        varies = "transition_matrix" not in stacks and not is_traced(dt) and np.ptp(dt) > _JITTER * np.max(dt)
+        if varies or substeps > 1:
+            raise InputError(
+                f"{type(model).__name__} is for whole steps of one size, so it takes no substeps or uneven dt; give a "
+                "transition matrix for each frame, or write a model whose transition uses dt"
+            )
     dt = as_floats(dt)
     if dt.ndim:
         require_shape("dt", dt, frames)
@@ -93,20 +160,21 @@ def _predict_in_parts(
 def _run(
     filter: Filter,
     model: StateSpaceModel,
+    stacks: Stacks,
     start: Gaussian,
     measurements: Float[Array, "frames measured"],
     steps: PerFrame,
     substeps: int,
     keep: Callable[[Gaussian], Any],
 ) -> Filtered:
-    def frame(belief: Gaussian, row: tuple[Array, Array, Array]) -> tuple[Gaussian, tuple[Any, Innovation]]:
-        measurement, time, dt = row
-        belief, _ = _predict_in_parts(filter, model, belief, time, dt, substeps)
-        belief, innovation = filter.update(model, belief, measurement)
+    def frame(belief: Gaussian, row: tuple[Array, Array, Array, Stacks]) -> tuple[Gaussian, tuple[Any, Innovation]]:
+        measurement, time, dt, values = row
+        belief, _ = _predict_in_parts(filter, current := _at(model, values), belief, time, dt, substeps)
+        belief, innovation = filter.update(current, belief, measurement)
         return belief, (keep(filter.moments(belief)), innovation)
 
     last, (beliefs, innovations) = jax.lax.scan(
-        frame, filter.begin(start), (measurements, jnp.cumsum(steps) - steps, steps)
+        frame, filter.begin(start), (measurements, jnp.cumsum(steps) - steps, steps, stacks)
     )
     return Filtered(beliefs, innovations, last)
 
@@ -114,25 +182,28 @@ def _run(
 @tuned_jit
 @full_precision
 def _smooth(
-    filter: GaussianFilter, model: StateSpaceModel, filtered: Gaussian, steps: PerFrame, substeps: int
+    filter: GaussianFilter, model: StateSpaceModel, stacks: Stacks, filtered: Gaussian, steps: PerFrame, substeps: int
 ) -> Gaussian:
-    def step_back(later: Gaussian, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
-        factor = factorise(belief.covariance)
-        moved = filter.linearise(model.transition_near(belief.mean, time, dt), belief.mean, factor)
+    def step_back(model: StateSpaceModel, later: Gaussian, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
+        factor, periods = factorise(belief.covariance), model.state_periods
+        transition = unwrapped(model.transition_near(belief.mean, time, dt), belief.mean, periods)
+        moved = filter.linearise(transition, belief.mean, factor)
         noise = model.process_noise(belief.mean, dt) + gram(moved.residual)
         gain = solve_factorised(factorise(gram(moved.slope) + noise), moved.slope @ factor.T).T
         covariance = gram(factor - gain @ moved.slope) + gain @ (noise + later.covariance) @ gain.T
-        return Gaussian(belief.mean + gain @ (later.mean - moved.mean), guarded(covariance))
+        mean = belief.mean + gain @ nearest(later.mean - moved.mean, 0, periods)
+        return Gaussian(nearest(mean, 0, periods), guarded(covariance))
 
-    def frame(later: Gaussian, row: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Gaussian]:
-        belief, time, dt = row
-        _, parts = _predict_in_parts(filter, model, belief, time, dt, substeps)
+    def frame(later: Gaussian, row: tuple[Gaussian, Array, Array, Stacks]) -> tuple[Gaussian, Gaussian]:
+        belief, time, dt, values = row
+        _, parts = _predict_in_parts(filter, current := _at(model, values), belief, time, dt, substeps)
         later, _ = jax.lax.scan(
-            lambda at, part: (step_back(at, *part, dt / substeps), None), later, parts, reverse=True
+            lambda at, part: (step_back(current, at, *part, dt / substeps), None), later, parts, reverse=True
         )
         return later, later
 
     last = jax.tree.map(lambda values: values[-1], filtered)
-    rows = jax.tree.map(lambda values: values[:-1], filtered), jnp.cumsum(steps)[:-1], steps[1:]
+    ahead = jax.tree.map(lambda values: values[1:], stacks)
+    rows = jax.tree.map(lambda values: values[:-1], filtered), jnp.cumsum(steps)[:-1], steps[1:], ahead
     _, earlier = jax.lax.scan(frame, last, rows, reverse=True)
     return jax.tree.map(lambda values, end: jnp.concatenate([values, end[None]]), earlier, last)

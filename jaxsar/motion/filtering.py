@@ -1,4 +1,4 @@
-"""A filter's run along one series of positions, and estimates from its last state."""
+"""A filter's run along one series of positions."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +23,12 @@ class Estimate(NamedTuple):
     """One standard deviation."""
 
 
+def propagated(function: Any, mean: np.ndarray, covariance: np.ndarray, steps: np.ndarray) -> Estimate:
+    """A function of a Gaussian to first order, by central differences with these steps."""
+    slopes = np.array([function(mean + step) - function(mean - step) for step in np.diag(steps)]) / (2 * steps)
+    return Estimate(float(function(mean)), float(np.sqrt(np.abs(slopes @ covariance @ slopes))))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterRun:
     """A filter's run along one axis."""
@@ -39,10 +45,7 @@ class FilterRun:
 
     def final(self, function: Any) -> Estimate:
         """Any function of the last state, with its uncertainty to first order."""
-        mean, deviations = self.means[-1], self.deviations[-1]
-        slopes = np.array([function(mean + step) - function(mean - step) for step in 1e-3 * np.diag(deviations)])
-        slopes = slopes / (2e-3 * deviations)
-        return Estimate(float(function(mean)), float(np.sqrt(np.abs(slopes @ self.covariances[-1] @ slopes))))
+        return propagated(function, self.means[-1], self.covariances[-1], 1e-3 * self.deviations[-1])
 
 
 def filter_series(
