@@ -5,6 +5,7 @@ import re
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.clocks import even_times
 from jaxsar.io.exports import common
 from jaxsar.io.table import Columns, Row, Rows, read_table, xyz_columns
 
@@ -39,7 +40,7 @@ def read(rows: Rows) -> common.TakeFile:
     rates = [common.number_or_zero(settings.get(f"{kind} frame rate", "")) for kind in ("export", "capture")]
     common.check_frame_count(rows.path, common.number_or_zero(settings.get("total exported frames", "")), len(times))
     times, format = (
-        table.rising(common.unrounded(times, frames, rates)),
+        table.rising(even_times(times, frames, rates)),
         f"Motive CSV {settings.get('format version', '')}",
     )
     return common.as_take(

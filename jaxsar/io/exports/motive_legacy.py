@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.clocks import even_times
 from jaxsar.io.exports import common
 from jaxsar.io.table import MAX_COORDINATE, Row, Rows, Table, require_samples
 
@@ -65,9 +66,8 @@ def read(rows: Rows) -> common.TakeFile:
     if chosen is bodies:
         common.warn_of_stand_ins(rows.path, len(bodies.columns), "rigid bodies")
     table = Table(rows.path, np.array(lines), np.array(times)[:, None], chosen.positions(len(times)))
-    return common.as_take(
-        rows.path, "Motive CSV 1.1", table.rising(table.clock[:, 0]), table.positions, list(chosen.columns), "m"
-    )
+    clock = table.rising(even_times(table.clock[:, 0]))
+    return common.as_take(rows.path, "Motive CSV 1.1", clock, table.positions, list(chosen.columns), "m")
 
 
 def _frame(row: Row) -> tuple[float, Points, Points]:
