@@ -24,6 +24,10 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
+def without_padding(row: list[str]) -> list[str]:
+    return row[: max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)]
+
+
 def label(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).strip()
 

@@ -2,6 +2,7 @@
 
 import array
 import csv
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -44,6 +45,19 @@ class Rows(Iterator[Row]):
         if row is None:
             raise InputError(f"{self.path} ends before {what}; export it again")
         return [cells.label(cell) for cell in row]
+
+    def peek(self, first: Row, count: int) -> tuple[list[Row], Iterator[Row]]:
+        """So many rows from `first`, the last that was read, and all rows from there, each with its own line."""
+        ahead = [
+            (row, self.line, self.last_text) for row in itertools.chain([first], itertools.islice(self, count - 1))
+        ]
+
+        def again() -> Iterator[Row]:
+            for row, self.line, self.last_text in ahead:
+                yield row
+            yield from self
+
+        return [row for row, _, _ in ahead], again()
 
     def positive(self, text: str, what: str) -> float:
         try:

@@ -16,7 +16,7 @@ from jaxsar.io.table import MAX_COORDINATE, require_samples
 _BLOCK, _KEY = 512, 0x50
 _INTEL, _DEC, _MIPS = 84, 85, 86
 _TEXT, _FLOAT = -1, 4
-_MAX_SHORT = 65535
+_MAX_SHORT, _ROTATION_BYTES = 65535, 4 * 17
 # Models store these among the points, though they are no positions.
 _NOT_MARKERS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
 Parameters = dict[str, np.ndarray | list[str]]
@@ -69,6 +69,7 @@ def read(path: Path) -> common.TakeFile:
     size = word * (4 * count + analog)
     present = max(path.stat().st_size - start, 0) // size
     first, stated = _frame_range(parameters, first, last, present)
+    stated = _unstated_count(path, parameters, start, size) if stated is None else stated
     frames = min(stated, present)
     if frames < 1:
         raise InputError(f"{path} has a header but no frames; copy or export it again")
@@ -92,7 +93,7 @@ def read(path: Path) -> common.TakeFile:
     return common.as_take(path, "C3D", times, positions[:, kept], [names[index] for index in kept], unit or "mm")
 
 
-def _frame_range(parameters: Parameters, first: int, last: int, present: int) -> tuple[int, int]:
+def _frame_range(parameters: Parameters, first: int, last: int, present: int) -> tuple[int, int | None]:
     """The first frame's number, and the count. The header's 16 bits hold eleven minutes at 100 Hz."""
     fields = [parameters.get(f"TRIAL:ACTUAL_{end}_FIELD") for end in ("START", "END")]
     if _MAX_SHORT not in (first, last) and first <= last and present < _MAX_SHORT:
@@ -107,7 +108,26 @@ def _frame_range(parameters: Parameters, first: int, last: int, present: int) ->
         value = parameters.get(name)
         if isinstance(value, np.ndarray) and value.size == 1 and _MAX_SHORT < value[0] < 1e9:
             return first, int(value[0])
-    return first, present
+    return first, None
+
+
+def _unstated_count(path: Path, parameters: Parameters, start: int, size: int) -> int:
+    """The frames run up to the rotations or to the file's end, less the zeros that fill their last block."""
+    end = path.stat().st_size
+    used, ratio, block = (_number(parameters, f"ROTATION:{name}") for name in ("USED", "RATIO", "DATA_START"))
+    if used and ratio:
+        # The block's number wraps round at 16 bits, so the sizes of the two parts say how often.
+        roughly = (start + (end - start) * size / (size + _ROTATION_BYTES * used * ratio)) / _BLOCK
+        end = min((block - 1 + 65536 * round((roughly - block) / 65536)) * _BLOCK, end)
+    if (count := max(end - start, 0) // size) == 0:
+        return 0
+    last = np.memmap(path, np.uint8, "r", start, (count, size))[max(count - _BLOCK // size, 0) :]
+    return count - len(last) + 1 + int(np.flatnonzero(last.any(axis=1)).max(initial=-1))
+
+
+def _number(parameters: Parameters, name: str) -> int:
+    value = parameters.get(name)
+    return int(value[0]) if isinstance(value, np.ndarray) and 0 < value[0] < 1e9 else 0
 
 
 def _parameters(data: bytes, numbers: _Numbers) -> Parameters:

@@ -10,20 +10,12 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.clocks import Times
 from jaxsar.io.files import PathLike
+from jaxsar.io.units import METRES, length_unit
 from jaxsar.takes.take import Take
 
-Times = Float[np.ndarray, " frames"]
 Positions = Float[np.ndarray, "frames markers 3"]
-_METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}
-_SPELLINGS = {
-    **{
-        prefix + ending: symbol
-        for prefix, symbol in (("", "m"), ("deci", "dm"), ("centi", "cm"), ("milli", "mm"))
-        for ending in ("meter", "meters", "metre", "metres")
-    },
-    **{"inch": "in", "inches": "in", "foot": "ft", "feet": "ft"},
-}
 
 
 class TakeFile(NamedTuple):
@@ -31,12 +23,14 @@ class TakeFile(NamedTuple):
 
     take: Take
     format: str
-    unit: str
+    unit: str | None
+    """None if the file names none, and its numbers stand as they are."""
+    timed: bool = True
+    """False if the take's times only count frames."""
 
 
 def unit_symbol(path: PathLike, text: str) -> str:
-    word = cells.key(text).strip("()[]")
-    if (symbol := _SPELLINGS.get(word, word)) not in _METRES:
+    if (symbol := length_unit(text)) is None:
         raise InputError(f"{path} gives its unit of length as {text[:40]!r}; export it in m, cm or mm")
     return symbol
 
@@ -46,7 +40,7 @@ def as_take(
 ) -> TakeFile:
     """`positions` are in `unit`, and are scaled in place."""
     unit = unit_symbol(path, unit)
-    positions *= _METRES[unit]
+    positions *= METRES[unit]
     return TakeFile(Take(times, positions, _distinct(names), str(path)), format, unit)
 
 
@@ -65,24 +59,6 @@ def _distinct(names: Sequence[str]) -> tuple[str, ...]:
 def hide_zeros(positions: Positions) -> None:
     """Several systems write (0, 0, 0) for a marker that they did not see."""
     positions[(positions == 0).all(axis=-1)] = np.nan
-
-
-def unrounded(times: Times, frames: Times, rates: Sequence[float]) -> Times:
-    """Times from the frame numbers, if the written times are just those rounded. Rounding would read as jitter."""
-    quantum = next((10.0**-digits for digits in range(7) if np.allclose(times, times.round(digits), 0, 1e-9)), 0.0)
-    for rate in rates:
-        if (
-            not quantum
-            or not 0 < rate < 1e6
-            or (quantum <= 1 / rate and np.isclose(round(1 / rate / quantum) * quantum * rate, 1))
-        ):
-            continue
-        offsets = times - frames / rate
-        if np.ptp(offsets) <= 1.001 * quantum:
-            start = (offsets.min() + offsets.max()) / 2
-            whole_frames = np.round(start * rate) / rate
-            return frames / rate + (whole_frames if np.abs(offsets - whole_frames).max() <= 0.501 * quantum else start)
-    return times
 
 
 def number_or_zero(text: str) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.clocks import even_times
 from jaxsar.io.exports import common
-from jaxsar.io.table import Columns, Row, Rows, read_table, xyz_columns
+from jaxsar.io.table import MAX_COORDINATE, Columns, Row, Rows, read_table, require_samples, xyz_columns
 
 SIGNATURE = re.compile(
     r'^[ "]*datarate"?( *(?=[,;\t|]))?(?P<delimiter>[,;\t| ])[ "]*camerarate', re.IGNORECASE | re.MULTILINE
@@ -25,14 +26,23 @@ def read(rows: Rows) -> common.TakeFile:
     width = 2 + 3 * len(names)
     data = itertools.dropwhile(lambda row: cells.key("".join(row)).startswith("x"), rows)
     columns = Columns({0: "frame", 1: "time"}, xyz_columns(range(2, width, 3), names), width)
-    table = read_table(rows, columns, _with_spaces_split(rows, data, width))
+    unnamed: list[list[float]] = []
+    table = read_table(rows, columns, _named_part(_with_spaces_split(rows, data, width), width, unnamed))
+    if count := max(map(len, unnamed)) // 3:
+        require_samples(rows.path, len(unnamed) * (len(names) + count))
+        points = np.full((len(unnamed), count, 3), np.nan)
+        for frame, values in zip(points, unnamed, strict=True):
+            frame.flat[: len(values)] = values
+        points[~(np.abs(points) <= MAX_COORDINATE).all(axis=-1)] = np.nan
+        table = table._replace(positions=np.concatenate([table.positions, points], axis=1))
+        names += [f"Unlabeled {rank + 1}" for rank in range(count)]
     # A marker that is at zero throughout is the origin of the file's own axes.
     origins = (table.positions == 0).all(axis=(0, 2))
     common.hide_zeros(table.positions)
     table.positions[:, origins] = 0 if origins.sum() == 1 else np.nan
     frames, times = table.clock.T
     common.check_frame_count(rows.path, common.number_or_zero(settings.get("numframes", "")), len(times))
-    times = table.rising(common.unrounded(times, frames, [common.number_or_zero(settings.get("datarate", ""))]))
+    times = table.rising(even_times(times, frames, [common.number_or_zero(settings.get("datarate", ""))]))
     return common.as_take(rows.path, "TRC", times, table.positions, names, settings["units"])
 
 
@@ -51,6 +61,15 @@ def _names(rows: Rows, stated: int) -> list[str]:
     if not names:
         raise InputError(f"{rows.path} holds no markers; export it again with them")
     return names
+
+
+def _named_part(data: Iterator[Row], width: int, unnamed: list[list[float]]) -> Iterator[Row]:
+    """Cortex writes the points that it could not name after the others. Each row's are added to `unnamed`."""
+    for row in data:
+        more = cells.without_padding(row[width:])
+        is_points = len(more) % 3 == 0 and all(map(cells.is_number, more))
+        unnamed.append(cells.numbers(more) if is_points else [])
+        yield row[:width] if is_points else row
 
 
 def _with_spaces_split(rows: Rows, data: Iterator[Row], width: int) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""The CSV of Vicon Nexus, of whose sections only Trajectories holds markers."""
+"""Vicon's CSV: the Trajectories of Nexus, the Objects of Tracker, or a table of tracks with no sections."""
 
 import itertools
 import re
@@ -18,6 +18,8 @@ _SECTIONS = (
     "gait cycle parameters",
     "objects",
 )
+_AXES = (["x", "y", "z"], ["tx", "ty", "tz"])
+_QUANTITY = re.compile(r"^(global angle( \(\w+\))? |reconstruction position - )", re.IGNORECASE)
 # Each section has a row of titles that starts with one of these pairs.
 SIGNATURE = re.compile(
     r'^[ "]*(frame|subject)[ "]*(?P<delimiter>[,;\t|])[ "]*(sub ?frame|context)\b', re.IGNORECASE | re.MULTILINE
@@ -25,24 +27,52 @@ SIGNATURE = re.compile(
 
 
 def read(rows: Rows) -> common.TakeFile:
-    if not any(_section(row) == "trajectories" for row in rows):
+    section, objects = None, None
+    for row in rows:
+        if section is None and cells.key(row[0]) == "frame":
+            return _read_points(rows, None, [cells.label(cell) for cell in row])[0]
+        while (name := _section(row)) and (section := name) in ("trajectories", "objects"):
+            rate = rows.positive(rows.expect("its frame rate")[0], "the frame rate")
+            found, row = _read_points(rows, rate, rows.expect("its markers' names"))
+            if section == "trajectories":
+                return found
+            objects = objects or found
+    if objects is None:
         raise InputError(f"{rows.path} has no Trajectories section, and so no markers; export it with them")
-    rate = rows.positive(rows.expect("its frame rate")[0], "the frame rate")
-    labels = rows.expect("its markers' names")
-    no_names = cells.key(labels[0]) == "frame"
+    common.warn_of_stand_ins(rows.path, objects.take.marker_count, "objects")
+    return objects
+
+
+def _read_points(rows: Rows, rate: float | None, labels: Row) -> tuple[common.TakeFile, Row]:
+    """Also the row that ended them."""
+    no_names = rate is not None and cells.key(labels[0]) == "frame"
     axes = [] if no_names else [cells.key(title) for title in rows.expect("its column titles")]
-    starts = [column for column in range(2, len(axes)) if axes[column : column + 3] == ["x", "y", "z"]]
+    starts = [column for column in range(2, len(axes)) if axes[column : column + 3] in _AXES]
     if not starts:
-        raise InputError(f"{rows.path} holds no markers under Trajectories; export it with them")
+        raise InputError(f"{rows.path} holds no markers; export it with their trajectories")
     units = rows.expect("its units")
     found = {common.unit_symbol(rows.path, "".join(units[column : column + 1])) for column in starts}
     if len(found) > 1:
         raise rows.error(f"the markers mix the units {' and '.join(sorted(found))}; export them in one")
-    names = ["".join(labels[column : column + 1]) for column in starts]
-    data = itertools.takewhile(lambda row: _section(row) is None, rows)
+    names, following = [_name(labels, axes, column) for column in starts], [""]
+
+    def goes_on(row: Row) -> bool:
+        following[:] = row
+        return _section(row) is None
+
+    data = itertools.takewhile(goes_on, rows)
     table = read_table(rows, Columns({0: "frame"}, xyz_columns(starts, names), len(axes)), data)
-    times = table.rising((table.clock[:, 0] - 1) / rate)
-    return common.as_take(rows.path, "Vicon CSV", times, table.positions, names, found.pop())
+    times = table.rising((table.clock[:, 0] - 1) / (rate or 1))
+    read = common.as_take(rows.path, "Vicon CSV", times, table.positions, names, found.pop())
+    return read._replace(timed=rate is not None), following
+
+
+def _name(labels: Row, axes: Row, column: int) -> str:
+    """An object's name stands over its rotation, which comes first."""
+    while column > 2 and not "".join(labels[column : column + 1]) and axes[column - 1] in ("rx", "ry", "rz", "rw"):
+        column -= 1
+    name = _QUANTITY.sub("", "".join(labels[column : column + 1]))
+    return re.sub(r"(?i)^unlabell?ed track \((\d+)\)$", r"Unlabeled \1", name)
 
 
 def _section(row: Row) -> str | None:
