@@ -11,8 +11,10 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
-from jaxsar.io.files import PathLike, replacing, text_lines
+from jaxsar.io.clocks import even_times
+from jaxsar.io.files import PathLike, replacing
 from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
+from jaxsar.io.workbook import table_lines
 
 MAX_TABLE_BYTES = 200_000_000
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
@@ -20,12 +22,14 @@ _TIME = re.compile(r"(t|time|timestamp|seconds)([_ ]*[(\[]?\s*(m?s|sec|seconds)\
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 """But not a spreadsheet's error, such as #DIV/0!."""
 _PLAIN_UNITS = {"", "s", "m", "px", "pixel", "pixels"}
+PAIR_TITLES = ("x", "y", "z", "u", "v")
+"""Of a table of points and the projector's pixels that light them."""
 
 
 def read_columns(path: PathLike, titles: Sequence[str], gaps: bool = False) -> Float[np.ndarray, "rows columns"]:
     """The columns with these titles, in this order. With `gaps`, all but the first may have empty cells."""
     wanted, widest = [cells.key(title) for title in titles], []
-    with text_lines(path, MAX_TABLE_BYTES) as lines:
+    with table_lines(path, MAX_TABLE_BYTES) as lines:
         for number, line in enumerate(itertools.islice(lines, MAX_TITLE_LINES), start=1):
             for delimiter in cells.DELIMITERS:
                 row = [cells.key(cell).lstrip("# ") for cell in cells.split(line, delimiter)]
@@ -48,7 +52,7 @@ def read_series(
 
     The time is the column whose title says so, or else the first. Without a header, the titles count from 1.
     """
-    with text_lines(path, MAX_TABLE_BYTES) as lines:
+    with table_lines(path, MAX_TABLE_BYTES) as lines:
         head = list(itertools.islice(lines, MAX_TITLE_LINES))
         if (start := _first_row(head)) is None:
             raise InputError(f"{path} has no rows of numbers; it needs a column of times and one of values")
@@ -75,12 +79,9 @@ def read_series(
         body = ("\n" if _COMMENT.match(line) else line for line in itertools.chain(head[first:], lines))
         spaced = (" ".join(line.split()) + "\n" for line in body) if delimiter == " " else body
         numbers, table = read_numbers(Rows(path, spaced, delimiter, first), columns)
-    times = Table(path, numbers, table[:, :1], table).rising(table[:, 0])
-    return (
-        times * (1e-3 if re.search(r"[_( \[]ms\b", row[clock]) else 1),
-        table[:, 1:],
-        [row[place] for place in places],
-    )
+    in_milliseconds = re.search(r"[_( \[]ms\b", row[clock])
+    times = Table(path, numbers, table[:, :1], table).rising(even_times(table[:, 0] / (1e3 if in_milliseconds else 1)))
+    return times, table[:, 1:], [row[place] for place in places]
 
 
 def _first_row(lines: list[str]) -> tuple[int, str, int] | None:

@@ -3,42 +3,62 @@
 import csv
 import io
 import itertools
-import re
-import warnings
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.clocks import Times, even_times
+from jaxsar.io.exports.common import TakeFile, unit_symbol
 from jaxsar.io.files import PathLike, replacing
-from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, read_table
+from jaxsar.io.table import Columns, Row, Rows, Table, read_table
+from jaxsar.io.table_header import Header, find_header
+from jaxsar.io.units import IN_A_SECOND, METRES, length_unit, time_unit
 from jaxsar.takes.take import Take
 
-_UNIT = r"(?:\s*[(\[]\s*(?P<unit>\w+)\s*[)\]])?"
-_TIME = re.compile(rf"#?\s*time{_UNIT}", re.IGNORECASE)
-_COORDINATE = re.compile(rf"(?P<name>.+)[_ .](?P<axis>[xyz]){_UNIT}", re.IGNORECASE | re.DOTALL)
-_SI_UNITS = {"s", "sec", "second", "seconds", "m", "metre", "metres", "meter", "meters"}
+# A clock that counts from 1970 shows its unit by its size.
+_LEAST_SINCE_1970 = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
-class _Header(NamedTuple):
-    line: int
-    delimiter: str
-    titles: list[str]
-    names: tuple[str, ...]
-    columns: list[int]
-    """Of the time, then of each marker's x, y and z."""
+def read_marker_table(path: PathLike, lines: Iterator[str]) -> TakeFile:
+    header = find_header(lines, path)
+    rows, units = Rows(path, lines, header.delimiter, header.line), dict(header.units)
+    while (first := list(itertools.islice(rows, 1))) and _is_units_row(first[0], header):
+        units |= {column: cell for column, cell in enumerate(first[0]) if length_unit(cell) or time_unit(cell)}
+    lengths = {unit_symbol(path, units[column]) for column in header.coordinates if column in units}
+    if len(lengths) > 1:
+        raise InputError(f"{path} mixes the units {' and '.join(sorted(lengths))}; convert its columns to one")
+    # A table with times may have anything in a column of frames.
+    clocks = {column: kind for kind, column in header.clocks.items() if kind != "frame" or len(header.clocks) == 1}
+    titles = {column: header.titles[column] for column in header.coordinates}
+    table = read_table(rows, Columns(clocks, titles, len(header.titles), ragged=False), itertools.chain(first, rows))
+    timed, unit = bool(set(clocks.values()) - {"frame"}), min(lengths, default=None)
+    if timed:
+        times = even_times(_seconds(table, clocks, units))
+    else:
+        times = table.clock[:, 0] if clocks else np.arange(len(table.lines), dtype=float)
+    table.positions[:] *= METRES[unit or "m"]
+    names = tuple(name or "point" for name in header.names)
+    return TakeFile(Take(table.rising(times), table.positions, names, str(path)), "marker table", unit, timed)
 
 
-def read_marker_table(path: PathLike, lines: Iterator[str]) -> Take:
-    header = _find_header(lines, path)
-    rows, (time, *coordinates) = Rows(path, lines, header.delimiter, header.line), header.columns
-    titles = {column: header.titles[column] for column in coordinates}
-    data = itertools.dropwhile(lambda row: _is_units_row(row, header), rows)
-    table = read_table(rows, Columns({time: "time"}, titles, len(header.titles), ragged=False), data)
-    return Take(table.rising(table.clock[:, 0]), table.positions, header.names, str(path))
+def _seconds(table: Table, clocks: dict[int, str], units: dict[int, str]) -> Times:
+    """A ROS message's own stamp is nearer to the measurement than its time of arrival, if it was filled in."""
+    found = {}
+    for (column, kind), times in zip(clocks.items(), table.clock.T, strict=True):
+        by_size = next((unit for unit, least in _LEAST_SINCE_1970.items() if times[0] > least), "s")
+        found[kind] = times / IN_A_SECOND[time_unit(units.get(column, "")) or by_size]
+    is_stamped = "stamp" in found and found["stamp"][0] > 0 and (np.diff(found["stamp"]) > 0).all()
+    return found["stamp" if is_stamped or "time" not in found else "time"]
+
+
+def _is_units_row(row: Row, header: Header) -> bool:
+    found = [row[column] for column in (*header.clocks.values(), *header.coordinates) if column < len(row)]
+    return all(
+        length_unit(cell) or time_unit(cell) or cells.key(cell).strip("()[]") in ("", "-", "#") for cell in found
+    )
 
 
 def write_marker_table(path: PathLike, take: Take) -> None:
@@ -57,41 +77,3 @@ def header_line(names: Iterable[str]) -> str:
 def frame_line(time: float, points: Float[np.ndarray, "markers 3"]) -> str:
     cell = ",%.7g" if points.dtype == np.float32 else ",%.10g"
     return f"{round(float(time), 9)}" + (cell * points.size % tuple(points.ravel().tolist())).replace("nan", "") + "\n"
-
-
-def _find_header(lines: Iterator[str], path: PathLike) -> _Header:
-    for number, line in enumerate(itertools.islice(lines, MAX_TITLE_LINES), start=1):
-        for delimiter in cells.DELIMITERS:
-            titles = [cells.label(title) for title in cells.split(line, delimiter)]
-            if any(map(_TIME.fullmatch, map(cells.tidy, titles))) and any(map(_COORDINATE.fullmatch, titles)):
-                return _Header(number, delimiter, titles, *_read_titles(titles, f"{path}, line {number}"))
-    raise InputError(
-        f"{path} has no header line like time,NAME_x,NAME_y,NAME_z,... and is no Motive CSV, C3D, TRC, Qualisys TSV "
-        "or Vicon CSV; export it in one of these formats, with its header"
-    )
-
-
-def _read_titles(titles: list[str], where: str) -> tuple[tuple[str, ...], list[int]]:
-    found: dict[tuple[str, str], int] = {}
-    for column, title in enumerate(titles):
-        time = _TIME.fullmatch(cells.tidy(title))
-        match = time or _COORDINATE.fullmatch(title)
-        if match is None:
-            if title:
-                warnings.warn(f"{where}: the column {title!r} is no time or coordinate, and is left out.", stacklevel=2)
-            continue
-        if match["unit"] and match["unit"].lower() not in _SI_UNITS:
-            raise InputError(f"{where}: the column {title!r} is in {match['unit']}; convert to seconds and metres")
-        key = ("", "time") if time else (cells.from_text(match["name"]), match["axis"].lower())
-        if found.setdefault(key, column) != column:
-            raise InputError(f"{where}: the column {title!r} appears twice; give each marker its own name")
-    names = tuple(dict.fromkeys(name for name, axis in found if axis != "time"))
-    for name, axis in itertools.product(names, "xyz"):
-        if (name, axis) not in found:
-            raise InputError(f"{where}: there is no column {name}_{axis}; each marker needs x, y and z")
-    return names, [found["", "time"], *(found[name, axis] for name in names for axis in "xyz")]
-
-
-def _is_units_row(row: list[str], header: _Header) -> bool:
-    units = {cells.tidy(row[column]).strip("()[]").lower() for column in header.columns if column < len(row)}
-    return units - {"", "-"} <= _SI_UNITS

@@ -1,10 +1,13 @@
 import contextlib
+import io
 import re
 import struct
 import warnings
 
 import c3d
+import ezc3d
 import numpy as np
+import openpyxl
 import pytest
 from helpers import command
 from hypothesis import given, settings
@@ -66,8 +69,34 @@ Frame,Sub Frame,X,Y,Z,X,Y,Z,X',Y',Z'
 Joints
 100
 """,
+    "vicon objects": """Objects
+100
+,,Global Angle a,,,,,,Global Angle é,,,,,
+Frame,Sub Frame,RX,RY,RZ,TX,TY,TZ,RX,RY,RZ,TX,TY,TZ
+,,rad,rad,rad,mm,mm,mm,rad,rad,rad,mm,mm,mm
+1,0,1,1,1,100.5,-200,300,1,1,1,400,500,600
+2,0,1,1,1,101.5,-210,310,,,,,,
+""",
+    "qualisys with times": """NO_OF_FRAMES,2
+FREQUENCY,100
+MARKER_NAMES,a,é
+1,0.00,100.5,-200,300,400,500,600
+2,0.01,101.5,-210,310,400,500,
+""",
 }
+
+
+def workbook(text):
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet()
+    for line in text.splitlines():
+        sheet.append([float(cell) if re.fullmatch(r"-?[\d.]+", cell) else cell or None for cell in line.split(",")])
+    book.save(data := io.BytesIO())
+    return data.getvalue()
+
+
 SAVED = {
+    "workbook": workbook,
     "as it is": str.encode,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "utf-16 with tabs": lambda text: text.replace(",", "\t").encode("utf-16"),
@@ -143,6 +172,51 @@ def test_c3d_that_a_library_wrote(tmp_path, scale):
     np.testing.assert_allclose(
         take.positions, np.where(points[..., 3:4] < 0, np.nan, points[..., :3] / 1000), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("rotations", [0, 1])
+def test_a_long_c3d_from_ezc3d_has_its_own_length(tmp_path, rotations):
+    written, points = ezc3d.c3d(), np.random.default_rng(0).uniform(1, 2, (3, 2, 70_000))
+    written["parameters"]["POINT"]["RATE"]["value"] = [100]
+    written["parameters"]["POINT"]["LABELS"]["value"] = ["a", "b"]
+    written["parameters"]["POINT"]["UNITS"]["value"] = ["m"]
+    written["data"]["points"] = points
+    if rotations:
+        written.add_parameter("ROTATION", "RATE", [100])
+        written["data"]["rotations"] = np.tile(np.eye(4)[..., None, None], (1, 1, rotations, 70_000))
+    written.write(str(tmp_path / "long.c3d"))
+    np.testing.assert_allclose(read_take(tmp_path / "long.c3d").positions, points.T, rtol=1e-6)
+
+
+def test_trc_keeps_unnamed_points_after_the_named_ones(tmp_path):
+    take = read(tmp_path, EXPORTS["trc"].replace("500,600", "500,600,1,2,3,4,5,6,"))
+    assert take.names == ("a", "é", "Unlabeled 1", "Unlabeled 2")
+    np.testing.assert_allclose(take.positions[:, :2], POSITIONS)
+    np.testing.assert_allclose(1e3 * take.positions[:, 2:].ravel(), [1, 2, 3, 4, 5, 6, *[np.nan] * 6])
+
+
+def test_vicons_tracks_need_a_rate(tmp_path):
+    titles = "Frame,Sub Frame,Reconstruction Position - Unlabeled Track (7),,\n,,TX,TY,TZ\nFrames,Frames,mm,mm,mm\n"
+    with pytest.raises(InputError, match="--frame-rate"):
+        read(tmp_path, titles + "1,0,1,2,3\n3,0,4,5,6\n")
+    take = read_take(tmp_path / "take.dat", frame_rate=50)
+    assert (take.names, take.times.tolist(), take.positions[1, 0, 2]) == (("Unlabeled 7",), [0, 0.04], 0.006)
+
+
+def test_qualisys_takes_no_coordinate_for_a_clock_and_no_spoilt_frame_for_its_header(tmp_path):
+    text = EXPORTS["qualisys"].replace("100.5,-200", "1,0.5").replace("101.5,-210", "2,7").replace(",600", ",")
+    np.testing.assert_allclose(read(tmp_path, text).positions[:, 0], [[0.001, 0.0005, 0.3], [0.002, 0.007, 0.31]])
+    with pytest.raises(InputError, match="line 6: '#REF!' under a X"):
+        read(tmp_path, EXPORTS["qualisys"].replace("100.5", "#REF!"))
+
+
+def test_a_damaged_or_huge_workbook_is_refused(tmp_path, monkeypatch):
+    data = workbook(EXPORTS["trc"])
+    with pytest.raises(InputError, match="cannot be read as a workbook"):
+        read(tmp_path, data[:1500] + bytes(2000) + data[3500:])
+    monkeypatch.setattr("jaxsar.io.workbook.MAX_CELLS", 20)
+    with pytest.raises(InputError, match="limit of 20 cells"):
+        read(tmp_path, data)
 
 
 def test_trc_with_spaces_and_with_empty_rows(tmp_path):

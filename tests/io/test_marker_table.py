@@ -3,6 +3,7 @@ import unicodedata
 
 import numpy as np
 import pytest
+from helpers import command
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -24,6 +25,7 @@ SAVED_FORMS = {
     "spaces and capitals": CLEAN.replace(",", ", ").replace("time", "Time (s)").replace("_x", "_X").encode(),
     "title rows": ("sep=,\nTowel, take 3\n\n" + CLEAN + ",,,,,,\n").encode(),
     "units row": CLEAN.replace("\n", "\ns,m,m,m,m,m,m\n", 1).encode(),
+    "units and dashes": CLEAN.replace("\n", "\n-,-,-,-,-,-,-\ns,m,m,m,m,m,m\n", 1).encode(),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
     "words for gaps": CLEAN.replace(",,,", ",NaN,#N/A,7").replace("-", "\N{MINUS SIGN}").encode(),
 }
@@ -36,6 +38,45 @@ def test_a_table_reads_alike_however_it_was_saved(tmp_path, form):
     assert take.names == ("a", "é")
     np.testing.assert_array_equal(take.times, [0, 0.01])
     np.testing.assert_array_equal(take.positions, POSITIONS)
+
+
+A_POSE = "0.5,1,2,0,0,0,1\n", "0.6,1,2,0,0,0,1\n"
+OTHER_TABLES = {
+    "units in the titles": "Time [ms],a_x (mm),a_y (mm),a_z (mm)\n0,500,1000,2000\n20,600,1000,2000\n",
+    "units as endings": "t_us,a_x_cm,a_y_cm,a_z_cm\n0,50,100,200\n20000,60,100,200\n",
+    "a row of units": "time,a_x,a_y,a_z\nms,cm,cm,cm\n0,50,100,200\n20,60,100,200\n",
+    "one point": "timestamp,x,y,z\n1600000000000,0.5,1,2\n1600000000020,0.6,1,2\n",
+    "frames": "Frame,a_x,a_y,a_z\n7,0.5,1,2\n8,0.6,1,2\n",
+    "no clock": "a_x,a_y,a_z\n0.5,1,2\n0.6,1,2\n",
+    "anipose": "a_x,a_y,a_z,a_error,a_ncams,a_score,M_00,center_0,fnum\n0.5,1,2,3,4,1,1,0,0\n0.6,1,2,3,4,1,1,0,1\n",
+    "ros": "%time,field.header.stamp,field.header.frame_id,"
+    + ",".join([*(f"field.pose.position.{axis}" for axis in "xyz"), *(f"field.pose.orientation.{a}" for a in "xyzw")])
+    + "\n5003000000,5000000000,map,{}5029000000,5020000000,map,{}".format(*A_POSE),
+    "euroc": "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [], "
+    + "v_RS_R_x [m s^-1], v_RS_R_y [m s^-1], v_RS_R_z [m s^-1]\n"
+    + "1403636580838555648,0.5,1,2,1,0,0,0,5,0,0\n1403636580858555648,0.6,1,2,1,0,0,0,5,0,0\n",
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_TABLES)
+def test_other_programs_tables_give_metres_and_seconds(tmp_path, recwarn, kind):
+    (tmp_path / "take.csv").write_text(OTHER_TABLES[kind])
+    take = read_take(tmp_path / "take.csv", frame_rate=50 if kind in ("frames", "no clock", "anipose") else None)
+    np.testing.assert_allclose(take.positions, [[[0.5, 1, 2]], [[0.6, 1, 2]]])
+    np.testing.assert_allclose(np.diff(take.times), 0.02, atol=1e-6)
+    assert len(recwarn) == (kind == "euroc")
+
+
+def test_a_table_that_looks_like_millimetres_is_queried_and_flags_overrule_a_file(tmp_path, capsys):
+    (path := tmp_path / "take.csv").write_text("time,a_x,a_y,a_z,b_x,b_y,b_z\n0,0,0,1500,0,0,35\n0.01,1,0,1500,,,\n")
+    with pytest.warns(UserWarning, match="span 1,465 m. Give --unit"):
+        read_take(path)
+    assert command("convert", path, tmp_path / "out.csv", "--unit", "MM", "--frame-rate", 200) == 0
+    assert "runs at 100 Hz, but is read at 200 Hz" in capsys.readouterr().err
+    take = read_take(tmp_path / "out.csv")
+    assert (take.times[1], take.positions[1, 0].tolist()) == (0.005, [0.001, 0, 1.5])
+    with pytest.raises(InputError, match="the unit must be one of"):
+        read_take(path, unit="yards")
 
 
 def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
@@ -59,7 +100,10 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
         (CLEAN.replace("6.0", "6,0"), "line 2: 8 cells"),
         (CLEAN.replace(",é_z", ""), "no column é_z"),
         (CLEAN.replace("é", "a"), "appears twice"),
-        (CLEAN.replace("a_x", "a_x (mm)"), "is in mm"),
+        (CLEAN.replace("time", "time,Time (s)"), "appears twice"),
+        (CLEAN.replace("a_x", "a_x (mm)").replace("a_y", "a_y (cm)"), "mixes the units cm and mm"),
+        (CLEAN.replace("time", "time (h)"), "is in h"),
+        (CLEAN.replace("time", "frame"), "give --frame-rate"),
         (CLEAN.replace("4.0", "\0"), "line 2: holds binary data"),
     ],
 )

@@ -42,12 +42,12 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     assert read_columns(tmp_path / "table.csv", ["value"]) == -2.5
 
 
-def test_a_ros_calibration_loads_and_a_fisheye_is_refused(tmp_path):
+def test_a_ros_calibration_loads_and_an_unknown_model_is_refused(tmp_path):
     text = "image_width: 640\nimage_height: 480\ncamera_matrix:\n  data: [500, 0, 320, 0, 510, 240, 0, 0, 1]\n"
     text += "distortion_coefficients:\n  data: [-0.3, 0.1, 0, 0, 0]\ndistortion_model: "
     (tmp_path / "camera.yaml").write_text(text + "plumb_bob", "utf-16")
     camera = jaxsar.load_camera(tmp_path / "camera.yaml")
     np.testing.assert_allclose(camera.project([0, 0.5, 1]), [320, 240 + 255 * (1 - 0.3 / 4 + 0.1 / 16)], rtol=1e-6)
-    (tmp_path / "camera.yaml").write_text(text + "equidistant")
-    with pytest.raises(jaxsar.InputError, match="distortion model equidistant"):
+    (tmp_path / "camera.yaml").write_text(text + "omni")
+    with pytest.raises(jaxsar.InputError, match="distortion model omni"):
         jaxsar.load_camera(tmp_path / "camera.yaml")
