@@ -9,6 +9,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import fit_progress, note
 from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
 from jaxsar.cli.flags import given, positive, two_numbers
+from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.errors import InputError, naming
 from jaxsar.io.files import check_outputs
 
@@ -73,6 +74,8 @@ def identify(
     mesh: Annotated[
         str | None, Option(metavar="ROWSxCOLS", help="Fit a fabric's physical parameters on a mesh this fine.")
     ] = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Fit every spring, damper and mass to a drop test or, with --mesh, a fabric's parameters to any motion."""
     positive(duration=duration)
@@ -92,10 +95,10 @@ def identify(
 
     settings, other = (
         load_config(config, FitConfig) if config else FitConfig(),
-        jaxsar.read_take(check) if check else None,
+        jaxsar.read_take(check, unit=unit, frame_rate=frame_rate) if check else None,
     )
     known = settings.layout.model_dump(exclude_none=True) | flags
-    layout = jaxsar.find_layout([jaxsar.read_take(path) for path in takes], **known)
+    layout = jaxsar.find_layout([jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in takes], **known)
     parts = [_part(take, start, duration) for take in layout.takes]
     if shape is not None:
         from jaxsar.cli.identify_fabric import identify_on_mesh

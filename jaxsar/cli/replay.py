@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given
+from jaxsar.cli.takes import FrameRate, Unit
 
 
 def replay(
@@ -21,6 +22,8 @@ def replay(
     natnet_version: Annotated[str | None, Option(metavar="X.Y", help="NatNet: 2.5 to 4.3. 3.0 unless given.")] = None,
     multicast: Annotated[str | None, Option(metavar="GROUP[:PORT]", help="NatNet: send to this group.")] = None,
     interface: Annotated[str | None, Option(metavar="ADDRESS", help="RTTrPM: the address to send from.")] = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Serve a take as NatNet or RTTrPM, to try jaxsar live without hardware."""
     positive(speed=speed)
@@ -30,7 +33,7 @@ def replay(
     from jaxsar.live.network import split_protocol
 
     protocol, address = split_protocol(stream)
-    recording = jaxsar.read_take(take)
+    recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
     if protocol == "natnet":
         refuse_given("is for RTTrPM only; put the address in natnet://ADDRESS", interface=interface)
         options = given(version=natnet_version, multicast=multicast)

@@ -6,7 +6,7 @@ from typing import Annotated, cast
 from typer import Option
 
 from jaxsar.cli.display import note
-from jaxsar.cli.takes import AnyTake
+from jaxsar.cli.takes import AnyTake, FrameRate, Unit
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
 
@@ -26,6 +26,8 @@ def smooth(
     ] = None,
     causal: Annotated[bool, Option("--causal", help="Use no later frames, as a live filter would.")] = False,
     max_gap: Annotated[float, Option(metavar="SECONDS", help="The longest gap to fill.")] = 1.0,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Smooth each marker and fill its gaps. Noise that is not given is tuned by likelihood."""
     check_output(out, [take])
@@ -38,7 +40,7 @@ def smooth(
     from jaxsar.layout.unlabelled import swaps_columns
     from jaxsar.points.tracker import Motion
 
-    recording = jaxsar.read_take(take)
+    recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
     if swaps_columns(recording):
         raise InputError(
             f"the points of {take} change columns from row to row, so they have no paths to smooth; label them"

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from jaxsar.cli.display import note, printable
 from jaxsar.io.files import check_output
@@ -12,16 +12,18 @@ _MARKERS_LISTED = 400
 AnyTake = Annotated[
     Path, Argument(metavar="TAKE", help="A marker table, Motive CSV, C3D, TRC, Qualisys TSV or Vicon CSV.")
 ]
+Unit = Annotated[str | None, Option(metavar="m|cm|mm", help="The take's unit, if its file names none or a wrong one.")]
+FrameRate = Annotated[float | None, Option(metavar="HZ", help="The take's rate, if its file only counts frames.")]
 
 
-def info(take: AnyTake) -> None:
+def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None:
     """Say what a take holds."""
     import numpy as np
 
     from jaxsar.io.takes import read_take_file
     from jaxsar.layout.unlabelled import looks_unlabelled
 
-    recording, format, unit = read_take_file(take)
+    recording, format, unit, _ = read_take_file(take, unit, frame_rate)
     times, seen, interval = recording.times, recording.seen(), recording.usual_interval()
     pauses = int((np.diff(times) > 1.5 * interval).sum())
     facts = {
@@ -48,13 +50,16 @@ def info(take: AnyTake) -> None:
 
 
 def convert(
-    take: AnyTake, out: Annotated[Path, Argument(metavar="OUT.csv", help="The marker table to write.")]
+    take: AnyTake,
+    out: Annotated[Path, Argument(metavar="OUT.csv", help="The marker table to write.")],
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Write a take as a marker table in metres, with its markers, their order and its axes unchanged."""
     check_output(out, [take])
 
     import jaxsar
 
-    recording = jaxsar.read_take(take)
+    recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
     jaxsar.write_take(out, recording)
     note(f"Wrote {len(recording)} frames of {recording.marker_count} markers to {out}")
