@@ -1,5 +1,6 @@
 """BlackTrax's RTTrPM protocol, version 2.4.2, as pure functions between bytes and data."""
 
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -24,6 +25,8 @@ class Trackable(NamedTuple):
     """A count of camera frames."""
     centroid: Point | None
     leds: dict[int, Point]
+    ages: dict[int | None, float]
+    """The seconds since each LED, or under None the centroid, was measured, where the packet says."""
 
 
 class RttrpmPacket(NamedTuple):
@@ -61,7 +64,7 @@ def _trackable(kind: int, cursor: Cursor, floats: str) -> Trackable:
     name = cursor.take(cursor.unpack("B")[0]).decode(errors="replace")
     stamp = cursor.unpack("I")[0] if kind == _STAMPED_TRACKABLE else None
     points: dict[int | None, Point] = {}
-    stale = set()
+    stale, ages = set(), {}
     for module, body in _modules(cursor, cursor.unpack("B")[0]):
         if module in (_CENTROID, _LED, _CENTROID_MOTION, _LED_MOTION):
             latency = body.unpack("H")[0] if module in (_CENTROID, _LED) else 0
@@ -71,15 +74,18 @@ def _trackable(kind: int, cursor: Cursor, floats: str) -> Trackable:
             points[index] = position
             if latency > _STALE_MILLISECONDS:
                 stale.add(index)
+            elif module in (_CENTROID, _LED):
+                ages[index] = latency / 1e3
     leds = {index: point for index, point in points.items() if index is not None and index not in stale}
-    return Trackable(name, stamp, None if None in stale else points.get(None), leds)
+    return Trackable(name, stamp, None if None in stale else points.get(None), leds, ages)
 
 
-def named_points(trackable: Trackable) -> dict[str, Point]:
+def named_points(trackable: Trackable, max_age: float = math.inf) -> dict[str, Point]:
     """Its LEDs, as NAME:INDEX, or else its centroid."""
-    if trackable.leds or trackable.centroid is None:
-        return {f"{trackable.name}:{index}": point for index, point in trackable.leds.items()}
-    return {trackable.name: trackable.centroid}
+    name, _, centroid, leds, ages = trackable
+    if leds or centroid is None:
+        return {f"{name}:{index}": point for index, point in leds.items() if ages.get(index, 0) <= max_age}
+    return {name: centroid} if ages.get(None, 0) <= max_age else {}
 
 
 def encode_rttrpm(

@@ -51,7 +51,28 @@ def test_a_wrong_version_is_noticed_and_unknown_later_sections_are_skipped():
 def test_marker_sets_serve_when_no_labelled_markers_are_streamed():
     sets = {"towel": POINTS[:3] * [[1], [0], [1]], "all": POINTS[:3]}
     frame = FRAME._replace(marker_sets=sets, markers=frames.Markers(*(part[:0] for part in FRAME.markers)))
-    assert measured_points(frame, Definitions(NAMES, {}), (3, 0))[1] == ("towel:a", "towel:c", "")
+    assert measured_points(frame, Definitions(NAMES, {}, {}), (3, 0))[1] == ("towel:a", "towel:c", "")
+    assert measured_points(frame, Definitions(NAMES, {}, {}), (3, 0), trust_sets=False)[1] == ("",)
+    guessed = frame._replace(bodies=[frames.Body(4, np.zeros(3), np.zeros(4), False)])
+    assert measured_points(guessed, Definitions(NAMES, {4: "towel"}, {}), (3, 0))[1] == ("",)
+
+
+@pytest.mark.parametrize("version", [(4, 1), (4, 3)])
+def test_a_trained_marker_set_names_its_points(version):
+    bone = b"bone\0" + bytes(20 + 16 * (version >= (4, 2))) + struct.pack("<i", 0)
+    members = b"".join(name + struct.pack("<xi4fH", at, 0, 0, 0, 0.01, 0) for at, name in ((1, b"hem"), (2, b"top")))
+    asset = b"cape\0" + struct.pack("<3i", 1, 9, 1) + bone + struct.pack("<i", 2) + members
+    definitions = decode_definitions(struct.pack("<3i", 1, 6, len(asset)) + asset, version)
+    markers = b"".join(struct.pack("<i4fHf", at, at, 2, 3, 0.01, flags, 0) for at, flags in ((2, 2), (1, 4)))
+    entry = struct.pack("<2i", 9, 1) + bytes(38) + struct.pack("<i", 2) + markers
+    data = (
+        struct.pack("<i32x2i", 7, 1, len(entry))
+        + entry
+        + bytes(24)
+        + payload(frames.encode_frame(FRAME, version))[-54:]
+    )
+    points, names = measured_points(frames.decode_frame(data, version), definitions, version)
+    assert (points.tolist(), names) == ([[2, 2, 3]], ("cape:top",))
 
 
 def test_captured_natnet_3_agrees_with_the_vendors_client(captured):
@@ -82,7 +103,7 @@ def test_captured_natnet_2(captured, motive, version):
     first, second = frames.decode_frame(first, version), frames.decode_frame(second, version)
     assert second.number == first.number + 1
     assert version == (2, 5) or second.timestamp - first.timestamp == pytest.approx(1 / 120)
-    before, after = (measured_points(frame, Definitions({}, {}), version)[0] for frame in (first, second))
+    before, after = (measured_points(frame, Definitions({}, {}, {}), version)[0] for frame in (first, second))
     assert len(before) >= 3
     np.testing.assert_allclose(before, after, atol=0.002)
 
@@ -120,9 +141,9 @@ def test_rttrpm_in_each_byte_order_from_the_specification(integers, floats):
     body = module(0x01, b"\x01a\x03" + module(0x77, b"new") + led(5, 1) + led(0xFFFF, 2))
     signatures = struct.pack(integers + "H", 0x4154) + struct.pack(floats + "H", 0x4334)
     packet = signatures + b"\0\2" + struct.pack(integers + "IBHIB", 9, 0, 18 + len(body), 0, 1) + body
-    assert rttrpm.decode_rttrpm(packet) == (9, [("a", None, None, {1: (1, 2, 3)})])
+    assert rttrpm.decode_rttrpm(packet) == (9, [("a", None, None, {1: (1, 2, 3)}, {1: 0.005})])
     ours = rttrpm.encode_rttrpm(9, 5, [("é", (1, 2, 3))], integers, floats)
-    assert (ours[:4], rttrpm.decode_rttrpm(ours)) == (signatures, (9, [("é", 5, (1, 2, 3), {})]))
+    assert (ours[:4], rttrpm.decode_rttrpm(ours)) == (signatures, (9, [("é", 5, (1, 2, 3), {}, {None: 0})]))
     assert rttrpm.decode_rttrpm(packet[:2] + b"D4" + packet[4:]) is None
 
 
@@ -137,7 +158,7 @@ def test_any_damage_gives_data_or_a_packet_error(version, start, patch, length):
         assert all(isinstance(name, str) for name in definitions.marker_sets)
     with contextlib.suppress(PacketError), np.errstate(invalid="ignore"):
         frame = frames.decode_frame(damaged(payload(frames.encode_frame(FRAME, version))), version)
-        points, names = measured_points(frame, Definitions(NAMES, {}), version)
+        points, names = measured_points(frame, Definitions(NAMES, {}, {}), version)
         assert points.shape == (len(names), 3)
     with contextlib.suppress(PacketError):
         packet = rttrpm.decode_rttrpm(damaged(rttrpm.encode_rttrpm(1, 2, [("a", (1, 2, 3)), ("b", (4, 5, 6))])))

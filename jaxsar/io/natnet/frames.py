@@ -3,7 +3,7 @@
 import functools
 import struct
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -45,6 +45,8 @@ class NatNetFrame(NamedTuple):
     exposure_ticks: int = 0
     transmit_ticks: int = 0
     flags: int = 0
+    asset_markers: tuple[Markers, ...] = ()
+    """Of each trained marker set."""
 
 
 @functools.cache
@@ -74,9 +76,10 @@ def decode_frame(payload: bytes, version: Version) -> NatNetFrame:
     (number,) = cursor.unpack("i")
     marker_sets = dict(entries(lambda part: (part.text(), part.array(_POINT, part.count()))))
     other_points, bodies = array(_POINT), entries(lambda part: _body(part, version))
+    assets: list[Markers] = []
     if sized:
         section()  # skeletons
-        section()  # assets
+        assets = entries(lambda part: _asset(part, version))
     else:
         entries(lambda part: (part.take(4), [_body(part, version) for _ in range(part.count())]))
     found = array(_marker_type(version))
@@ -87,7 +90,20 @@ def decode_frame(payload: bytes, version: Version) -> NatNetFrame:
     for _ in range(0 if sized else (version >= (2, 9)) + (version >= (2, 11))):
         entries(lambda part: (part.take(4), [part.take(4 * part.count()) for _ in range(part.count())]))
     frame = NatNetFrame(number, marker_sets, other_points, bodies, Markers(found["id"], found["position"], flags))
-    return _with_trailer(frame, cursor, version)
+    return _with_trailer(frame, cursor, version)._replace(asset_markers=tuple(assets))
+
+
+def marker_id(asset: int, member: Any) -> Any:
+    """As in the list of labelled markers, whether or not `member` already holds the asset."""
+    return (asset & 0x7FFF) << 16 | member & 0xFFFF
+
+
+def _asset(cursor: Cursor, version: Version) -> Markers:
+    (asset,) = cursor.unpack("i")
+    for _ in range(cursor.count()):
+        _body(cursor, version)
+    found = cursor.array(_marker_type(version), cursor.count())
+    return Markers(marker_id(asset, found["id"]), found["position"], found["flags"])
 
 
 def _body(cursor: Cursor, version: Version) -> Body:
