@@ -92,6 +92,7 @@ from .live.recorder import Recorder as Recorder
 from .live.replay import NatNetReplay as NatNetReplay
 from .live.replay import RttrpmReplay as RttrpmReplay
 from .live.rttrpm_source import RttrpmSource as RttrpmSource
+from .live.source import FrameSource as FrameSource
 from .live.source import LiveFrame as LiveFrame
 from .live.source import Source as Source
 from .live.tracking import LiveForecast as LiveForecast

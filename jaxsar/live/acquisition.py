@@ -1,5 +1,6 @@
 """Find a cloth in the first frames of a stream, when there is no model."""
 
+import time
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,12 +8,19 @@ import numpy as np
 
 from jaxsar.layout.discovery import find_layout
 from jaxsar.layout.pattern import require_enough
-from jaxsar.live.source import LiveFrame
+from jaxsar.live.source import FrameSource, LiveFrame
 from jaxsar.takes.take import Take
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import ClothTracker
 
-_SOURCE = "the stream"
+SEARCH_SECONDS, _SOURCE = 1.0, "the stream"
+
+
+def frames_within(source: FrameSource, seconds: float) -> list[LiveFrame]:
+    frames, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end and not source.closed:
+        frames += [frame] if (frame := source.newest(0.1)) else []
+    return frames
 
 
 def tracker_for(frames: Sequence[LiveFrame], horizon: float, unlabelled: bool = False) -> ClothTracker:

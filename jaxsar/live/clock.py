@@ -8,7 +8,7 @@ from typing import NamedTuple
 _JUMP = 0.5
 # Late packets in order for this long mean that the stream's clock went back a little.
 _PATIENCE = 0.25
-_OFFSET_MEMORY = 1.0
+_OFFSET_MEMORY, _MAX_MISSED = 1.0, 64
 _RATE_SECONDS, _RATE_TOLERANCE = 2.0, 0.04
 
 
@@ -46,6 +46,7 @@ class CaptureClock:
         self._suspect: Stamp | None = None
         self._rate_since: Stamp | None = None
         self._measured_rate = self._time = 0.0
+        self._missed: collections.deque[int] = collections.deque(maxlen=_MAX_MISSED)
         self._offsets: collections.deque[tuple[float, float]] = collections.deque()
 
     def set_rate(self, rate: float, learns_rate: bool = False) -> None:
@@ -63,17 +64,31 @@ class CaptureClock:
             self._time += (stamp.ticks - last.ticks) / self.rate
             missed = stamp.number - last.number - 1
             self._counts.lost += missed if 0 < missed < 1e4 * (stamp.arrival - last.arrival + _JUMP) else 0
+            self._missed.extend(range(max(last.number + 1, stamp.number - _MAX_MISSED), stamp.number))
             self._learn_rate(stamp)
         elif self._has_restarted(last, stamp):
-            self._time += max(stamp.arrival - last.arrival, 1e-3)
+            # The suspect was the first frame on the new clock, so it needs a place before this one.
+            first = self._suspect or stamp
+            self._time += max(stamp.arrival - last.arrival, (stamp.ticks - first.ticks) / self.rate + 1e-3)
             self._counts.restarts += 1
             self._rate_since = stamp
             self._offsets.clear()
+            self._missed.clear()
+            self._missed.append(first.number)
         else:
             self._counts.late, self._suspect = self._counts.late + 1, stamp
             return None
         self._last, self._suspect = stamp, None
         return self._time, self._time + self._offset(stamp)
+
+    def place_late(self, stamp: Stamp) -> tuple[float, float] | None:
+        """As `place`, for a frame that it has dropped. None unless that frame fills a recent gap."""
+        if self._last is None or stamp.number not in self._missed:
+            return None
+        if not 0 < (age := (self._last.ticks - stamp.ticks) / self.rate) < _JUMP:
+            return None
+        self._missed.remove(stamp.number)
+        return self._time - age, self._time - age + self._offsets[0][1]
 
     def _follows(self, earlier: Stamp, stamp: Stamp) -> bool:
         return 0 < (stamp.ticks - earlier.ticks) / self.rate <= stamp.arrival - earlier.arrival + _JUMP

@@ -1,13 +1,14 @@
 """A NatNet client."""
 
+import contextlib
 import math
 import struct
 from typing import Any
 
 from jaxsar.errors import InputError
 from jaxsar.io.natnet import messages
-from jaxsar.io.natnet.definitions import Definitions, decode_definitions, measured_points
-from jaxsar.io.natnet.frames import DEFINITIONS_CHANGED, decode_frame
+from jaxsar.io.natnet.definitions import REQUESTS, Definitions, decode_definitions, has_flags, measured_points
+from jaxsar.io.natnet.frames import DEFINITIONS_CHANGED, NatNetFrame, decode_frame
 from jaxsar.io.natnet.messages import Kind, ServerInfo
 from jaxsar.io.packets import PacketError
 from jaxsar.live import network
@@ -16,7 +17,7 @@ from jaxsar.live.source import Source
 from jaxsar.numerics import require_positive
 
 _RETRY_SECONDS, _KEEP_ALIVE_SECONDS = 0.25, 1.0
-_USUAL_RATE = 120.0
+_USUAL_RATE, _PATIENT_REQUESTS, _LAST_UNSIZED = 120.0, 3 * len(REQUESTS), (4, 0)
 
 
 class NatNetSource(Source):
@@ -38,7 +39,7 @@ class NatNetSource(Source):
         Args:
             interface: this machine's address. Unless given, the one that reaches the server.
             multicast: GROUP or GROUP:PORT, to join whatever the server says.
-            version: such as "3.0", to read frames from a server that does not answer.
+            version: such as "3.0", for a server that does not answer, or that does not send what it announces.
             frame_rate: for servers before 2.7, whose frames have no usable time. Unless given, the server is asked.
         """
         super().__init__(scale, rotation)
@@ -49,8 +50,9 @@ class NatNetSource(Source):
             require_positive("the frame rate", frame_rate)
         self._interface = network.resolve(interface) if interface else network.interface_towards(self._address[0])
         self.server: ServerInfo | None = None
-        self.definitions = Definitions({}, {})
+        self.definitions = Definitions({}, {}, {})
         self._version, self._frame_rate = messages.parse_version(version) if version else None, frame_rate
+        self._given_version, self._unanswered, self._has_flags, self._rests_on_sets = self._version, 0, False, False
         self._group = network.parse_address(multicast, messages.DATA_PORT) if multicast else None
         self._listening: set[network.Address] = set()
         self._wants_definitions = True
@@ -66,6 +68,16 @@ class NatNetSource(Source):
         if self.server and not self._closed:
             self._send(messages.encode(Kind.DISCONNECT))
         super().close()
+
+    def trouble(self) -> str | None:
+        if self._rests_on_sets and self.point_count:
+            return (
+                "Motive streams no labelled markers, so points that it fills in cannot be told from measured ones. "
+                "Switch on Labeled Markers in its streaming settings."
+            )
+        if self._unanswered > _PATIENT_REQUESTS:
+            return "The server does not answer requests for the markers' names, so they are matched by position."
+        return super().trouble()
 
     def _send(self, packet: bytes) -> None:
         network.try_to_send(self._commands, packet, self._address)
@@ -84,9 +96,9 @@ class NatNetSource(Source):
         if self.server and now - self._last_keep_alive > _KEEP_ALIVE_SECONDS:
             self._last_keep_alive = now
             self._send(messages.encode(Kind.KEEP_ALIVE))
-        if self.server and self._wants_definitions and now - self._last_question > _KEEP_ALIVE_SECONDS:
-            self._last_question = now
-            self._send(messages.encode(Kind.ASK_FOR_DEFINITIONS))
+        if self.server and self._wants_definitions and now - self._last_question > _RETRY_SECONDS:
+            self._send(REQUESTS[self._unanswered % len(REQUESTS)])
+            self._last_question, self._unanswered = now, self._unanswered + 1
 
     def _read(self, packet: bytes, arrival: float) -> None:
         kind, payload = messages.decode(packet)
@@ -100,15 +112,37 @@ class NatNetSource(Source):
             raise PacketError("the server sends frames but does not answer, so their --natnet-version is unknown")
         elif kind == Kind.DEFINITIONS and self._version:
             self.definitions, self._wants_definitions = decode_definitions(payload, self._version), False
+            self._unanswered = 0
         elif kind == Kind.FRAME and self._version:
-            frame = decode_frame(payload, self._version)
+            frame = self._decoded(payload, self._version)
+            self._has_flags |= has_flags(frame)
+            self._rests_on_sets = not self._has_flags and bool(frame.marker_sets)
             self._last_frame = arrival
             self._wants_definitions |= bool(frame.flags & DEFINITIONS_CHANGED)
             ticks_per_second = self.server.ticks_per_second if self.server else 0
             latency = (frame.transmit_ticks - frame.exposure_ticks) / ticks_per_second if ticks_per_second else 0.0
             ticks = frame.number if frame.timestamp is None else frame.timestamp
             stamp = Stamp(ticks, frame.number, arrival, latency if 0 < latency < 0.1 else 0.0)
-            self._offer(stamp, *measured_points(frame, self.definitions, self._version))
+            self._offer(stamp, *measured_points(frame, self.definitions, self._version, not self._has_flags))
+
+    def _decoded(self, payload: bytes, version: messages.Version) -> NatNetFrame:
+        """A frame fits only one layout, so it settles a quarrel between the user, the server and what that sends."""
+        try:
+            return decode_frame(payload, version)
+        except PacketError:
+            announced = self.server and self.server.version
+            older = _LAST_UNSIZED if announced and announced > messages.NEWEST_KNOWN else None
+            for other in filter(None, (self._given_version, announced, older)):
+                with contextlib.suppress(PacketError):
+                    frame = decode_frame(payload, other)
+                    self._use(other)
+                    return frame
+            raise
+
+    def _use(self, version: messages.Version) -> None:
+        if version != self._version:
+            self._version, self._wants_definitions = version, True
+            self._set_clock()
 
     def _counts_frames(self) -> bool:
         return self._version is not None and self._version < (2, 7)
@@ -118,11 +152,11 @@ class NatNetSource(Source):
         self._clock.set_rate(self._frame_rate or _USUAL_RATE if counting else 1.0, counting and not self._frame_rate)
 
     def _greeted(self, server: ServerInfo) -> None:
-        if not messages.OLDEST <= server.version < (5, 0):
+        if not self._given_version and not messages.OLDEST <= server.version < (5, 0):
             raise PacketError(f"the server speaks NatNet {server.version[0]}.{server.version[1]}, not 2.5 to 4.x")
-        if server.version != self._version:
-            self._version = server.version
-            self._set_clock()
+        if self.server is None or server.version != self.server.version:
+            self._use(self._given_version or server.version)
+        self._has_flags = False
         self.server, self._wants_definitions, self._last_question = server, True, -math.inf
         if self._counts_frames():
             self._send(messages.encode_request("FrameRate"))

@@ -10,18 +10,31 @@ from jaxsar.live import network
 from jaxsar.live.tracking import LiveForecast
 
 OSC_PORT = 9000
+MAX_MARKERS_IN_A_FRAME = 92
+"""A bundle of more is split by the network, and lost whole if a piece is."""
 
 
-class OscSender:
-    """Each forecast is one bundle: /jaxsar/frame (number, time, status, visible) and /jaxsar/markers (x, y, z, ...)."""
-
+class OscOutput:
     def __init__(self, address: str = network.LOOPBACK) -> None:
         self.address = network.parse_address(address, OSC_PORT)
         if self.address[1] == 0:
             raise InputError("OSC cannot be sent to port 0; give the port on which the receiver listens")
         self.failure: str | None = None
-        """Why the last bundle could not be sent."""
+        """Why the last datagram could not be sent."""
         self._socket = network.open_socket((network.interface_towards(self.address[0]), 0))
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class OscSender(OscOutput):
+    """Each forecast is one bundle: /jaxsar/frame (number, time, status, visible) and /jaxsar/markers (x, y, z, ...)."""
 
     def send(self, forecast: LiveForecast) -> None:
         frame, markers = OscMessageBuilder("/jaxsar/frame"), OscMessageBuilder("/jaxsar/markers")
@@ -34,12 +47,3 @@ class OscSender:
         bundle.add_content(frame.build())
         bundle.add_content(markers.build())
         self.failure = network.try_to_send(self._socket, bundle.build().dgram, self.address)
-
-    def close(self) -> None:
-        self._socket.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

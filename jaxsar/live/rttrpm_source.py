@@ -1,5 +1,6 @@
 """An RTTrPM listener."""
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from jaxsar.numerics import require_positive
 
 # A trackable whose stamp trails the packet's newest by more frames than this was not seen.
 _MAX_STAMP_LAG = 2
+# Nor was a point that is older, by most of a frame, than the freshest of this many packets.
+_MAX_EXTRA_AGE, _LATENCY_MEMORY = 0.9, 200
 
 
 class RttrpmSource(Source):
@@ -42,6 +45,7 @@ class RttrpmSource(Source):
         self._stamp: Stamp | None = None
         self._points: dict[str, rttrpm.Point] = {}
         self._sequences: set[int] = set()
+        self._least_ages = collections.deque[float](maxlen=_LATENCY_MEMORY)
         self._packets_in_a_frame, self._offered, self._heard_heartbeat = 1, False, False
 
     def _read(self, packet: bytes, arrival: float) -> None:
@@ -61,11 +65,13 @@ class RttrpmSource(Source):
         ):
             self._note_repeat(arrival)
             return
-        self._stamp = Stamp(count, count, arrival)
+        self._least_ages.append(min((age for each in found.trackables for age in each.ages.values()), default=np.inf))
+        latency = float(np.nan_to_num(min(self._least_ages), posinf=0))
+        self._stamp = Stamp(count, count, arrival, latency)
         self._sequences.add(found.sequence)
         for each in found.trackables:
             if each.stamp is None or count - each.stamp <= _MAX_STAMP_LAG:
-                self._points |= rttrpm.named_points(each)
+                self._points |= rttrpm.named_points(each, latency + _MAX_EXTRA_AGE / self._clock.rate)
         if len(self._sequences) >= self._packets_in_a_frame and not self._offered:
             self._offer_gathered(self._stamp)
 

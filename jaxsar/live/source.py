@@ -17,7 +17,7 @@ from jaxsar.live.clock import CaptureClock, Counts, Stamp
 from jaxsar.live.network import waiting_packets
 from jaxsar.numerics import require_positive
 
-_POLL_SECONDS, _RECENT_SECONDS = 0.05, 2.0
+POLL_SECONDS, _RECENT_SECONDS = 0.05, 2.0
 
 
 class LiveFrame(NamedTuple):
@@ -36,35 +36,36 @@ class LiveFrame(NamedTuple):
     received_at: float
 
 
-class Source(Iterator[LiveFrame], abc.ABC):
+class FrameSource(Iterator[LiveFrame], abc.ABC):
     """An iterator of the newest frame. A thread receives, from the first use until `close`."""
 
-    def __init__(self, scale: float = 1.0, rotation: Any = None) -> None:
-        """Points are multiplied by `scale`, to make metres, and then by the 3 x 3 `rotation`."""
-        require_positive("the scale", scale)
+    def __init__(self) -> None:
         self.counts = Counts()
         self.listeners: list[Callable[[LiveFrame], object]] = []
         """The receiving thread calls these with every frame, also those that iteration skips. They must be quick."""
-        self._clock, self._sockets = CaptureClock(self.counts), list[socket.socket]()
-        self._transform = scale * np.asarray(np.eye(3) if rotation is None else rotation, float)
+        self.late_listeners: list[Callable[[LiveFrame], object]] = []
+        """And these with a frame that comes after a newer one, which nothing else is given."""
         self.point_count = 0
         """In the last frame."""
         self._newest: LiveFrame | None = None
         self._failure: Exception | None = None
         self._handed_time: float | None = None
-        self._complaint, self._complained_at, self._repeated_at = "", -np.inf, -np.inf
         self._changed, self._closed = threading.Condition(), False
-        self._thread = threading.Thread(target=self._receive, name="jaxsar source", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="jaxsar source", daemon=True)
 
     @abc.abstractmethod
-    def _read(self, packet: bytes, arrival: float) -> None:
-        """Decode a packet, and `_offer` any frame in it."""
+    def _receive(self) -> None:
+        """`_publish` frames until the source is closed or has no more."""
 
     @abc.abstractmethod
-    def _what_to_check(self) -> str: ...
+    def advice(self) -> str:
+        """What to check while no frames come."""
 
-    def _maintain(self, now: float) -> None:
-        """Called often, for handshakes and keep-alives."""
+    def trouble(self) -> str | None:
+        """What is wrong although frames come."""
+        if self.point_count:
+            return None
+        return "The frames hold no markers. Check that they are in view, and that markers are being streamed."
 
     @property
     def closed(self) -> bool:
@@ -72,9 +73,6 @@ class Source(Iterator[LiveFrame], abc.ABC):
 
     def start(self) -> Self:
         if self._thread.ident is None and not self._closed:
-            for each in self._sockets:
-                while list(waiting_packets(each)):
-                    pass
             self._thread.start()
         return self
 
@@ -93,27 +91,15 @@ class Source(Iterator[LiveFrame], abc.ABC):
 
     def __next__(self) -> LiveFrame:
         # Short waits let Windows deliver Ctrl-C.
-        while (frame := self.newest(_POLL_SECONDS)) is None:
+        while (frame := self.newest(POLL_SECONDS)) is None:
             if self._closed:
                 raise StopIteration
         return frame
-
-    def advice(self) -> str:
-        """What to check while no frames come."""
-        if time.perf_counter() - self._repeated_at < _RECENT_SECONDS:
-            return "The server keeps sending one frame. Start its playback, or switch it to live."
-        if time.perf_counter() - self._complained_at < _RECENT_SECONDS:
-            return (
-                f"Packets arrive but cannot be used: {self._complaint}. Check the protocol, its version and the port."
-            )
-        return self._what_to_check()
 
     def close(self) -> None:
         self._finish()
         if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join()
-        for each in self._sockets:
-            each.close()
 
     def __enter__(self) -> Self:
         return self
@@ -126,16 +112,72 @@ class Source(Iterator[LiveFrame], abc.ABC):
             self._closed = True
             self._changed.notify_all()
 
-    def _receive(self) -> None:
+    def _run(self) -> None:
         try:
-            while not self._closed:
-                self._maintain(time.perf_counter())
-                for ready in select.select(self._sockets, [], [], _POLL_SECONDS)[0]:
-                    for packet, _ in waiting_packets(ready):
-                        self._try_to_read(packet)
+            self._receive()
         except Exception as error:
             self._failure = error
-            self._finish()
+        self._finish()
+
+    def _publish(self, frame: LiveFrame) -> None:
+        for listener in self.listeners:
+            listener(frame)
+        with self._changed:
+            self.counts.frames, self.point_count = self.counts.frames + 1, len(frame.names)
+            self.counts.skipped += self._newest is not None
+            self._newest = frame
+            self._changed.notify_all()
+
+
+class Source(FrameSource):
+    """Frames that come in packets."""
+
+    def __init__(self, scale: float = 1.0, rotation: Any = None) -> None:
+        """Points are multiplied by `scale`, to make metres, and then by the 3 x 3 `rotation`."""
+        require_positive("the scale", scale)
+        super().__init__()
+        self._clock, self._sockets = CaptureClock(self.counts), list[socket.socket]()
+        self._transform = scale * np.asarray(np.eye(3) if rotation is None else rotation, float)
+        self._complaint, self._complained_at, self._repeated_at = "", -np.inf, -np.inf
+        self._dropped: tuple[Stamp, np.ndarray, tuple[str, ...]] | None = None
+
+    @abc.abstractmethod
+    def _read(self, packet: bytes, arrival: float) -> None:
+        """Decode a packet, and `_offer` any frame in it."""
+
+    @abc.abstractmethod
+    def _what_to_check(self) -> str: ...
+
+    def _maintain(self, now: float) -> None:
+        """Called often, for handshakes and keep-alives."""
+
+    def start(self) -> Self:
+        if self._thread.ident is None and not self._closed:
+            for each in self._sockets:
+                while list(waiting_packets(each)):
+                    pass
+        return super().start()
+
+    def advice(self) -> str:
+        if time.perf_counter() - self._repeated_at < _RECENT_SECONDS:
+            return "The server keeps sending one frame. Start its playback, or switch it to live."
+        if time.perf_counter() - self._complained_at < _RECENT_SECONDS:
+            return (
+                f"Packets arrive but cannot be used: {self._complaint}. Check the protocol, its version and the port."
+            )
+        return self._what_to_check()
+
+    def close(self) -> None:
+        super().close()
+        for each in self._sockets:
+            each.close()
+
+    def _receive(self) -> None:
+        while not self._closed:
+            self._maintain(time.perf_counter())
+            for ready in select.select(self._sockets, [], [], POLL_SECONDS)[0]:
+                for packet, _ in waiting_packets(ready):
+                    self._try_to_read(packet)
 
     def _try_to_read(self, packet: bytes) -> None:
         try:
@@ -151,16 +193,20 @@ class Source(Iterator[LiveFrame], abc.ABC):
     def _offer(self, stamp: Stamp, points: Float[np.ndarray, "points 3"], names: tuple[str, ...]) -> None:
         if self._clock.repeats(stamp):
             return self._note_repeat(stamp.arrival)
-        if (placed := self._clock.place(stamp)) is None:
-            return
+        if placed := self._clock.place(stamp):
+            self._publish(self._frame(placed, stamp, points, names))
+            # The first frame after a restart is known for what it is only when the second has come.
+            late, self._dropped = self._dropped, None
+        else:
+            late = self._dropped = stamp, points, names
+        if late and (placed := self._clock.place_late(late[0])):
+            for listener in self.late_listeners:
+                listener(self._frame(placed, *late))
+
+    def _frame(
+        self, placed: tuple[float, float], stamp: Stamp, points: np.ndarray, names: tuple[str, ...]
+    ) -> LiveFrame:
         points = points @ self._transform.T
         sound = np.flatnonzero((np.abs(points) <= MAX_COORDINATE).all(axis=1))
         names = tuple(names[index] for index in sound)
-        frame = LiveFrame(points[sound], 0.0, names, placed[0], stamp.number, placed[1], stamp.arrival)
-        for listener in self.listeners:
-            listener(frame)
-        with self._changed:
-            self.counts.frames, self.point_count = self.counts.frames + 1, len(names)
-            self.counts.skipped += self._newest is not None
-            self._newest = frame
-            self._changed.notify_all()
+        return LiveFrame(points[sound], 0.0, names, placed[0], stamp.number, placed[1], stamp.arrival)

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from jaxsar.filters.status import Status
-from jaxsar.live.source import LiveFrame, Source
+from jaxsar.live.source import FrameSource, LiveFrame
 from jaxsar.numerics import require_positive
 from jaxsar.takes.names import columns_by_name
 from jaxsar.takes.take import Frame
@@ -36,6 +36,17 @@ class LiveForecast(NamedTuple):
     """How many of the model's markers the frame showed."""
     frame: LiveFrame
     """The newest frame that it rests on."""
+
+
+class MarkerReadings(NamedTuple):
+    """Of the newest frame, in the model's marker order."""
+
+    estimate: Float[np.ndarray, "markers 3"]
+    measured: Float[np.ndarray, "markers 3"]
+    """NaN for a marker that was not seen."""
+    doubted: Bool[np.ndarray, " markers"]
+    faulty: Bool[np.ndarray, " markers"]
+    held: Bool[np.ndarray, " markers"]
 
 
 class LiveTracker:
@@ -63,6 +74,7 @@ class LiveTracker:
         self._last: LiveForecast | None = None
         self._state, rest, self._step_seconds = self.tracker.init(), np.asarray(tracker.cloth.rest_positions), 0.0
         self._estimate, self._reach = rest, _REACH * float(marker_spacing(tracker.cloth))
+        self._points, self._held = rest, ~np.asarray(tracker.cloth.is_free, bool)
         for mode in (True, *[False] * bool(self._names)):
             state = self.tracker.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
             self.tracker.step(state, Frame(rest, 0.01), unlabelled=mode)
@@ -76,6 +88,7 @@ class LiveTracker:
         points = Frame(self._nearest(frame.positions) if by_name is None else by_name, frame.dt)
         self._state, forecast = self.tracker.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
         self._last, self._estimate = _on_host(forecast, frame, horizon), np.asarray(forecast.estimate)
+        self._points = np.asarray(points.positions)
         self._step_seconds += (min(time.perf_counter() - start, 0.02) - self._step_seconds) / 20
         return self._last
 
@@ -96,6 +109,12 @@ class LiveTracker:
         later = self.tracker.forecast(self._state, float(horizons[2]))
         return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
 
+    def readings(self) -> MarkerReadings:
+        report, faults = self._state.report, self._state.faults
+        measured = np.concatenate([self._points, np.full((1, 3), np.nan)])[np.asarray(report.matches)]
+        faulty = np.zeros(self._count, bool) if faults is None else np.asarray(faults.faulty)
+        return MarkerReadings(self._estimate, measured, np.asarray(report.outliers), faulty, self._held)
+
     def learnt(self) -> ClothTracker:
         """The tracker, changed to start from what it has learnt so far. `save_model` can store it."""
         return self.tracker.having_learnt(self._state)
@@ -108,7 +127,7 @@ class LiveTracker:
         """Those that are being read under another's name."""
         return np.flatnonzero(np.asarray(self._state.association.columns) != np.arange(self._count)).tolist()
 
-    def follow(self, source: Source, rate: float | None = None) -> Iterator[LiveForecast | None]:
+    def follow(self, source: FrameSource, rate: float | None = None) -> Iterator[LiveForecast | None]:
         """A forecast for each frame or, on a display's own clock, `rate` a second. None marks a moment without one."""
         if rate is not None:
             require_positive("the rate", rate)
@@ -131,7 +150,7 @@ class LiveTracker:
 
     def _by_name(self, frame: LiveFrame) -> Float[np.ndarray, "markers 3"] | None:
         columns = np.array(columns_by_name(self._names, frame.names), int)
-        if 2 * (columns >= 0).sum() <= self._count:
+        if 2 * (named := (columns >= 0).sum()) <= self._count and not 0 < named == len(frame.names):
             return None
         markers = np.where(columns[:, None] >= 0, frame.positions[columns], np.nan)
         hidden, others = np.flatnonzero(np.isnan(markers[:, 0])), np.delete(frame.positions, columns[columns >= 0], 0)

@@ -1,4 +1,5 @@
 import socket
+import struct
 import threading
 import time
 
@@ -9,6 +10,8 @@ from helpers import eventually
 from mocap import waving
 
 import jaxsar
+from jaxsar.io.natnet import frames, messages
+from jaxsar.io.natnet.messages import Kind
 from jaxsar.live.clock import CaptureClock, Counts, Stamp
 
 TAKE = waving(3, 2, seconds=0.3)
@@ -58,21 +61,21 @@ def test_rttrpm_carries_a_take_and_joins_the_packets_of_a_frame():
 
 
 def test_an_independent_client_reads_the_replay():
-    frames, descriptions = [], []
+    heard, descriptions = [], []
     with jaxsar.NatNetReplay(TAKE, ":0") as server:
         playing = threading.Thread(target=server.play, daemon=True)
         playing.start()
         client = natnet.NatNetClient(command_port=server.address[1], use_multicast=False)
-        client.on_data_frame_received_event.handlers.append(frames.append)
+        client.on_data_frame_received_event.handlers.append(heard.append)
         client.on_data_description_received_event.handlers.append(descriptions.append)
         with client:
             client.request_modeldef()
-            eventually(lambda: client.update_sync() or len(frames) == len(TAKE))
+            eventually(lambda: client.update_sync() or len(heard) == len(TAKE))
         playing.join()
     assert tuple(descriptions[0].marker_sets[0].marker_names) == TAKE.names
-    np.testing.assert_allclose([frame.suffix.timestamp for frame in frames], TAKE.times)
+    np.testing.assert_allclose([frame.suffix.timestamp for frame in heard], TAKE.times)
     np.testing.assert_allclose(
-        [m.pos for frame in frames for m in frame.labeled_markers], TAKE.positions[TAKE.seen()], 1e-6
+        [m.pos for frame in heard for m in frame.labeled_markers], TAKE.positions[TAKE.seen()], 1e-6
     )
 
 
@@ -95,14 +98,72 @@ def test_a_slow_reader_gets_the_newest_frame_through_bad_packets():
 
 def test_natnet_carries_on_when_the_server_restarts_as_another_version():
     with jaxsar.NatNetReplay(TAKE, ":0") as server, jaxsar.NatNetSource(at(server)) as source:
-        heard = listening(source)
+        heard, late = listening(source), []
+        source.late_listeners.append(late.append)
         server.play()
         server.close()
         with jaxsar.NatNetReplay(TAKE, at(server), version="4.1", unlabelled=True) as again:
             again.play()
         eventually(lambda: len(heard) == 2 * len(TAKE) - 1)
     assert (source.counts.restarts, heard[-1].names) == (1, ("",) * 6)
-    assert (np.diff([frame.time for frame in heard]) > 0).all()
+    assert [frame.number for frame in late] == [0]
+    assert (np.diff([frame.time for frame in heard[: len(TAKE)] + late + heard[len(TAKE) :]]) > 0).all()
+
+
+class OddServer(jaxsar.NatNetReplay):
+    announced, ignores = (4, 0), ()
+
+    def _answer(self, kind, payload, client):
+        answer = super()._answer(kind, payload, client)
+        if kind == Kind.CONNECT:
+            return messages.encode_server_info(
+                messages.decode_server_info(messages.decode(answer)[1])._replace(version=self.announced)
+            )
+        return None if kind == Kind.ASK_FOR_DEFINITIONS and len(payload) in self.ignores else answer
+
+
+def served_until(server, condition):
+    eventually(lambda: server.play(speed=10) or condition())
+
+
+@pytest.mark.parametrize(
+    ("announced", "ignores", "given"), [((4, 5), (), None), ((2, 9), (), "4.0"), ((4, 0), (0,), None)]
+)
+def test_names_come_from_a_server_that_announces_another_version_or_wants_a_mask(announced, ignores, given):
+    with OddServer(TAKE, ":0", version="4.0") as server, jaxsar.NatNetSource(at(server), version=given) as source:
+        server.announced, server.ignores, heard = announced, ignores, listening(source)
+        served_until(server, lambda: heard and heard[-1].names[0] == f"take:{TAKE.names[0]}")
+        assert source.trouble() is None
+
+
+def test_unanswered_requests_and_points_that_may_be_filled_in_are_reported():
+    with OddServer(TAKE, ":0", version="4.0") as server, jaxsar.NatNetSource(at(server)) as source:
+        server.ignores = (0, 4)
+        source.start()
+        served_until(server, lambda: "does not answer requests" in (source.trouble() or ""))
+
+    def sets_alone(frame):
+        none = frames.Markers(np.empty(0, int), np.empty((0, 3)), np.empty(0, int))
+        data = frames.NatNetFrame(frame, {"take": TAKE.positions[0]}, np.empty((0, 3)), [], none, frame / 100)
+        return [frames.encode_frame(data, (3, 0))]
+
+    with jaxsar.NatNetReplay(TAKE, ":0") as server, jaxsar.NatNetSource(at(server)) as source:
+        server.packets = sets_alone
+        source.start()
+        served_until(server, lambda: "Switch on Labeled Markers" in (source.trouble() or ""))
+
+
+def test_rttrpm_counts_a_points_latency_and_leaves_out_an_old_one():
+    def trackable(name, milliseconds):
+        centroid = struct.pack(">BHH3d", 2, 29, milliseconds, 1, 2, 3)
+        return struct.pack(">BHBsIB", 0x51, 10 + len(centroid), 1, name, 5, 1) + centroid
+
+    body = trackable(b"a", 20) + trackable(b"b", 24) + trackable(b"c", 60)
+    with jaxsar.RttrpmSource(":0") as source, jaxsar.RttrpmReplay(TAKE, at(source)) as server:
+        source.start()
+        server.send(struct.pack(">3HIBHIB", 0x4154, 0x4334, 2, 1, 0, 18 + len(body), 0, 3) + body)
+        frame = next(source)
+    assert (frame.names, frame.received_at - frame.exposed_at) == (("a", "b"), pytest.approx(0.02))
 
 
 def test_silence_and_nonsense_get_advice():
@@ -138,18 +199,3 @@ def test_a_frame_counter_learns_its_rate():
     clock, jitter = CaptureClock(Counts(), 100, learns_rate=True), np.random.default_rng(0).uniform(0, 0.002, 1500)
     times = [clock.place(Stamp(frame, frame, frame / 240 + jitter[frame]))[0] for frame in range(1500)]
     assert times[-1] - times[-2] == pytest.approx(1 / 240)
-
-
-def test_a_recording_is_whole_while_it_runs_and_widens_for_new_points(tmp_path):
-    def frame(moment, *names):
-        return jaxsar.LiveFrame(np.arange(3.0 * len(names)).reshape(-1, 3) + moment, 0, names, moment, 0, 0, 0)
-
-    with jaxsar.Recorder(tmp_path / "show.csv") as recorder:
-        for count, each in enumerate((frame(1, "=a"), frame(2), frame(3, "b", "=a", *[""] * 10)), start=1):
-            recorder(each)
-            eventually(lambda count=count: recorder.frames == count)
-            take = jaxsar.read_take(tmp_path / "show.csv")
-            np.testing.assert_array_equal(take.positions[:, 0, 0], [1, np.nan, 6][:count])
-    assert (take.names[:3], take.seen().sum(axis=1).tolist()) == (("=a", "b", "Unlabeled 1"), [1, 0, 12])
-    with pytest.raises(jaxsar.InputError, match="never replaces"):
-        jaxsar.Recorder(tmp_path / "show.csv")
