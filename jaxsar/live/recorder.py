@@ -1,8 +1,11 @@
 """Write a stream to a marker table as it comes, so that a kill loses only the last moment."""
 
+import bisect
 import collections
+import itertools
 import os
 import threading
+import time
 from pathlib import Path
 from typing import Self
 
@@ -13,9 +16,9 @@ from jaxsar.io.files import PathLike, check_output, replacing
 from jaxsar.io.marker_table import frame_line, header_line
 from jaxsar.live.source import LiveFrame
 
-_WRITE_SECONDS = 0.2
+_WRITE_SECONDS, _LAST_TRIES = 0.2, 5
 _MAX_NAMES, _MAX_NAMELESS, _SPARE_COLUMNS = 1000, 1024, 8
-_MAX_WAITING_FRAMES = 100_000
+_MAX_WAITING_FRAMES, _FRAMES_AT_ONCE, _GRACE_SECONDS = 100_000, 100, 0.05
 
 
 class Recorder:
@@ -25,19 +28,25 @@ class Recorder:
         check_output(path)
         self.path, self.frames = Path(path), 0
         self.failure: str | None = None
-        """Why the recording has stopped. That does not stop the show."""
+        """Why the file cannot be written just now. The frames wait in memory, and the show goes on."""
         if self.path.exists():
             raise InputError(f"{path} exists, and a recording never replaces a file; choose another name")
         self._columns: dict[str | int, int] = {}
         """By a point's name, or by its rank among the points without one."""
         self._waiting: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
-        self._done = threading.Event()
+        self._unwritten: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
+        self._late: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
+        self._written_until = -np.inf
+        self._target, self._width, self._done = self.path, 0, threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, name="jaxsar recorder", daemon=True)
         self._thread.start()
 
     def __call__(self, frame: LiveFrame) -> None:
-        if self.failure is None:
-            self._waiting.append(frame)
+        self._waiting.append(frame)
+
+    def insert(self, frame: LiveFrame) -> None:
+        """For a source's `late_listeners`. A frame is in time for 0.05 s after the one that overtook it."""
+        self._late.append(frame)
 
     def close(self) -> None:
         self._done.set()
@@ -50,18 +59,47 @@ class Recorder:
         self.close()
 
     def _keep_writing(self) -> None:
-        finished = False
-        while not finished and self.failure is None:
-            finished = self._done.wait(_WRITE_SECONDS)
-            try:
-                self._write([self._waiting.popleft() for _ in range(len(self._waiting))])
-            except (OSError, InputError) as error:
-                self.failure = str(error)
+        while not self._done.wait(_WRITE_SECONDS):
+            self._try_to_write()
+        for _ in range(_LAST_TRIES):
+            if self._try_to_write():
+                return
+            time.sleep(_WRITE_SECONDS)
+        failure, self._width = self.failure, 0
+        names = (self.path.with_stem(f"{self.path.stem}-rest{count or ''}") for count in itertools.count())
+        self._target = next(name for name in names if not os.path.lexists(name))
+        if self._try_to_write():
+            self.failure = f"{failure}; the remaining frames are in {self._target}"
+
+    def _try_to_write(self) -> bool:
+        """A virus scanner or a spreadsheet may hold the file for a while."""
+        ripe = np.inf if self._done.is_set() else time.perf_counter() - _GRACE_SECONDS
+        self._gather()
+        try:
+            # In pieces, so that a try costs little however much is waiting.
+            while frames := self._piece(ripe):
+                self._write(frames)
+                for _ in frames:
+                    self._written_until = self._unwritten.popleft().time
+            self.failure = None
+        except (OSError, InputError) as error:
+            self.failure = str(error)
+        return self.failure is None
+
+    def _piece(self, ripe: float) -> list[LiveFrame]:
+        frames = itertools.islice(self._unwritten, _FRAMES_AT_ONCE)
+        return list(itertools.takewhile(lambda frame: frame.received_at < ripe, frames))
+
+    def _gather(self) -> None:
+        late = [self._late.popleft() for _ in range(len(self._late))]
+        self._unwritten.extend(self._waiting.popleft() for _ in range(len(self._waiting)))
+        for frame in late:
+            if frame.time > self._written_until and len(self._unwritten) < _MAX_WAITING_FRAMES:
+                self._unwritten.insert(bisect.bisect(self._unwritten, frame.time, key=lambda each: each.time), frame)
 
     def _write(self, frames: list[LiveFrame]) -> None:
-        width = len(self._columns)
         places = [self._places(frame.names) for frame in frames]
-        if not frames or not self._columns:
+        if not self._columns:
             return
         lines = []
         for frame, columns in zip(frames, places, strict=True):
@@ -69,11 +107,11 @@ class Recorder:
             row[columns] = frame.positions
             lines.append(frame_line(frame.time, row[:-1].round(7)))
         text = "".join(lines).encode()
-        if len(self._columns) > width:
-            self._rewrite(len(self._columns) - width, text)
+        if len(self._columns) > self._width:
+            self._rewrite(len(self._columns) - self._width, text)
         else:
             self._append(text)
-        self.frames += len(frames)
+        self.frames, self._width = self.frames + len(frames), len(self._columns)
 
     def _places(self, names: tuple[str, ...]) -> list[int]:
         """Each point's column, or -1 past the limits."""
@@ -93,19 +131,22 @@ class Recorder:
         return list(places.values())
 
     def _append(self, text: bytes) -> None:
-        with self.path.open("r+b", buffering=0) as stream:
+        with self._target.open("r+b", buffering=0) as stream:
             end = stream.seek(0, os.SEEK_END)
-            if stream.write(text) != len(text):
+            try:
+                if stream.write(text) != len(text):
+                    raise OSError(f"cannot write {self._target}: the disk is full")
+                os.fsync(stream.fileno())
+            except OSError:
                 stream.truncate(end)
-                raise InputError(f"cannot write {self.path}: the disk is full")
-            os.fsync(stream.fileno())
+                raise
 
     def _rewrite(self, added: int, text: bytes) -> None:
         names = (key if isinstance(key, str) else self._nameless(key) for key in self._columns)
-        with replacing(self.path) as scratch, scratch.open("wb") as new:
+        with replacing(self._target) as scratch, scratch.open("wb") as new:
             new.write(header_line(names).encode())
-            if self.frames:
-                with self.path.open("rb") as old:
+            if self._width:
+                with self._target.open("rb") as old:
                     old.readline()
                     while chunk := old.read(1 << 18):
                         new.write(chunk.replace(b"\n", b",,," * added + b"\n"))
