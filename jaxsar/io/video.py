@@ -1,13 +1,15 @@
 """Video files, with their own timestamps."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import UInt8
+from PIL import Image
 
 from jaxsar.errors import InputError
 from jaxsar.extras import needing
@@ -16,10 +18,17 @@ from jaxsar.io.files import PathLike, readable, replacing
 with needing("show"):
     import av
     from av.error import FFmpegError
+    from av.filter import Graph
+    from av.video.reformatter import Colorspace, VideoReformatter
 
 Picture = UInt8[np.ndarray, "height width *colours"]
 MAX_VIDEO_BYTES, MAX_VIDEO_PIXELS = 200_000_000_000, 8192 * 8192
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "libx264", ".avi": "mpeg4", ".webm": "libvpx-vp9"}
+_PIECEWISE = {"movflags": "frag_keyframe+empty_moov", "cluster_time_limit": "500", "flush_packets": "1"}
+# The codes of ITU-T H.273 for matrices, primaries and transfer functions.
+_BT709, _UNSPECIFIED, _HDR_TRANSFERS = 1, 2, (16, 18)
+# FFmpeg's own decoders leave out these formats' transparency.
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
 class VideoFrame(NamedTuple):
@@ -29,7 +38,7 @@ class VideoFrame(NamedTuple):
 
 
 def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = None) -> Iterator[VideoFrame]:
-    """Each frame in RGB or grey, upright as a phone's rotation flag says."""
+    """Each frame in RGB or grey, upright as a phone's rotation flag says, with what is transparent black."""
     path, first, last = readable(path, MAX_VIDEO_BYTES), None, -np.inf
     try:
         # A playlist posing as a video must not reach the network.
@@ -40,15 +49,23 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
             coded = stream.codec_context
             if coded.width * coded.height > MAX_VIDEO_PIXELS:
                 raise InputError(f"{path} has {coded.width}x{coded.height} pixels, and the limit is 8192x8192")
-            coded.thread_type, step = "AUTO", 1 / float(stream.average_rate or 30)
+            step, tone_map, converter = 1 / float(stream.average_rate or 30), None, VideoReformatter()
             scale = min((max_width or coded.width) / max(coded.width, 1), 1)
             width, height = max(round(scale * coded.width), 1), max(round(scale * coded.height), 1)
-            for frame in container.decode(stream):
+            method = "POINT" if grey and scale == 1 else "AREA"
+            for frame in _decoded(container, stream):
                 first = (frame.time or 0.0) if first is None else first
                 time = (frame.time or 0.0) - first
                 last = time if time > last else last + step
-                small = frame.reformat(width, height, "gray" if grey else "rgb24", interpolation="AREA")
-                yield VideoFrame(last, np.ascontiguousarray(np.rot90(small.to_ndarray(), round(frame.rotation / 90))))
+                turns = round(frame.rotation / 90)
+                if not grey and frame.color_trc in _HDR_TRANSFERS:
+                    (tone_map := tone_map or _tone_map(frame)).push(frame)
+                    frame: Any = tone_map.pull()
+                form = "gray" if grey else _colour_format(frame)
+                picture = converter.reformat(frame, width, height, form, interpolation=method, threads=1).to_ndarray()
+                if form == "rgba":
+                    picture = np.asarray(Image.fromarray(picture).convert("RGBa"))[..., :3]
+                yield VideoFrame(last, np.ascontiguousarray(np.rot90(picture, turns)))
     except FFmpegError as error:
         where = "" if first is None else f" after {last:.2f} s"
         raise InputError(f"{path} cannot be read as a video{where} ({error.strerror}); save it again as MP4") from None
@@ -56,21 +73,64 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
         raise InputError(f"{path} holds no frames; save it again as MP4")
 
 
+def _decoded(container: Any, stream: av.VideoStream) -> Iterator[Any]:
+    decoder: Any = stream.codec_context
+    has_alpha = any(key.lower() == "alpha_mode" and value == "1" for key, value in stream.metadata.items())
+    if has_alpha and _ALPHA_DECODERS.get(decoder.name) in av.codecs_available:
+        decoder = av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
+    decoder.thread_type = "AUTO"
+    for packet in container.demux(stream):
+        for frame in decoder.decode(packet):
+            frame.time_base = stream.time_base
+            yield frame
+
+
+def _colour_format(frame: Any) -> str:
+    """The one to convert to. It also gives the frame a colour matrix if that is missing."""
+    # Players take untagged video for BT.709 if it is larger than standard definition. JPEG is always BT.601.
+    if frame.colorspace == _UNSPECIFIED and (frame.width >= 1280 or frame.height > 576):
+        frame.colorspace = _UNSPECIFIED if frame.format.name.startswith("yuvj") else _BT709
+    return "rgba" if frame.format.has_palette or any(part.is_alpha for part in frame.format.components) else "rgb24"
+
+
+def _tone_map(frame: Any) -> Graph:
+    graph, source = Graph(), f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1000"
+    graph.link_nodes(
+        graph.add("buffer", f"{source}:colorspace={int(frame.colorspace)}:range={int(frame.color_range)}"),
+        graph.add("scale", "out_transfer=bt709:out_primaries=bt709:intent=perceptual"),
+        graph.add("format", "rgb24"),
+        graph.add("buffersink"),
+    ).configure()
+    return graph
+
+
 def check_video_name(path: PathLike) -> None:
     if Path(path).suffix.lower() not in _CODECS:
         raise InputError(f"{path} names no kind of video that jaxsar writes; end it with {', '.join(_CODECS)}")
 
 
-def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float) -> int:
-    """Write RGB frames at their own times, whole or not at all. `rate` is the usual one. Gives their number."""
+def _in_place(path: PathLike) -> contextlib.nullcontext[Path]:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    return contextlib.nullcontext(Path(path).absolute())
+
+
+def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float, live: bool = False) -> int:
+    """Write RGB frames at their own times, whole or not at all. `rate` is the usual one. Gives their number.
+
+    A `live` video is written quickly and in place, in pieces that stay readable if the program is killed.
+    """
     check_video_name(path)
     frames, count, tick = iter(frames), 0, Fraction(1, 60_000)
     if (first := next(frames, None)) is None:
         raise InputError(f"there are no frames to write to {path}")
     codec = _CODECS[Path(path).suffix.lower()]
     try:
-        with replacing(path) as scratch, av.open(str(scratch), "w") as container:
-            options = {"crf": "18", "preset": "veryfast"} if codec == "libx264" else {"b": "12M"}
+        with (
+            _in_place(path) if live else replacing(path) as scratch,
+            av.open(str(scratch), "w", container_options=_PIECEWISE if live else {}) as container,
+        ):
+            x264 = {"preset": "ultrafast", "tune": "zerolatency", "g": "30"} if live else {"preset": "veryfast"}
+            options = {"crf": "18", **x264} if codec == "libx264" else {"b": "12M"}
             stream = container.add_stream(codec, Fraction(rate).limit_denominator(1001), options)
             assert isinstance(stream, av.VideoStream)
             # Players want even sizes.
@@ -78,11 +138,13 @@ def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float) -> in
                 side + side % 2 for side in first.picture.shape[:2]
             )
             stream.codec_context.time_base = tick if codec != "mpeg4" else 1 / Fraction(rate).limit_denominator(101)
-            stamp = -1
+            coded, stamp = stream.codec_context, -1
+            coded.colorspace = coded.color_primaries = coded.color_trc = _BT709
             for count, (time, picture) in enumerate(itertools.chain([first], frames), start=1):  # noqa: B007
                 odd = [(0, side % 2) for side in picture.shape[:2]]
                 frame = av.VideoFrame.from_ndarray(np.pad(picture, [*odd, (0, 0)]) if np.any(odd) else picture, "rgb24")
-                frame.time_base = stream.codec_context.time_base
+                frame = frame.reformat(format="yuv420p", dst_colorspace=Colorspace.ITU709, dst_color_range="MPEG")
+                frame.time_base = coded.time_base
                 frame.pts = stamp = max(round((time - first.time) / frame.time_base), stamp + 1)
                 container.mux(stream.encode(frame))
             container.mux(stream.encode())
