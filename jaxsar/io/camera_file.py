@@ -9,6 +9,8 @@ import yaml
 from jaxsar.errors import InputError, naming
 from jaxsar.io.files import PathLike, text_lines, write_bytes
 from jaxsar.optics.camera import Camera
+from jaxsar.optics.fisheye import fisheye_camera
+from jaxsar.optics.world import is_placed
 
 MAX_CAMERA_BYTES = 2_000_000
 _KEYS = {
@@ -17,9 +19,11 @@ _KEYS = {
     "camera_matrix": ("cameramatrix", "k"),
     "distortion_coefficients": ("distortioncoefficients", "distcoeffs", "d"),
 }
+_PLACE, _PINHOLES, _FISHEYES = ("rvec", "tvec"), ("plumb_bob", "rational_polynomial"), ("equidistant", "fisheye")
 
 
 def load_camera(path: PathLike) -> Camera:
+    """With its place in the world, if the file holds OpenCV's `rvec` and `tvec`."""
     with text_lines(path, MAX_CAMERA_BYTES) as lines:
         # OpenCV's first line is not valid YAML.
         text = re.sub(r"(?m)^%YAML.*$", "", "".join(lines)).replace("\N{NO-BREAK SPACE}", " ").expandtabs(2)
@@ -33,22 +37,22 @@ def load_camera(path: PathLike) -> Camera:
         if isinstance(document, dict)
         else {}
     )
-    if (model := str(entries.get("distortionmodel", "plumb_bob"))[:40].lower()) not in (
-        "plumb_bob",
-        "rational_polynomial",
-    ):
-        raise InputError(f"{path} has the distortion model {model}; calibrate with plumb_bob or rational_polynomial")
+    if (model := str(entries.get("distortionmodel", "plumb_bob"))[:40].lower()) not in (*_PINHOLES, *_FISHEYES):
+        raise InputError(f"{path} has the distortion model {model}; calibrate with {', '.join(_PINHOLES + _FISHEYES)}")
     width, height, matrix, distortion = (_numbers(path, entries, key) for key in _KEYS)
-    if str(entries.get("fisheyemodel", "0")) != "0":
-        raise InputError(f"{path} is of a fisheye lens, which is not supported; calibrate with the usual model")
     if (width.size, height.size, matrix.size) != (1, 1, 9):
         raise InputError(f"{path}: camera_matrix needs 9 numbers, and image_width and image_height one each")
+    place = [_numbers(path, entries, key) for key in _PLACE if key in entries]
+    if [each.size for each in place] not in ([], [3, 3]):
+        raise InputError(f"{path}: a camera's place needs both rvec and tvec, with 3 numbers each")
     with naming(path):
-        return Camera.from_opencv((width.item(), height.item()), matrix.reshape(3, 3), distortion)
+        is_fisheye = model in _FISHEYES or str(entries.get("fisheyemodel", "0")).lower() not in ("0", "false")
+        build = fisheye_camera if is_fisheye else Camera.from_opencv
+        return build((width.item(), height.item()), matrix.reshape(3, 3), distortion, *place)
 
 
 def _numbers(path: PathLike, entries: dict[str, Any], key: str) -> np.ndarray:
-    value = next((entries[name] for name in _KEYS[key] if name in entries), None)
+    value = next((entries[name] for name in _KEYS.get(key, [key]) if name in entries), None)
     if value is None:
         raise InputError(f"{path} has no {key}; give the YAML of OpenCV or ROS, or run jaxsar calibrate camera")
     value = value.get("data") if isinstance(value, dict) else value
@@ -63,18 +67,19 @@ def _numbers(path: PathLike, entries: dict[str, Any], key: str) -> np.ndarray:
 
 
 def save_camera(path: PathLike, camera: Camera, rms: float | None = None) -> None:
-    """In OpenCV's YAML. The camera's place in the world is not stored."""
+    """In OpenCV's YAML. A camera that has a place in the world gets `rvec` and `tvec`."""
 
     def matrix(name: str, values: np.ndarray) -> str:
         data = ", ".join(f"{value:.9e}" for value in values.ravel())
         fields = f"rows: {len(values)}", f"cols: {values.shape[1]}", "dt: d", f"data: [ {data} ]"
         return "\n   ".join([f"{name}: !!opencv-matrix", *fields])
 
-    _, _, intrinsics, distortion = camera.to_opencv()
+    *place, intrinsics, distortion = camera.to_opencv()
     lines = [
         "%YAML:1.0\n---\nimage_width: {}\nimage_height: {}".format(*camera.size),
         matrix("camera_matrix", intrinsics),
         matrix("distortion_coefficients", distortion[: 8 if distortion[5:].any() else 5, None]),
+        *(matrix(key, values[:, None]) for key, values in zip(_PLACE, place, strict=True) if is_placed(camera)),
         *([] if rms is None else [f"avg_reprojection_error: {rms:.6e}"]),
     ]
     write_bytes(path, "\n".join([*lines, ""]).encode())

@@ -1,5 +1,7 @@
 """A camera for OpenCV, which is quicker than JAX on a handful of points."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -7,6 +9,9 @@ from jaxsar.optics.camera import Camera
 from jaxsar.vision.opencv import cv2
 
 Pixels = Float[np.ndarray, "*batch 2"]
+# OpenCV's usual five rounds leave a tenth of a pixel, and many pixels in a fisheye. Only OpenCV 4 has a second name.
+_ROUNDS = (cv2.TERM_CRITERIA_COUNT + cv2.TERM_CRITERIA_EPS, 100, 1e-3)
+_undistort: Any = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
 
 
 class Lens:
@@ -29,9 +34,9 @@ class Lens:
         if self._is_ideal:
             return pixels
         flat = np.asarray(pixels, float).reshape(-1, 1, 2)
-        guess = cv2.undistortPoints(flat, self.matrix, self.distortion, P=self.matrix).reshape(pixels.shape)
-        # OpenCV stops after five rounds, which can leave a tenth of a pixel.
-        return guess + pixels - self.distorted(guess)
+        return _undistort(flat, self.matrix, self.distortion, R=None, P=self.matrix, criteria=_ROUNDS).reshape(
+            pixels.shape
+        )
 
     def misfit(self, flat_points: Float[np.ndarray, "points 3"], pixels: Pixels) -> tuple[float, float]:
         """Of the best pose: the RMS reprojection error, and the cosine of the tilt from the line of sight."""
