@@ -113,6 +113,10 @@ from .poses.tracker import PoseTracker as PoseTracker
 from .projection.opengl import Renderer as Renderer
 from .projection.screen import Screen as Screen
 from .projection.textures import Texture as Texture
+from .reconstruction.shape_filter import ImagePoints as ImagePoints
+from .reconstruction.shape_filter import ShapeBelief as ShapeBelief
+from .reconstruction.shape_filter import ShapeFilter as ShapeFilter
+from .reconstruction.sheet import Sheet as Sheet
 from .scoring.scores import Score as Score
 from .scoring.scores import estimate_errors as estimate_errors
 from .sweeps.runner import run_sweep as run_sweep

@@ -11,9 +11,9 @@ import jaxsar
 
 SOURCE = Path(jaxsar.__file__).parent
 LAYERS = [
-    *("cloth", "filters", "optics", "takes", "points", "scoring", "learning", "tracking", "poses", "motion"),
-    *("fitting", "identification", "layout", "io", "vision", "live", "projection", "plots", "config", "sweeps"),
-    *("reproductions", "cli"),
+    *("cloth", "filters", "optics", "takes", "points", "scoring", "learning", "tracking", "reconstruction", "poses"),
+    *("motion", "fitting", "identification", "layout", "io", "vision", "live", "projection", "plots", "config"),
+    *("sweeps", "show", "reproductions", "cli"),
 ]
 # These trackers serve other jobs, and know no cloth.
 WITHOUT_CLOTH = {"filters", "takes", "points", "scoring", "poses", "motion"}
