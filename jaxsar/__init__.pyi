@@ -138,7 +138,11 @@ from .tracking.tracker import ClothTracker as ClothTracker
 from .tracking.unknown_forces import UnknownForces as UnknownForces
 from .vision.blobs import track_blob as track_blob
 from .vision.chessboard import calibrate_camera as calibrate_camera
+from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
+from .vision.films import reconstruct as reconstruct
 from .vision.follower import ObjectFollower as ObjectFollower
 from .vision.objects import ObjectModel as ObjectModel
+from .vision.reconstructor import Reconstruction as Reconstruction
+from .vision.reconstructor import Reconstructor as Reconstructor
 
 __version__: str

@@ -1,0 +1,80 @@
+"""Reconstruct a cloth from one video for each camera."""
+
+import heapq
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jaxsar.errors import InputError, naming
+from jaxsar.io.files import PathLike
+from jaxsar.io.video import Picture, read_video
+from jaxsar.takes.take import Take
+from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstruction, Reconstructor, require_size
+
+Moment = tuple[float, list[Picture | None]]
+_USEFUL_SHARE = 0.05
+
+
+def reconstruct(reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float] = ()) -> Take:
+    """The nodes at each frame of the first video, with NaN for those that no camera saw.
+
+    The videos may differ in rate. They start together, unless `offsets` gives the second at which each starts.
+    """
+    return as_take(reconstructor, (found for found, _ in reconstructions(reconstructor, videos, offsets)), videos)
+
+
+def reconstructions(
+    reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float] = ()
+) -> Iterator[tuple[Reconstruction, list[Picture | None]]]:
+    """For each frame of the first video, with each camera's newest picture and what was found in it."""
+    count = len(reconstructor.cameras)
+    if len(videos) != count or len(offsets) not in (0, count) or not np.isfinite(offsets).all():
+        raise InputError(f"each of the {len(videos)} videos needs one calibration, and one offset if any has one")
+    moments = _moments(videos, offsets or [0.0] * count, [camera.size for camera in reconstructor.cameras])
+    newest: list[Picture | None] = [None] * count
+    pixels = None
+    # The next pictures are decoded while these are worked on.
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, moments, None)
+        while (moment := coming.result()) is not None:
+            coming, found = pool.submit(next, moments, None), reconstructor.see(*moment)
+            pixels = np.array(found.pixels if pixels is None else pixels)
+            for camera, picture in enumerate(moment[1]):
+                if picture is not None:
+                    newest[camera], pixels[camera] = picture, found.pixels[camera]
+            if moment[1][0] is not None:
+                yield found._replace(pixels=pixels), list(newest)
+
+
+def as_take(reconstructor: Reconstructor, found: Iterable[Reconstruction], videos: Sequence[PathLike]) -> Take:
+    """It refuses videos that never show the cloth, and warns of those that seldom do."""
+    times, positions, shown = [], [], np.zeros(len(videos))
+    for each in found:
+        times.append(each.time)
+        positions.append(each.markers)
+        shown += np.isfinite(each.pixels).any(axis=(1, 2))
+    if not shown.any():
+        raise InputError(f"no cloth was found in {', '.join(map(str, videos))}: {reconstructor.refusal}")
+    for video in itertools.compress(videos, shown < _USEFUL_SHARE * shown.max()):
+        warnings.warn(f"the cloth was hardly found in {video}. Check the order of the calibrations.", stacklevel=2)
+    return Take(np.array(times), np.array(positions), reconstructor.sheet.names, str(videos[0]))
+
+
+def _moments(videos: Sequence[PathLike], offsets: Sequence[float], sizes: list[tuple[int, int]]) -> Iterator[Moment]:
+    def frames(camera: int) -> Iterator[tuple[float, int, Picture]]:
+        for time, picture in read_video(videos[camera], grey=True):
+            with naming(videos[camera]):
+                require_size(picture, sizes[camera])
+            yield time + offsets[camera], camera, picture
+
+    since, pictures = -np.inf, list[Picture | None]()
+    for time, camera, picture in heapq.merge(*map(frames, range(len(videos))), key=lambda frame: frame[:2]):
+        if time - since > SAME_MOMENT or pictures[camera] is not None:
+            if pictures:
+                yield since, pictures
+            since, pictures = time, list[Picture | None]([None] * len(videos))
+        since, pictures[camera] = time if camera == 0 else since, picture
+    yield since, pictures
