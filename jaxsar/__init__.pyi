@@ -142,6 +142,7 @@ from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.follower import ObjectFollower as ObjectFollower
 from .vision.objects import ObjectModel as ObjectModel
+from .vision.print_reconstructor import PrintReconstructor as PrintReconstructor
 from .vision.reconstructor import Reconstruction as Reconstruction
 from .vision.reconstructor import Reconstructor as Reconstructor
 

@@ -1,0 +1,169 @@
+"""The shape of a cloth that carries a print, from the print's own features.
+
+Each picture is unbent by the predicted shape and then compared with the flat first view, so errors do not add up.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsar.cloth.surface import sheet_uv
+from jaxsar.errors import InputError
+from jaxsar.optics.camera import Camera
+from jaxsar.reconstruction.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.reconstruction.sheet import Nodes, Sheet
+from jaxsar.vision.dots import Grey, as_grey
+from jaxsar.vision.opencv import cv2
+from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size
+
+_FEATURES, _MIN_FEATURES, _MAX_SIDE, _MIN_SIDE = 320, 25, 720, 60
+_WINDOW, _LEVELS, _MIN_LIKENESS, _MAX_MISS, _MIN_SEEN = 15, 3, 0.6, 2.5, 0.2
+_WARP_GRID, _MAX_CORNER_MISS, _CLEAR_MATCH = (41, 41), 0.03, 0.75
+
+
+class PrintReconstructor(Reconstructor):
+    """The sheet's nodes are an even grid over the rectangle between the corners."""
+
+    def __init__(self, sheet: Sheet, cameras: Sequence[Camera], picture: Any, corners: Any, **settings: Any) -> None:
+        """`picture` is the first camera's view of the flat cloth. Settings are those of `ShapeFilter`.
+
+        `corners` are the pixels of its top left, top right, bottom right and bottom left there.
+        """
+        super().__init__(ShapeFilter(sheet, cameras, **{"pixel_noise": 0.4, "bend": 0.3, "rounds": 2, **settings}))
+        require_size(grey := as_grey(picture), self.cameras[0].size)
+        corners, lens = np.asarray(corners, float), self._lenses[0]
+        self._check_corners(corners)
+        ideal = lens.undistorted(corners)
+        sides = np.linalg.norm(ideal - np.roll(ideal, -1, axis=0), axis=1).reshape(2, 2).max(axis=0)
+        scale = min((sides / sheet.size).max(), _MAX_SIDE / max(sheet.size))
+        self._size = np.maximum(np.multiply(sheet.size, scale), _MIN_SIDE).astype(int)
+        square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
+        homography = cv2.getPerspectiveTransform(square, ideal.astype(np.float32))
+        places = lens.distorted(cv2.perspectiveTransform(sheet_uv(_WARP_GRID)[None], homography)[0])
+        flat_view, self._warp_weights = self._unbent(grey, self._map(places)), sheet.weights(sheet_uv(_WARP_GRID))
+        self._template, inside = _evened(flat_view), np.zeros_like(flat_view)
+        inside[_WINDOW // 2 : -_WINDOW // 2, _WINDOW // 2 : -_WINDOW // 2] = 1
+        gap = 0.6 * (self._size.prod() / _FEATURES) ** 0.5
+        features = cv2.goodFeaturesToTrack(self._template, _FEATURES, 0.1, gap, mask=inside, blockSize=7)
+        if features is None or len(features) < _MIN_FEATURES or self._template.std() < 8:
+            raise InputError("the cloth between the corners is too plain to follow; use a busier print, or dots")
+        self._features = features.reshape(-1, 2)
+        self._weights = sheet.weights(self._uv(self._features)).astype(np.float32)
+        self._sift = cv2.SIFT.create(3000)
+        keypoints, self._descriptors = self._sift.detectAndCompute(flat_view, None)
+        self._key_uv = self._uv(np.reshape([each.pt for each in keypoints], (-1, 2)))
+        self.refusal = "the print is not in view as it was in the first picture"
+
+    def _check_corners(self, corners: np.ndarray) -> None:
+        size = self.cameras[0].size
+        if corners.shape != (4, 2) or not ((corners >= -1) & (corners <= size)).all():
+            raise InputError("the corners must be four pixels within the picture of {}x{}".format(*size))
+        sides = (np.roll(corners, -1, axis=0) - corners) @ [1, 1j]
+        if not (np.imag(np.roll(sides, -1) * sides.conj()) > 0).all():
+            raise InputError("the corners must go round clockwise: top left, top right, bottom right, bottom left")
+        flat = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]) * [*self.sheet.size, 0]
+        if self._lenses[0].misfit(flat, corners)[0] > _MAX_CORNER_MISS * np.abs(sides).mean():
+            raise InputError("no flat rectangle of {:g}x{:g} m has those corners; check both".format(*self.sheet.size))
+
+    def _uv(self, in_template: np.ndarray) -> Float[np.ndarray, "points 2"]:
+        return in_template / (self._size - 1)
+
+    def _map(self, places: Float[np.ndarray, "vertices 2"]) -> Float[np.ndarray, "height width 2"]:
+        """The picture's pixel for each of the template's, from those of a coarse grid."""
+        coarse = places.reshape(*_WARP_GRID, 2).astype(np.float32)
+        down, across = (
+            np.maximum(1 - np.abs(np.linspace(0, few - 1, many)[:, None] - np.arange(few)), 0).astype(np.float32)
+            for few, many in zip(_WARP_GRID, self._size[::-1], strict=True)
+        )
+        return np.stack([down @ coarse[..., axis] @ across.T for axis in (0, 1)], axis=-1)
+
+    def _unbent(self, grey: Grey, pixels: np.ndarray) -> Grey:
+        return cv2.remap(grey, pixels[..., 0], pixels[..., 1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+    def _nothing(self) -> ImagePoints:
+        return ImagePoints(np.full((len(self.cameras), len(self._features), 2), np.nan, np.float32), self._weights)
+
+    def _nodes_shown(self, pixels: np.ndarray) -> np.ndarray:
+        """No node is seen itself, so all count while the print is followed."""
+        return np.outer(np.isfinite(pixels).any(axis=(1, 2)), np.ones(self.sheet.node_count, bool))
+
+    def _measure(self, pictures: Pictures, belief: ShapeBelief) -> tuple[ImagePoints, bool]:
+        return self._near(pictures, np.asarray(belief.positions).T), False
+
+    def _near(self, pictures: Pictures, shape: Nodes) -> ImagePoints:
+        seen = np.array(self._nothing().pixels)
+        for camera, grey in enumerate(pictures):
+            if grey is not None:
+                pixels = self._map(self._lenses[camera].project(self._local(camera, self._warp_weights @ shape)))
+                seen[camera] = self._matched(_evened(self._unbent(grey, pixels)), pixels)
+        return ImagePoints(seen, self._weights)
+
+    def _matched(self, unbent: Grey, pixels: np.ndarray) -> Float[np.ndarray, "features 2"]:
+        """A feature has to look as it did. Where the coarse search strays, one from the prediction itself may not."""
+        best, likeness = self._features.copy(), np.zeros(len(self._features))
+        for levels in (0, _LEVELS):
+            if len(rest := np.flatnonzero(likeness < (1 + _MIN_LIKENESS) / 2)):
+                start, search = self._features[rest], dict[str, Any](winSize=(_WINDOW, _WINDOW), maxLevel=levels)
+                moved = cv2.calcOpticalFlowPyrLK(self._template, unbent, start, start.copy(), **search)[0]
+                alike = (_patches(self._template, start) * _patches(unbent, moved)).sum(axis=1)
+                better = alike > likeness[rest]
+                best[rest[better]], likeness[rest[better]] = moved[better], alike[better]
+        found = _sampled(pixels, best[:, None])[:, 0]
+        within = ((best >= 0) & (best <= self._size - 1)).all(axis=1)
+        return np.where((within & (likeness > _MIN_LIKENESS))[:, None], found, np.nan)
+
+    def _find(self, pictures: Pictures) -> ImagePoints | None:
+        """Keypoints that look the same at any size and angle give a rough shape, from which the features are found."""
+        for camera, grey in enumerate(pictures):
+            if grey is not None and (rough := self._recognised(camera, grey)) is not None:
+                seen = self._near(pictures, np.asarray(self._reshaped(rough, None)[0].positions).T)
+                if np.isfinite(seen.pixels[..., 0]).sum(axis=1).max() >= self._least:
+                    return seen
+        return None
+
+    def _recognised(self, camera: int, grey: Grey) -> ImagePoints | None:
+        keypoints, descriptors = self._sift.detectAndCompute(grey, None)
+        if min(len(keypoints), len(self._key_uv)) < _MIN_FEATURES:
+            return None
+        pairs = cv2.BFMatcher().knnMatch(self._descriptors, descriptors, k=2)
+        clear = [first for first, second in pairs if first.distance < _CLEAR_MATCH * second.distance]
+        if len(clear) < _MIN_FEATURES // 2:
+            return None
+        uv, pixels = self._key_uv[[m.queryIdx for m in clear]], np.array([keypoints[m.trainIdx].pt for m in clear])
+        # A bent sheet is only roughly a plane.
+        agree = cv2.findHomography(uv, pixels, cv2.RANSAC, 0.08 * float(self._size.max()))[1]
+        if agree is None or agree.sum() < _MIN_FEATURES // 2:
+            return None
+        kept = np.resize(np.random.default_rng(0).permutation(np.flatnonzero(agree)), len(self._features))
+        seen = np.array(self._nothing().pixels)
+        seen[camera, : agree.sum()] = pixels[kept][: agree.sum()]
+        return ImagePoints(seen, self.sheet.weights(uv[kept]).astype(np.float32))
+
+    @property
+    def _least(self) -> float:
+        return max(_MIN_SEEN * len(self._features), _MIN_FEATURES / 2)
+
+    def _accept(self, seen: ImagePoints, fit: ShapeFit) -> np.ndarray | None:
+        sound = np.asarray(fit.misses) < _MAX_MISS
+        return np.where(sound[..., None], seen.pixels, np.nan) if sound.any(axis=0).sum() >= self._least else None
+
+
+def _evened(grey: Grey) -> Grey:
+    """With the same local mean and contrast everywhere, so that a change of light is no change."""
+    values = cv2.GaussianBlur(grey.astype(np.float32), (0, 0), 0.8)
+    detail = values - cv2.blur(values, (_WINDOW, _WINDOW))
+    return (128 + 50 * detail / np.sqrt(cv2.blur(detail**2, (_WINDOW, _WINDOW)) + 25)).clip(0, 255).astype(np.uint8)
+
+
+def _sampled(values: np.ndarray, places: Float[np.ndarray, "rows columns 2"]) -> np.ndarray:
+    x, y = np.moveaxis(places, -1, 0).astype(np.float32)
+    return cv2.remap(values, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _patches(grey: Grey, centres: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "points pixels"]:
+    """Of zero mean and unit length."""
+    patches = _sampled(grey, centres[:, None] + (sheet_uv((_WINDOW, _WINDOW)) - 0.5) * (_WINDOW - 1)).astype(np.float32)
+    patches -= patches.mean(axis=1, keepdims=True)
+    return patches / (np.linalg.norm(patches, axis=1, keepdims=True) + 1e-6)
