@@ -63,6 +63,7 @@ def pose(
     from jaxsar.io.images import write_image
     from jaxsar.io.obj_file import read_obj
     from jaxsar.io.video import VideoFrame, check_video_name, write_video
+    from jaxsar.live.camera_feed import filmed_by, is_number
     from jaxsar.plots.overlay import Overlay
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
@@ -79,7 +80,8 @@ def pose(
         if overlay.suffix.lower() not in _STILLS:
             check_video_name(overlay)
     lens = jaxsar.load_camera(camera) if camera else None
-    frames = read_footage(sources, frame_rate, lens.size if lens else None)
+    is_camera = len(sources) == 1 and is_number(sources[0])
+    frames = filmed_by(sources[0], lens and lens.size) if is_camera else read_footage(sources, frame_rate)
     first = next(frames)
     lens = _camera_for(first, lens, camera)
     note("Compiling")
