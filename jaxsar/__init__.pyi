@@ -87,6 +87,8 @@ from .layout.discovery import find_layout as find_layout
 from .layout.unrehearsed import unrehearsed_tracker as unrehearsed_tracker
 from .learning.learner import Learner as Learner
 from .live.camera_feed import CameraFeed as CameraFeed
+from .live.camera_source import CameraSource as CameraSource
+from .live.film_recorder import FilmRecorder as FilmRecorder
 from .live.natnet_source import NatNetSource as NatNetSource
 from .live.osc import OscSender as OscSender
 from .live.recorder import Recorder as Recorder
