@@ -1,6 +1,8 @@
 """`jaxsar motion`."""
 
 import enum
+import math
+import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,7 +30,7 @@ class Kind(enum.StrEnum):
 
 def motion(
     source: Annotated[
-        Path, Argument(metavar="VIDEO|TABLE", help="From a camera that stands still, or times and positions.")
+        Path, Argument(metavar="VIDEO|DIR|TABLE", help="From a camera that stands still, or times and positions.")
     ],
     kind: Annotated[Kind, Option(case_sensitive=False, help="What moves.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="For motion.png and estimates.csv.")] = None,
@@ -48,7 +50,9 @@ def motion(
     """Measure gravity from a falling object, or the frequency and damping of an oscillator, and forecast."""
     positive(scale=scale, mass=mass, frame_rate=frame_rate)
     refuse_given(f"is not for --kind {kind}", **({"mass": mass} if kind == Kind.fall else {"floor": floor}))
-    is_table = source.suffix.lower() in _TABLES or _is_text(source)
+    is_table = not source.is_dir() and (source.suffix.lower() in _TABLES or _is_table(source))
+    if source.is_dir() and frame_rate is None:
+        raise InputError(f"the pictures in {source} have no times; give --frame-rate")
     refuse_given(
         f"is not for {source}", **({"through": through, "frame_rate": frame_rate} if is_table else {"columns": columns})
     )
@@ -74,6 +78,8 @@ def motion(
         else:
             found = jaxsar.estimate_oscillation(times, _along_the_swing(places))
             until = _print_oscillation(found, mass)
+    verdict = "a poor fit" if found.fit.is_poor else "a good fit"
+    print(f"The model misses the positions by {100 * found.fit.misfit:.2g} % of the motion's size, which is {verdict}.")
     if out:
         from jaxsar.plots.motion import plot_motion
 
@@ -82,9 +88,9 @@ def motion(
         note(f"Wrote motion.png and estimates.csv to {out}")
 
 
-def _is_text(source: Path) -> bool:
+def _is_table(source: Path) -> bool:
     with readable(source, 1 << 62).open("rb") as stream:
-        return b"\0" not in stream.read(4096)
+        return b"\0" not in stream.read(4096) or zipfile.is_zipfile(stream)
 
 
 def _table(source: Path, columns: str | None) -> tuple[Any, Any]:
@@ -105,9 +111,9 @@ def _table(source: Path, columns: str | None) -> tuple[Any, Any]:
 
 
 def _shrinkage(source: Path) -> float:
-    from jaxsar.io.video import read_video
+    from jaxsar.io.footage import read_footage
 
-    small, whole = (len(next(read_video(source, max_width=width)).picture) for width in (_WIDTH, None))
+    small, whole = (len(next(read_footage([source], max_width=width)).picture) for width in (_WIDTH, None))
     return small / whole
 
 
@@ -115,15 +121,16 @@ def _tracked(source: Path, shrunk: float, through: str | None, frame_rate: float
     import numpy as np
 
     import jaxsar
+    from jaxsar.io.footage import read_footage
 
     try:
         x, y = (shrunk * float(part) for part in (through or "0,0").split(","))
     except ValueError:
         raise InputError(f"--through takes a pixel, such as 320,240, not {through!r}") from None
     with naming(source):
-        blob = jaxsar.track_blob(lambda: jaxsar.read_video(source, max_width=_WIDTH), (x, y) if through else None)
+        blob = jaxsar.track_blob(lambda: read_footage([source], frame_rate, _WIDTH), (x, y) if through else None)
     note(f"Followed an object through {np.isfinite(blob.pixels[:, 0]).sum()} of {len(blob.times)} frames")
-    return blob._replace(times=np.arange(len(blob.times)) / frame_rate) if frame_rate else blob
+    return blob
 
 
 def _along_the_swing(places: Any) -> Any:
@@ -141,12 +148,20 @@ def _line(name: str, estimate: "Estimate", unit: str = "") -> None:
 
 
 def _print_fall(fall: "Fall", unit: str, floor: float) -> float:
+    from jaxsar.cloth.forces import GRAVITY
+
     print(f"In flight from {fall.height.times[0]:.3f} to {fall.height.times[-1]:.3f} s. At the end:")
-    for name, history in (("height", fall.height), ("x", fall.across)):
-        if history:
-            _line(name, history.final(lambda state: state[0]), unit)
-            _line(f"{name} velocity", history.final(lambda state: state[1]), f"{unit}/s")
+    titles = [("height", unit), ("height velocity", f"{unit}/s"), ("x", unit), ("x velocity", f"{unit}/s")]
+    for (title, shown), estimate in zip(titles, fall.final_state(), strict=False):
+        _line(title, estimate, shown)
     _line("gravity", fall.gravity, f"{unit}/s^2")
+    if speed := fall.terminal_speed:
+        _line("terminal speed", speed, f"{unit}/s")
+    if unit == "m" and abs(fall.gravity.value - GRAVITY) > max(3 * fall.gravity.doubt, 0.03 * GRAVITY):
+        note(
+            f"Warning: gravity on Earth is {GRAVITY} m/s^2, so there is an error that the doubts do not cover. Check "
+            "--scale and --frame-rate, and that the camera looked square on."
+        )
     when, where = fall.landing(floor)
     if when.doubt >= 0:
         _line("lands at time", when, "s")
@@ -163,6 +178,8 @@ def _print_oscillation(swing: "Oscillation", mass: float | None) -> float:
     _line("natural frequency", swing.natural_frequency, "rad/s")
     _line("damping ratio", swing.damping_ratio)
     _line("decay rate", swing.decay_rate, "/s")
+    if angle := swing.widest_angle:
+        _line("widest angle", angle._make(map(math.degrees, angle)), "degrees, if it is a pendulum")
     if mass:
         _line("spring constant", swing.spring_constant(mass), "N/m")
     if (end := swing.dies_down()).doubt >= 0:

@@ -9,47 +9,91 @@ from jaxsar.errors import InputError
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.kalman import Kalman
 from jaxsar.motion.filtering import MIN_SAMPLES, Estimate, FilterRun, Series, checked_series, filter_series, noise_of
+from jaxsar.motion.flight_law import FlightLaw
 from jaxsar.motion.models import Flight
+from jaxsar.motion.series_fit import SeriesFit, fit_series
 from jaxsar.numerics import as_floats
 
-_CANDIDATE_ENDS = 48
+_CANDIDATE_ENDS, _EXTENSIONS = 48, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Fall:
     height: FilterRun
-    across: FilterRun | None = None
+    across: FilterRun | None
+    fit: SeriesFit
+    """Of `law` to the whole flight."""
+    law: FlightLaw
 
     def __repr__(self) -> str:
         return "Fall(gravity {:.4g} +/- {:.2g})".format(*self.gravity)
 
     @property
     def gravity(self) -> Estimate:
-        return self.height.final(lambda state: -state[2])
+        return self.fit.estimate(self.law.gravity)
+
+    @property
+    def terminal_speed(self) -> Estimate | None:
+        """None if no drag can be told."""
+        drag = self.fit.estimate(lambda at: at[-1])
+        return self.fit.estimate(self.law.terminal_speed) if self.law.has_drag and drag.value > 2 * drag.doubt else None
+
+    def final_state(self) -> list[Estimate]:
+        """The last height and its velocity, and then the same across."""
+        end, count = self.height.times[-1:], 2 * len(self.law.origin)
+        return [self.fit.estimate(lambda at, k=k: self.law.states(at, end).ravel()[k]) for k in range(count)]
 
     def landing(self, floor: float) -> tuple[Estimate, Estimate | None]:
         """When it comes down to that height, and where. NaN if it never does."""
-
-        def seconds(state: np.ndarray) -> float:
-            square = state[1] ** 2 - 2 * state[2] * (state[0] - floor)
-            return (-state[1] - square**0.5) / state[2] if square >= 0 and state[2] < 0 else np.nan
-
-        wait = self.height.final(seconds)
-        when = wait._replace(value=wait.value + self.height.times[-1])
-        if self.across is None:
-            return when, None
-        place = self.across.final(lambda state: state @ [1, wait.value, wait.value**2 / 2])
-        return when, place._replace(doubt=float(np.hypot(place.doubt, self.across.means[-1, 1] * wait.doubt)))
+        when, where = (self.fit.estimate(lambda at, k=k: self.law.landing(at, floor)[k]) for k in (0, -1))
+        return when, None if self.across is None else where
 
 
 def estimate_fall(times: Any, heights: Any, across: Any = None, *, find_flight: bool = True) -> Fall:
-    """By a Kalman filter on each axis. With `find_flight`, what comes before a throw or after a bounce is left out."""
+    """By least squares on the whole flight, with air drag where that shows. A Kalman filter follows each axis too.
+
+    With `find_flight`, what comes before a throw or after a bounce is left out. It warns if the rest is no free flight.
+    """
     times, heights = checked_series(times, heights)
-    seen = np.isfinite(heights) & (True if across is None else np.isfinite(across))
-    frames = np.flatnonzero(seen)[_flight(times[seen], heights[seen]) if find_flight else slice(None)]
-    return Fall(
-        *(_flown(times[frames], np.asarray(axis, float)[frames]) for axis in (heights, across) if axis is not None)
+    places = np.array([heights] if across is None else [heights, checked_series(times, across)[1]])
+    seen = np.isfinite(places).all(axis=0)
+    times, places = checked_series(times[seen], heights[seen])[0], places[:, seen]
+    flight = _with_dragged_ends(times, places, _flight(times, places[0])) if find_flight else slice(None)
+    fit, law = _fit_whole(times[flight], places[:, flight])
+    fit.warn_if_poor("a free flight", "give the start and the end of the flight, and film it square on")
+    height, *others = (_flown(times[flight], axis[flight]) for axis in places)
+    return Fall(height, others[0] if others else None, fit, law)
+
+
+def _with_dragged_ends(times: Series, places: np.ndarray, flight: slice) -> slice:
+    """Under drag only a part of the flight passes for a parabola. It grows for as long as drag explains the rest."""
+    fit, law = _fit_whole(times[flight], places[:, flight])
+    tolerated = 3 * max(fit.misfit * law.size, noise_of(places[0]))
+    for backwards in (True, False):
+        step = flight.start if backwards else len(times) - flight.stop
+        for _ in range(_EXTENSIONS):
+            if not (step := min(step, flight.start if backwards else len(times) - flight.stop)):
+                break
+            longer = slice(flight.start - step * backwards, flight.stop + step * (not backwards))
+            fit, law = _fit_whole(times[longer], places[:, longer])
+            added = fit.misses[:, :step] if backwards else fit.misses[:, -step:]
+            if law.has_drag and np.abs(added).max() * law.size < tolerated and 2 * fit.misfit * law.size < tolerated:
+                flight = longer
+            else:
+                step //= 2
+    return flight
+
+
+def _fit_whole(times: Series, places: np.ndarray) -> tuple[SeriesFit, FlightLaw]:
+    law = FlightLaw(times[0], float(np.ptp(times)), places[:, 0], max(float(np.ptp(places, axis=1).max()), 1e-9), False)
+    parabola = fit_series(lambda at: law.misses(at, times, places), np.zeros(3 * len(places)))
+    dragged, lows = law._replace(has_drag=True), np.r_[np.full(3 * len(places), -np.inf), 0]
+    fit = fit_series(
+        lambda at: dragged.misses(at, times, places), np.r_[parabola.parameters, 0.05], bounds=(lows, np.inf)
     )
+    # Where the misses are not noise, drag cannot be ruled out, and leaving it out would make gravity look too sure.
+    shows = fit.beats(parabola) or (parabola.is_smooth and fit.parameters[-1] > 1e-3)
+    return (fit, dragged) if shows and dragged.gravity(fit.parameters) > 0 else (parabola, law)
 
 
 def _flown(times: Series, values: Series) -> FilterRun:

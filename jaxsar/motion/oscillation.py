@@ -1,5 +1,6 @@
 """Measure an oscillator's parameters, and forecast when it dies down."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,54 +11,70 @@ from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.motion.filtering import Estimate, FilterRun, Series, checked_series, filter_series, noise_of
 from jaxsar.motion.models import Oscillator
+from jaxsar.motion.series_fit import Parameters, SeriesFit, fit_series
+from jaxsar.motion.swing_law import MODULI, SwingLaw
 from jaxsar.numerics import as_floats, require_positive
 
-_MAX_PHASE_STEP = 0.25
+_MAX_PHASE_STEP, _SEARCHED_SAMPLES = 0.25, 5000
 
 
 @dataclass(frozen=True, eq=False)
 class Oscillation:
     history: FilterRun
+    fit: SeriesFit
+    """Of `law` to the whole series, in the units of `unit_time` seconds and of half the widest swing."""
+    law: SwingLaw
+    unit_time: float
 
     def __repr__(self) -> str:
         return f"Oscillation(period {self.period.value:.5g} s, damping ratio {self.damping_ratio.value:.3g})"
 
     @property
     def natural_frequency(self) -> Estimate:
-        """In rad/s."""
-        return self.history.final(lambda state: state[2])
+        """In rad/s, for small swings."""
+        return self.fit.estimate(lambda at: at[2] / self.unit_time)
 
     @property
     def damping_ratio(self) -> Estimate:
-        return self.history.final(lambda state: state[3])
+        return self.fit.estimate(lambda at: at[3])
 
     @property
     def period(self) -> Estimate:
-        return self.history.final(lambda state: 2 * np.pi / (state[2] * np.sqrt(max(1 - state[3] ** 2, 1e-12))))
+        """The mean over the series."""
+        span = np.ptp(self.history.times, keepdims=True)
+        return self.fit.estimate(lambda at: 2 * np.pi * span[0] / self.law.phases(at, span / self.unit_time)[0])
 
     @property
     def decay_rate(self) -> Estimate:
-        return self.history.final(lambda state: state[2] * state[3])
+        return self.fit.estimate(lambda at: at[2] * at[3] / self.unit_time)
+
+    @property
+    def widest_angle(self) -> Estimate | None:
+        """In radians, if it swings as a pendulum does and wide enough to tell."""
+        return None if self.law.shows == "harmonic" else self.fit.estimate(lambda at: 2 * np.arcsin(abs(at[5]) ** 0.5))
 
     def spring_constant(self, mass: float) -> Estimate:
         require_positive("the mass", mass)
-        return self.history.final(lambda state: mass * state[2] ** 2)
+        return self.fit.estimate(lambda at: mass * (at[2] / self.unit_time) ** 2)
 
     def dies_down(self, share: float = 0.05) -> Estimate:
         """When the swing is that share of the widest. Infinite if no damping can be told."""
-        if self.decay_rate.value < 2 * self.decay_rate.doubt:
+        if self.decay_rate.value < 2 * self.decay_rate.doubt + 1e-12:
             return Estimate(np.inf, np.nan)
-        widest = np.nanmax(np.abs(self.history.measured - self.history.means[-1, 4]))
 
-        def moment(state: np.ndarray) -> float:
-            swing = np.hypot(state[0] - state[4], state[1] / state[2])
-            return self.history.times[-1] + np.log(swing / (share * widest)) / (state[2] * state[3])
+        def moment(at: Parameters) -> float:
+            moments = np.linspace(0, 2 * np.abs(np.log(share)) / (at[2] * at[3]), 200)
+            fallen = -np.log(self.law.envelope(at, moments) / self.law.envelope(at, moments[:1]))
+            return self.history.times[0] + self.unit_time * np.interp(-np.log(share), fallen, moments)
 
-        return self.history.final(moment)
+        return self.fit.estimate(moment)
 
 
 def estimate_oscillation(times: Any, positions: Any) -> Oscillation:
-    """By an EKF with the parameters in its state. It starts from the spectrum's peak, and the likelihood picks Q."""
+    """By an EKF with the parameters in its state, and then by least squares on the whole series.
+
+    It warns if the motion is not that of a damped spring or pendulum.
+    """
     times, positions = checked_series(times, positions)
     seen = np.isfinite(positions)
     rest, size = float(np.mean(positions[seen])), float(np.ptp(positions[seen])) / 2
@@ -93,7 +110,40 @@ def estimate_oscillation(times: Any, positions: Any) -> Oscillation:
         raise InputError(
             "the filter could not follow this as an oscillation; give the start and the end of a clean stretch"
         )
-    return Oscillation(history)
+    moments, values = frequency * (times[seen] - times[0]), (positions[seen] - rest) / size
+    filtered = history.means[-1, 2:4] / (frequency, 1)
+    fit, law = _fit_whole(moments, values, filtered)
+    if fit.is_poor:
+        # The filter allows for pushes on the way, so its disagreement is a second measure of the doubt.
+        apart = np.zeros(len(fit.parameters))
+        apart[2:4] = filtered - fit.parameters[2:4]
+        fit = fit._replace(covariance=fit.covariance + np.diag(apart**2))
+    fit.warn_if_poor(
+        "a damped spring or pendulum", "give the start and the end of a stretch in which nothing pushes it"
+    )
+    return Oscillation(history, fit, law, 1 / frequency)
+
+
+def _fit_whole(moments: Series, values: Series, filtered: np.ndarray) -> tuple[SeriesFit, SwingLaw]:
+    def fitted(law: SwingLaw, start: Any, stride: int, **options: Any) -> SeriesFit:
+        chosen = np.sort(np.random.default_rng(0).permutation(len(values))[::stride])
+        return fit_series(lambda at: (law.positions(at, moments[chosen]) - values[chosen])[None] / 2, start, **options)
+
+    def start_at(frequency: float, damping: float) -> list[float]:
+        waves = np.exp((1j - np.clip(damping, 0, 0.9)) * frequency * moments)
+        real, imaginary, rest = np.linalg.lstsq(np.c_[waves.real, -waves.imag, np.ones(len(waves))], values)[0]
+        return [np.hypot(real, imaginary), np.arctan2(imaginary, real), frequency, np.clip(damping, 0, 0.9), rest]
+
+    stride, law = 1 + len(values) // _SEARCHED_SAMPLES, SwingLaw("harmonic")
+    starts = (start_at(*each) for each in ((1, 0), (1, filtered[1]), filtered))
+    best = harmonic = min((fitted(law, start, stride) for start in starts), key=lambda fit: fit.misfit)
+    bounds = {"bounds": np.c_[np.tile([[-np.inf], [np.inf]], 5), MODULI]}
+    for wide, modulus in itertools.product((SwingLaw("sideways"), SwingLaw("angle")), (0.05, 0.4)):
+        start = np.r_[harmonic.parameters, modulus]
+        start[2] *= harmonic.parameters[2] * moments[-1] / wide.phases(start, moments[-1:])[0]
+        if (fit := fitted(wide, start, stride, **bounds)).beats(harmonic) and fit.misfit < best.misfit:
+            best, law = fit, wide
+    return fitted(law, best.parameters, 1, **({} if best is harmonic else bounds)), law
 
 
 def _first_swing(phases: Series, values: Series) -> np.ndarray:

@@ -27,15 +27,15 @@ def plot_motion(path: PathLike, found: Fall | Oscillation, unit: str, until: flo
     _state(panels[0], history, 0, f"position ({unit})", zoom=False)
     _state(panels[1], history, 1, f"velocity ({unit}/s)", differences=1)
     if isinstance(found, Fall):
-        panels[0].plot(
-            times[-1] + ahead, np.polyval(last[::-1] / [2, 1, 1], ahead), "--", color=LATE_COLOUR, label="forecast"
-        )
+        heights = found.law.states(found.fit.parameters, times[-1] + ahead)[0, 0]
+        panels[0].plot(times[-1] + ahead, heights, "--", color=LATE_COLOUR, label="forecast")
         _state(panels[2], history, 2, f"acceleration ({unit}/s²)", differences=2)
         names = ["position", "velocity", "acceleration"]
         panels[3].semilogy(times, history.deviations, label=names)
         panels[3].set_ylabel("standard deviation")
     else:
-        swing = np.hypot(last[0] - last[4], last[1] / last[2]) * np.exp(-last[2] * last[3] * ahead)
+        shares = found.law.envelope(found.fit.parameters, (np.ptp(times) + ahead) / found.unit_time)
+        swing = shares * (np.nanmax(history.measured) - np.nanmin(history.measured)) / 2
         panels[0].plot(
             times[-1] + ahead, last[4] + np.outer(swing, [1, -1]), "--", color=LATE_COLOUR, label=["forecast", ""]
         )

@@ -4,7 +4,10 @@ import cv2
 import numpy as np
 import pytest
 from helpers import command
+from PIL import Image
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.optimize import curve_fit
 
 import jaxsar
 from jaxsar.io.columns import read_series
@@ -49,6 +52,62 @@ def test_the_doubt_about_gravity_is_honest():
     heights = 2 - 9.81 / 2 * times**2 + random.normal(0, 0.002, (60, 100))
     values, doubts = np.transpose([jaxsar.estimate_fall(times, each, find_flight=False).gravity for each in heights])
     assert np.sqrt(np.mean(((values - 9.81) / doubts) ** 2)) == pytest.approx(1, abs=0.3)
+
+
+def test_drag_is_told_from_gravity_and_a_bounce_is_left_out():
+    times, terminal = np.arange(100) / 30, 12
+    landing = terminal / 9.81 * np.arccosh(np.exp(25 * 9.81 / terminal**2))
+    heights = np.abs(25 - terminal**2 / 9.81 * np.log(np.cosh(9.81 * times / terminal)))
+    fall = jaxsar.estimate_fall(times, heights + np.random.default_rng(0).normal(0, 0.01, 100))
+    for (value, doubt), true in ((fall.gravity, 9.81), (fall.terminal_speed, 12), (fall.landing(0)[0], landing)):
+        assert abs(value - true) < 3 * doubt < 0.02 * true
+
+
+def test_light_damping_is_as_sharp_as_least_squares_and_its_doubt_is_honest():
+    def swing(times, decay, frequency, phase, size, rest):
+        return rest + size * np.exp(-decay * times) * np.cos(frequency * times + phase)
+
+    times, true = np.arange(600) / 60, (0.01, 5, 1, 1, 0)
+    trials = swing(times, *true) + np.random.default_rng(0).normal(0, 0.03, (25, 600))
+    values, doubts = np.transpose([jaxsar.estimate_oscillation(times, each).decay_rate for each in trials])
+    np.testing.assert_allclose(values, [curve_fit(swing, times, each, true)[0][0] for each in trials], atol=1e-5)
+    assert np.sqrt(np.mean(((values - 0.01) / doubts) ** 2)) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("shown", [np.sin, np.positive])
+def test_a_wide_pendulum_gives_its_small_swing_frequency_and_its_angle(shown):
+    times = np.arange(600) / 60
+    path = solve_ivp(
+        lambda _, at: [at[1], -25 * np.sin(at[0]) - 0.1 * at[1]], (0, 10), [1.2, 0], "DOP853", times, rtol=1e-9
+    )
+    found = jaxsar.estimate_oscillation(times, shown(path.y[0]) + np.random.default_rng(0).normal(0, 0.003, 600))
+    estimates = [found.natural_frequency.value, found.decay_rate.value, found.widest_angle.value]
+    np.testing.assert_allclose(estimates, [5, 0.05, 1.2], rtol=0.01)
+
+
+def test_a_poor_fit_is_a_warning_with_wide_doubts():
+    times = np.arange(600) / 60
+    with pytest.warns(UserWarning, match="does not follow a damped spring"):
+        period = jaxsar.estimate_oscillation(times, np.cos(5 * times) + 0.5 * np.cos(6 * times)).period
+    assert period.doubt > 0.01 * period.value
+    with pytest.warns(UserWarning, match="does not follow a free flight"):
+        jaxsar.estimate_fall(times[:100], np.abs(2 - 4.9 * times[:100] ** 2), find_flight=False)
+
+
+def test_a_folder_of_frames_needs_its_rate_and_a_wrong_one_is_noticed(tmp_path, capsys):
+    for frame in range(24):
+        picture, centre = (
+            np.zeros((240, 160), np.uint8),
+            (640 + 40 * frame, round(320 + 1600 * 4.905 * (frame / 40) ** 2)),
+        )
+        Image.fromarray(cv2.circle(picture, centre, 80, 255, -1, cv2.LINE_AA, 4)).save(tmp_path / f"{frame}.png")
+    line = ("motion", tmp_path, "--kind", "fall", "--scale", 100)
+    assert command(*line) == 1
+    assert command(*line, "--frame-rate", 40) == 0
+    printed = capsys.readouterr()
+    assert (figure(printed.out, "gravity"), "Warning" in printed.err) == (pytest.approx(9.81, rel=0.02), False)
+    assert command(*line, "--frame-rate", 30) == 0
+    assert "gravity on Earth" in capsys.readouterr().err
 
 
 def test_an_oscillators_parameters_are_recovered_from_a_spreadsheet(tmp_path, capsys):
