@@ -140,7 +140,11 @@ from .tracking.results import TrackerState as TrackerState
 from .tracking.tracker import ClothTracker as ClothTracker
 from .tracking.unknown_forces import UnknownForces as UnknownForces
 from .vision.blobs import track_blob as track_blob
-from .vision.chessboard import calibrate_camera as calibrate_camera
+from .vision.boards import CharucoBoard as CharucoBoard
+from .vision.boards import Chessboard as Chessboard
+from .vision.boards import DotBoard as DotBoard
+from .vision.boards import place_camera as place_camera
+from .vision.calibration import calibrate_camera as calibrate_camera
 from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.follower import ObjectFollower as ObjectFollower

@@ -1,37 +1,56 @@
 """`jaxsar calibrate camera`."""
 
-import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from jaxsar.cli import boards
 from jaxsar.cli.display import note
-from jaxsar.cli.flags import positive, two_numbers
+from jaxsar.cli.flags import refuse_given
+from jaxsar.errors import InputError
 from jaxsar.io.files import check_output
 
 
 def camera(
-    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Photos of a chessboard, or a folder of them.")],
-    board: Annotated[str, Option(metavar="ACROSSxDOWN", help="Its inner corners, such as 9x6.")],
-    square: Annotated[float, Option(metavar="METRES", help="The side of one square.")],
+    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Photos of a board, or a folder of them.")],
+    board: Annotated[str, Option(metavar="ACROSSxDOWN", help="Its inner corners or its dots, such as 9x6.")],
+    square: Annotated[float, Option(metavar="METRES", help="The side of one square, or from dot to dot in a row.")],
     out: Annotated[Path, Option(metavar="CAMERA.yml", help="OpenCV's YAML.")],
+    charuco: boards.Charuco = None,
+    marker: boards.Marker = None,
+    dots: Annotated[bool, Option("--dots", help="The board is a grid of dark dots.")] = False,
+    staggered: Annotated[bool, Option("--staggered", help="Every second row of dots is shifted.")] = False,
+    fisheye: Annotated[bool, Option("--fisheye", help="For a lens that sees more than about 110 degrees.")] = False,
 ) -> None:
-    """Calibrate a camera from photos of a chessboard."""
-    corners = two_numbers("--board", board, "its inner corners, such as 9x6")
-    positive(square=square)
+    """Calibrate a camera from photos of a chessboard, a ChArUco board or a grid of dots."""
+    if dots:
+        refuse_given("is not for --dots", charuco=charuco)
+    else:
+        refuse_given("needs --dots", staggered=staggered)
+    printed = boards.board_of(board, square, charuco, marker)
 
     import jaxsar
     from jaxsar.io.images import listed_images, read_image
 
-    images = listed_images(images)
+    images, names = listed_images(images), list[str]()
     check_output(out, images)
-    found = jaxsar.calibrate_camera(map(read_image, images), corners, square)
-    for path, error in zip(images, found.errors, strict=True):
-        if math.isnan(error):
-            note(f"Warning: the board was not found in {path}.")
-        elif error > max(3 * found.rms, 1):
-            note(f"Warning: {path} is {error:.1f} px off. It may be blurred; try without it.")
+
+    def pictures() -> Iterator[Any]:
+        for path in images:
+            try:
+                picture = read_image(path)
+            except InputError as error:
+                if not path.is_file():
+                    raise
+                note(f"Warning: {error}. It is left out.")
+                continue
+            names.append(str(path))
+            yield picture
+
+    printed = jaxsar.DotBoard(printed.corners, square, staggered) if dots else printed
+    found = jaxsar.calibrate_camera(pictures(), printed, fisheye=fisheye, names=names)
     jaxsar.save_camera(out, found.camera, found.rms)
     print(f"Reprojection error over {sum(found.errors >= 0)} pictures: RMS {found.rms:.2f} px")
     print(

@@ -14,6 +14,7 @@ import typer
 
 import jaxsar
 from jaxsar.cli import (
+    boards,
     calibrate_camera,
     calibrate_projector,
     calibrate_timing,
@@ -65,6 +66,7 @@ for command in (
     calibrate_projector.projector,
     calibrate_timing.latency,
     calibrate_camera.camera,
+    boards.place,
     calibrate_timing.frame_rate,
 ):
     calibrate.command(short_help=command.__doc__)(command)
@@ -81,7 +83,7 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Track moving cloth from markers, and forecast where it will be when the projector's light lands."""
+    """Track moving cloth from markers or cameras, and forecast where it will be when the projector's light lands."""
 
 
 def run(arguments: list[str] | None = None) -> None:

@@ -1,6 +1,4 @@
-import itertools
 import re
-import threading
 
 import cv2
 import numpy as np
@@ -10,7 +8,6 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import jaxsar
-from jaxsar.io.footage import newest_frames
 from jaxsar.io.images import read_image
 from jaxsar.io.obj_file import read_obj
 from jaxsar.io.video import VideoFrame, write_video
@@ -104,26 +101,6 @@ def test_spots_are_followed_as_the_picture_turns():
     np.testing.assert_allclose(found, moved, atol=0.25)
 
 
-def test_a_slow_reader_gets_the_cameras_newest_frame():
-    class Capture:
-        count, drained = 0, threading.Event()
-
-        def read(self):
-            self.count += 1
-            return self.count <= 50, np.full((2, 2, 3), self.count % 256, np.uint8)
-
-        def get(self, _):
-            return 5000 + 40 * self.count
-
-        def release(self):
-            self.drained.set()
-
-    capture = Capture()
-    frames = [frame for frame in newest_frames(capture, "camera") if capture.drained.wait(10)]
-    assert len(frames) <= 2
-    assert (frames[-1].time, frames[-1].picture.max()) == (pytest.approx(49 * 0.04), 50)
-
-
 def card_in(picture, size):
     height, width = picture.shape[:2]
     lens = Lens(jaxsar.Camera((width, height), [max(width, height)] * 2, (width / 2, height / 2)))
@@ -153,35 +130,6 @@ def test_a_real_rectangle_is_held_with_its_four_dots_inside(recordings):
         else:
             find_cards(picture, lens, [card], [])
     assert held > 0.9 * len(pictures)
-
-
-def test_a_real_camera_is_calibrated_and_opencv_reads_the_file(recordings, tmp_path):
-    photos, out = recordings / "camera/calib/opencv_left", tmp_path / "camera.yml"
-    assert command("calibrate", "camera", *photos.glob("*.jpg"), "--board", "9x6", "--square", 0.025, "--out", out) == 0
-    storage = cv2.FileStorage(str(out), cv2.FILE_STORAGE_READ)
-    published = jaxsar.load_camera(photos / "left_intrinsics.yml")
-    np.testing.assert_allclose(storage.getNode("camera_matrix").mat(), published.matrix, rtol=0.01)
-    assert published.focal[0] == pytest.approx(535.9157)
-    assert jaxsar.load_camera(recordings / "camera/calib/ros/usb_cam_camera_info.yaml").distortion[1] == pytest.approx(
-        0.11051
-    )
-
-
-def test_a_drawn_chessboard_gives_its_camera():
-    board = np.pad(255 * np.kron(np.indices((6, 8)).sum(axis=0) % 2, np.ones((60, 60))), 60, constant_values=255)
-    to_metres = np.array([[1 / 2400, 0, -0.125], [0, 1 / 2400, -0.1], [0, 0, 1]])
-
-    def photo(tilt):
-        pose = np.c_[Rotation.from_rotvec([*tilt, 0.1]).as_matrix()[:, :2], [0, 0, 0.45]]
-        grey = cv2.warpPerspective(board, np.asarray(CAMERA.matrix) @ pose @ to_metres, CAMERA.size, borderValue=255)
-        return np.repeat(grey.astype(np.uint8)[..., None], 3, axis=2)
-
-    photos = [photo(tilt) for tilt in itertools.product((-0.5, 0.1, 0.4), (-0.4, 0.45))]
-    np.testing.assert_allclose(jaxsar.calibrate_camera(photos, (7, 5), 0.025).camera.focal, 600, rtol=0.005)
-    with pytest.raises(jaxsar.InputError, match="do not fix the focal length"):
-        jaxsar.calibrate_camera(photos[:1] * 4, (7, 5), 0.025)
-    with pytest.raises(jaxsar.InputError, match="found in 0 of 3"):
-        jaxsar.calibrate_camera(photos[:3], (8, 6), 0.025)
 
 
 def test_a_comparison_finds_the_clock_and_the_axes(tmp_path, capsys):

@@ -1,0 +1,69 @@
+"""The flags that describe a printed board, and `jaxsar calibrate place`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note
+from jaxsar.cli.flags import given, positive, refuse_given, two_numbers
+from jaxsar.errors import InputError, naming
+from jaxsar.io.files import check_output
+
+if TYPE_CHECKING:
+    from jaxsar.vision.boards import Board
+
+Corners = Annotated[str | None, Option("--board", metavar="ACROSSxDOWN", help="A board's inner corners, such as 9x6.")]
+Square = Annotated[float | None, Option(metavar="METRES", help="The side of one of its squares.")]
+Charuco = Annotated[str | None, Option(metavar="DICTIONARY", help="For a ChArUco board: its markers, such as 4x4_50.")]
+Marker = Annotated[
+    float | None, Option(metavar="METRES", help="The side of a marker. Three quarters of a square unless given.")
+]
+
+
+def board_of(corners: str | None, square: float | None, charuco: str | None, marker: float | None) -> "Board":
+    if corners is None or square is None:
+        raise InputError("describe the board with --board and --square, such as --board 9x6 --square 0.04")
+    positive(square=square, marker=marker)
+    counts = two_numbers("--board", corners, "its inner corners, such as 9x6")
+
+    from jaxsar import CharucoBoard, Chessboard
+
+    if charuco is None:
+        refuse_given("needs --charuco", marker=marker)
+        return Chessboard(counts, square)
+    return CharucoBoard(counts, square, charuco, **given(marker=marker and marker / square))
+
+
+def place(
+    source: Annotated[
+        Path, Argument(metavar="IMAGE|VIDEO|CAMERA", help="The camera's view of the board, or the camera's number.")
+    ],
+    camera: Annotated[Path, Option(metavar="CAMERA.yml", help="From jaxsar calibrate camera.")],
+    out: Annotated[Path, Option(metavar="PLACED.yml", help="The calibration with the camera's place.")],
+    board: Corners = None,
+    square: Square = None,
+    charuco: Charuco = None,
+    marker: Marker = None,
+) -> None:
+    """Place a camera in the world of a board. Leave the board where it is for the other cameras."""
+    check_output(out, [source])
+    printed = board_of(board, square, charuco, marker)
+
+    import contextlib
+    import itertools
+
+    import jaxsar
+    from jaxsar.io.footage import read_footage
+    from jaxsar.live.camera_feed import filmed_by, is_number
+
+    lens = jaxsar.load_camera(camera)
+    with contextlib.closing(filmed_by(source, lens.size) if is_number(source) else read_footage([source])) as frames:
+        # A camera needs a moment to set its exposure.
+        *_, (_, picture) = itertools.islice(frames, 30 if is_number(source) else 1)
+    with naming(source):
+        placed, rms = jaxsar.place_camera(lens, picture, printed)
+    jaxsar.save_camera(out, placed)
+    print(f"Reprojection error: RMS {rms:.2f} px")
+    print("Position: {:.3f}, {:.3f}, {:.3f} m from the board's first corner".format(*placed.position.tolist()))
+    note(f"Wrote {out}")
