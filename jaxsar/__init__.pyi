@@ -91,6 +91,7 @@ from .live.camera_source import CameraSource as CameraSource
 from .live.film_recorder import FilmRecorder as FilmRecorder
 from .live.natnet_source import NatNetSource as NatNetSource
 from .live.osc import OscSender as OscSender
+from .live.projector_loop import measure_delay as measure_delay
 from .live.recorder import Recorder as Recorder
 from .live.replay import NatNetReplay as NatNetReplay
 from .live.replay import RttrpmReplay as RttrpmReplay
@@ -148,6 +149,8 @@ from .vision.calibration import calibrate_camera as calibrate_camera
 from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.follower import ObjectFollower as ObjectFollower
+from .vision.gray_codes import board_pairs as board_pairs
+from .vision.gray_codes import gray_codes as gray_codes
 from .vision.objects import ObjectModel as ObjectModel
 from .vision.print_reconstructor import PrintReconstructor as PrintReconstructor
 from .vision.reconstructor import Reconstruction as Reconstruction

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from jaxsar.cli import streams
+from jaxsar.cli import boards, streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given, two_numbers
 from jaxsar.errors import InputError, naming
@@ -15,7 +15,6 @@ from jaxsar.io.files import check_output, check_outputs
 if TYPE_CHECKING:
     from jaxsar import Source
 
-_TITLES = ("x", "y", "z", "u", "v")
 _KEYS = "Space takes it, S skips it, Backspace goes back, Q stops"
 
 
@@ -29,34 +28,51 @@ def projector(
         bool | None, Option("--distortion/--no-distortion", help="Fit k1 and k2. Unless told, where it clearly helps.")
     ] = None,
     collect: Annotated[
-        str | None, Option(metavar="STREAM", help="First show crosses, and add to PAIRS.csv from this live stream.")
+        str | None,
+        Option(
+            metavar="STREAM|CAMERA", help="First add to PAIRS.csv: by crosses and a stream, or Gray codes and a camera."
+        ),
     ] = None,
     monitor: Annotated[int | None, Option(metavar="N", help="The projector's monitor, from 0. 0 unless given.")] = None,
     dwell: Annotated[
-        float | None, Option(metavar="SECONDS", help="Take a pair once the marker is still this long, with no key.")
+        float | None, Option(metavar="SECONDS", help="Go on when the marker or board is still this long, with no key.")
     ] = None,
     scale: streams.Scale = 1.0,
     interface: streams.Interface = None,
     multicast: streams.Multicast = None,
     natnet_version: streams.NatNetVersion = None,
+    camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="The calibration of the camera.")] = None,
+    board: boards.Corners = None,
+    square: boards.Square = None,
+    charuco: boards.Charuco = None,
+    marker: boards.Marker = None,
+    exposure: streams.Exposure = None,
+    poses: Annotated[int, Option(metavar="N", help="With --camera: at how many places to read the board.")] = 6,
 ) -> None:
     """Calibrate a projector from points in space and the pixels that light them."""
-    positive(dwell=dwell)
-    check_output(out, [pairs])
+    positive(dwell=dwell, exposure=exposure, poses=poses)
+    check_output(out, [pairs, camera])
+    if not camera:
+        refuse_given("needs --camera", board=board, square=square, charuco=charuco, marker=marker, exposure=exposure)
     check_outputs([out, pairs if collect else None])
     pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
-    if collect:
+    if collect and camera:
+        from jaxsar.cli.board_collection import collect_from_boards
+
+        printed = boards.board_of(board, square, charuco, marker)
+        pixels = collect_from_boards(collect, camera, printed, pairs, monitor or 0, pixels, poses, dwell, exposure)
+    elif collect:
         with streams.open_source(collect, multicast, natnet_version, scale=scale, interface=interface) as source:
             pixels = _collect(source, pairs, monitor or 0, pixels, dwell)
     else:
-        refuse_given("needs --collect", monitor=monitor, dwell=dwell)
+        refuse_given("needs --collect", monitor=monitor, dwell=dwell, camera=camera)
     if pixels is None:
         raise InputError("give the projector's pixels with --size, such as 1280x800")
 
     import jaxsar
-    from jaxsar.io.columns import read_columns
+    from jaxsar.io.columns import PAIR_TITLES, read_columns
 
-    table = read_columns(pairs, _TITLES)
+    table = read_columns(pairs, PAIR_TITLES)
     with naming(pairs):
         found = jaxsar.calibrate_projector(table[:, :3], table[:, 3:], pixels, distortion)
     for index in found.outliers:
@@ -75,12 +91,12 @@ def _collect(
     """The pairs are saved as they are taken, and a later sitting carries on from them."""
     import numpy as np
 
-    from jaxsar.io.columns import read_columns, write_rows
+    from jaxsar.io.columns import PAIR_TITLES, read_columns, write_rows
     from jaxsar.live.collection import CrossCollector
     from jaxsar.projection.patterns import cross
     from jaxsar.projection.window import Window
 
-    earlier = read_columns(pairs, _TITLES) if pairs.exists() else None
+    earlier = read_columns(pairs, PAIR_TITLES) if pairs.exists() else None
     if (first := source.newest(3)) is None:
         raise InputError(f"no frame came. {source.advice()}")
     with Window(monitor) as window:
@@ -104,7 +120,7 @@ def _collect(
             elif "back" in keys:
                 collector.back()
             if len(collector.pairs) != count:
-                write_rows(pairs, _TITLES, np.array(collector.pairs)) if collector.pairs else pairs.unlink()
+                write_rows(pairs, PAIR_TITLES, np.array(collector.pairs)) if collector.pairs else pairs.unlink()
     if not collector.pairs:
         raise InputError("no pair was taken")
     return size

@@ -1,10 +1,11 @@
-"""`jaxsar calibrate latency` and `frame-rate`."""
+"""`jaxsar calibrate latency`, `delay` and `frame-rate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from jaxsar.cli import streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive
 from jaxsar.errors import InputError, naming
@@ -44,6 +45,33 @@ def latency(
     print("The LED is at {:.0f},{:.0f} and the flash at {:.0f},{:.0f}".format(*np.ravel(np.multiply(found[1:], size))))
     print(f"{len(delays)} flashes at {rate:.5g} frames a second: from {delays.min():.1f} to {delays.max():.1f} ms")
     print(f"Delay: {delays.mean():.1f} ms. Use --delay {delays.mean() / 1e3:.4f}")
+
+
+def delay(
+    source: Annotated[str, Argument(metavar="CAMERA", help="The number of the camera that will track, such as 0.")],
+    camera: Annotated[Path, Option(metavar="CAMERA.yml", help="Its calibration, which gives the resolution.")],
+    monitor: Annotated[int, Option(metavar="N", help="The projector's monitor, from 0.")] = 0,
+    flashes: Annotated[int, Option(metavar="N", help="How many to time.")] = 20,
+    frame_rate: streams.FrameRate = None,
+    exposure: streams.Exposure = None,
+) -> None:
+    """Measure the whole delay of a projector and a camera, by flashing the one at the other."""
+    positive(frame_rate=frame_rate, exposure=exposure, flashes=flashes)
+
+    import jaxsar
+    from jaxsar.projection.window import Window
+
+    size = jaxsar.load_camera(camera).size
+    note("The projector is about to flash several times a second.")
+    with jaxsar.CameraFeed(source, size, frame_rate=frame_rate, exposure=exposure) as feed:
+        feed.next()
+        with Window(monitor) as window:
+            delays = 1e3 * jaxsar.measure_delay(window.show_or_stop, feed, flashes)
+    if feed.trouble:
+        note(f"Warning: {feed.trouble}.")
+    print(f"{len(delays)} flashes: from {delays.min():.1f} to {delays.max():.1f} ms")
+    doubt = f" +/- {delays.std(ddof=1) / len(delays) ** 0.5:.1f}" if len(delays) > 1 else ""
+    print(f"Delay: {delays.mean():.1f}{doubt} ms. Use --delay {delays.mean() / 1e3:.4f}")
 
 
 def frame_rate(

@@ -65,6 +65,7 @@ calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a cam
 for command in (
     calibrate_projector.projector,
     calibrate_timing.latency,
+    calibrate_timing.delay,
     calibrate_camera.camera,
     boards.place,
     calibrate_timing.frame_rate,

@@ -32,6 +32,13 @@ def pattern(name: str, size: tuple[float, float], marker_uv: Float[np.ndarray, "
     return np.array(image)
 
 
+def notice(size: tuple[int, int], words: str) -> Rgb:
+    """White, to light a board by, with an instruction along the lower edge."""
+    image, font = Image.new("RGB", size, "white"), ImageFont.load_default(size[0] / 50)
+    ImageDraw.Draw(image).multiline_text((size[0] / 2, 0.98 * size[1]), words, "#555555", font, "md", align="center")
+    return np.array(image)
+
+
 def cross(size: tuple[int, int], pixel: tuple[float, float], words: str) -> Rgb:
     """A target on black, with an instruction on the other half of the picture."""
     image, (x, y), arm = Image.new("RGB", size), pixel, size[1] / 12

@@ -1,0 +1,83 @@
+"""Find the projector's pixel behind each of a camera's, from a series of stripes."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsar.errors import InputError
+from jaxsar.optics.camera import Camera
+from jaxsar.vision.boards import Board, view_of
+from jaxsar.vision.dots import Grey, as_grey
+from jaxsar.vision.opencv import cv2
+
+_MIN_CONTRAST, _MIN_PIXELS, _MIN_CORNERS = 20, 40, 8
+# In the projector's pixels, and then in the camera's.
+_MAX_DECODING_MISS, _MAX_SHIFT = 4.0, 0.5
+
+
+def gray_codes(size: tuple[int, int]) -> Iterator[Grey]:
+    """White, black, each bit of the column and then of the row followed by its negative, and white again."""
+    white = np.full(size[::-1], 255, np.uint8)
+    yield from (white, ~white)
+    for axis, count in enumerate(size):
+        code = np.arange(count) ^ (np.arange(count) >> 1)
+        for bit in reversed(range(_bits(count))):
+            stripes = white * np.expand_dims((code >> bit) & 1, axis).astype(np.uint8)
+            yield from (stripes, ~stripes)
+    yield white
+
+
+def _bits(count: int) -> int:
+    return max(count - 1, 1).bit_length()
+
+
+def decode(pictures: Sequence[np.ndarray], size: tuple[int, int]) -> Float[np.ndarray, "height width 2"]:
+    """From a camera's pictures of `gray_codes`. It is NaN where the projector's light is too faint."""
+    if len(pictures) != (count := 3 + 2 * sum(map(_bits, size))):
+        raise InputError(
+            f"a projector of {size[0]}x{size[1]} has {count} codes, but there are {len(pictures)} pictures"
+        )
+    greys, found = iter(map(as_grey, pictures)), []
+    lit = cv2.subtract(next(greys), next(greys)) >= _MIN_CONTRAST
+    for side in size:
+        number = np.zeros(lit.shape, np.int32)
+        for _ in range(_bits(side)):
+            number = 2 * number + ((number & 1) ^ (next(greys) > next(greys)))
+        found.append(np.where(lit & (number < side), number, np.nan))
+    return np.stack(found, axis=-1)
+
+
+def board_pairs(
+    pictures: Sequence[np.ndarray], size: tuple[int, int], camera: Camera, board: Board
+) -> Float[np.ndarray, "pairs 5"]:
+    """Each lit corner of a board in the camera's world, and the projector's pixel that lights it.
+
+    Stripes that are too fine for the camera decode at random, so each pixel is read off a plane that is fitted to
+    those around the corner (Moreno and Taubin, 2012).
+    """
+    codes, view = decode(pictures, size), view_of(board, camera, pictures[0])
+    if not np.nanmedian(np.abs(view_of(board, camera, pictures[-1]).pixels - view.pixels)) < _MAX_SHIFT:
+        raise InputError("the board moved while the stripes were shown; prop it up")
+    points = np.asarray(camera.camera_from_world.inverse().apply(view.camera.local(board.points)), float)
+    steps = np.diff(view.pixels.reshape(*board.corners[::-1], 2), axis=1)
+    reach, pairs = int(np.clip(np.nanmedian(np.linalg.norm(steps, axis=-1)), 6, 40)), []
+    for point, corner in zip(points, view.pixels, strict=True):
+        if np.isfinite(corner).all() and (pixel := _read_at(codes, corner, reach)) is not None:
+            pairs.append(np.r_[point, pixel])
+    if len(pairs) < _MIN_CORNERS:
+        raise InputError("the stripes cannot be read on the board; put it in the projector's light, and dim the room")
+    return np.array(pairs)
+
+
+def _read_at(codes: np.ndarray, corner: np.ndarray, reach: int) -> np.ndarray | None:
+    left, top = np.maximum(corner.round().astype(int) - reach, 0)
+    patch = codes[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
+    y, x = np.nonzero(np.isfinite(patch).all(axis=-1))
+    if len(x) < _MIN_PIXELS:
+        return None
+    offsets = np.c_[x + left, y + top] - corner
+    homography, agree = cv2.findHomography(offsets, patch[y, x], cv2.RANSAC, _MAX_DECODING_MISS)
+    if homography is None or agree.mean() < 0.6 or np.abs(offsets[agree.ravel() > 0].mean(axis=0)).max() > reach / 3:
+        return None
+    return homography[:2, 2] / homography[2, 2]
