@@ -2,13 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from jaxsar.cli import films
 from jaxsar.cli.display import fit_progress, note, print_scores
-from jaxsar.cli.flags import given, two_numbers
+from jaxsar.cli.flags import given, refuse_given, two_numbers
+from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output, check_outputs
 
@@ -30,7 +33,10 @@ def layout_flags(grid: str | None, pinned: str | None, up: str | None) -> dict[s
 
 
 def fit(
-    takes: Annotated[list[Path], Argument(metavar="TAKE...", help="Takes of one cloth, in any format.")],
+    takes: Annotated[
+        list[Path],
+        Argument(metavar="TAKE|VIDEO...", help="Takes of one cloth, or a video for each --camera."),
+    ],
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
     grid: Grid = None,
     pinned: Pinned = None,
@@ -48,10 +54,18 @@ def fit(
         Path | None,
         Option(metavar="FILE.png", help="Where to draw the layout. Beside the model, if any of it was found."),
     ] = None,
+    cameras: films.Cameras = None,
+    size: films.Size = None,
+    corners: films.Corners = None,
+    offset: films.Offsets = None,
+    overlay: films.Overlay = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
-    """Fit a cloth tracker to recorded takes."""
+    """Fit a cloth tracker to recorded takes or to videos."""
     flags = layout_flags(grid, pinned, up) | given(unlabelled=unlabelled)
-    check_outputs([out, picture], [*takes, config])
+    check_outputs([out, picture, overlay], [*takes, config, *(cameras or [])])
+    filming = films.filming(cameras, takes, size=size, corners=corners, offset=offset, overlay=overlay)
 
     import jaxsar
     from jaxsar.config.fit import FitConfig
@@ -62,14 +76,24 @@ def fit(
     # The tracker checks the horizon as it is built.
     settings = settings.model_copy(update={"tracker": settings.tracker.model_copy(update=given(horizon=horizon))})
     known = settings.layout.model_dump(exclude_none=True) | flags
-    layout = jaxsar.find_layout([jaxsar.read_take(path) for path in takes], **known)
-    tracker = settings.starting_tracker(layout)
-    note(f"{sum(map(len, layout.takes))} {'unlabelled ' * layout.was_unlabelled}frames of {layout!r}")
-    found = not {"grid", "pinned", "up"} <= set(known) or layout.was_unlabelled or not layout.runs_row_by_row
-    if picture is None and found and (out.is_file() or not out.exists()):
-        picture = out.with_name(f"{out.stem}.layout.png")
-    with _showing(layout, picture, [*takes, config]), fit_progress() as progress:
-        result = jaxsar.fit(tracker, layout.takes, progress=progress, **settings.fit.model_dump(exclude_none=True))
+    if filming:
+        refuse_given("is not for videos", unlabelled=unlabelled, picture=picture, unit=unit, frame_rate=frame_rate)
+        filming.grid, filming.up = "{}x{}".format(*known["grid"]) if "grid" in known else None, known.get("up")
+        guess, filmed = filming.read(takes, None, offset, overlay)
+        tracker = settings.filmed_tracker(replace(guess.cloth, pinned=known.get("pinned", guess.cloth.pinned)))
+        recordings, showing = [filmed], contextlib.nullcontext()
+    else:
+        layout = jaxsar.find_layout(
+            [jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in takes], **known
+        )
+        tracker, recordings = settings.starting_tracker(layout), layout.takes
+        note(f"{sum(map(len, layout.takes))} {'unlabelled ' * layout.was_unlabelled}frames of {layout!r}")
+        found = not {"grid", "pinned", "up"} <= set(known) or layout.was_unlabelled or not layout.runs_row_by_row
+        if picture is None and found and (out.is_file() or not out.exists()):
+            picture = out.with_name(f"{out.stem}.layout.png")
+        showing = _showing(layout, picture, [*takes, config])
+    with showing, fit_progress() as progress:
+        result = jaxsar.fit(tracker, recordings, progress=progress, **settings.fit.model_dump(exclude_none=True))
     jaxsar.save_model(out, result.model)
     if result.held_back:
         print_scores(f"Forecast error at {1e3 * tracker.horizon:g} ms on held-back frames", result.held_back)

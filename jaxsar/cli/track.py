@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from jaxsar.cli import films
 from jaxsar.cli.display import note, printable, progress_bar
 from jaxsar.cli.flags import refuse_given
 from jaxsar.cli.pictures import Unlabelled
-from jaxsar.cli.takes import AnyTake
+from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_outputs
 
@@ -20,7 +21,7 @@ _TIMES_LISTED, _FAULTS_LISTED = 5, 10
 
 
 def track(
-    take: AnyTake,
+    sources: films.TakeOrVideos,
     out: Annotated[Path, Option(metavar="FORECAST.csv", help="The marker table to write.")],
     model: Annotated[
         Path | None, Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes.")
@@ -34,9 +35,24 @@ def track(
     unlabelled: Unlabelled = False,
     adapt: Annotated[bool, Option("--adapt", help="Let stiffness, damping and drag change on the way.")] = False,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page on how it went.")] = None,
+    cameras: films.Cameras = None,
+    grid: films.DotGrid = None,
+    size: films.Size = None,
+    corners: films.Corners = None,
+    up: films.WorldUp = None,
+    offset: films.Offsets = None,
+    overlay: films.Overlay = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
-    """Forecast each frame of a take."""
-    check_outputs([out, report], [take, model])
+    """Forecast each frame of a take or of videos."""
+    check_outputs([out, report, overlay], [*sources, model, *(cameras or [])])
+    filming = films.filming(
+        cameras, sources, grid=grid, size=size, corners=corners, up=up, offset=offset, overlay=overlay
+    )
+    take = sources[0] if filming else films.only(sources)
+    if filming:
+        refuse_given("is not for videos", unlabelled=unlabelled, adapt=adapt, unit=unit, frame_rate=frame_rate)
     if adapt and unlabelled:
         raise InputError("--adapt needs labelled markers; leave out --unlabelled")
     if model is None:
@@ -50,11 +66,13 @@ def track(
 
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
         raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")
-    if model is None:
-        recording, unlabelled = cloth_markers(jaxsar.read_take(take), unlabelled)
+    if filming:
+        tracker, recording = filming.read(sources, jaxsar.load_model(model) if model else None, offset, overlay)
+    elif model is None:
+        recording, unlabelled = cloth_markers(jaxsar.read_take(take, unit=unit, frame_rate=frame_rate), unlabelled)
         tracker = jaxsar.unrehearsed_tracker(recording, unlabelled=unlabelled)
     else:
-        tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
+        tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
     if filter is not None:
         tracker = replace(tracker, filter=TRACKER_FILTERS[filter.lower()]())
     if horizon is not None:
@@ -76,9 +94,9 @@ def track(
     faults = jaxsar.find_faults(recording, forecast.report, unlabelled=unlabelled)
     markers = replace(tracker.label(recording, forecast.report), names=written.names)
     sound = without_faults(markers, faults)
-    if model is None:
+    if model is None and not filming:
         require_cloth(sound)
-    elif not unlabelled and not has_shape_of(tracker.cloth, sound):
+    elif not (unlabelled or filming) and not has_shape_of(tracker.cloth, sound):
         note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     jaxsar.write_take(out, written)
     for fault in faults[:_FAULTS_LISTED]:

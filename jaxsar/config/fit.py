@@ -85,6 +85,12 @@ class FitConfig(Section):
             )
         return self
 
+    def filmed_tracker(self, cloth: Cloth) -> ClothTracker:
+        """The shape filter has done the work of the cloth model and of the gate, so by default they are left out."""
+        defaults = {"filter": "local", "gate": False, "learner": True}
+        given = self.tracker.model_dump(include=set(defaults), exclude_none=True)
+        return self.tracker.model_copy(update=defaults | given).build(cloth)
+
     def starting_tracker(self, layout: Layout) -> ClothTracker:
         around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
         return self.tracker.build(layout.cloth(**around, **self.material.springs()))

@@ -57,7 +57,8 @@ def binned(values: Float[np.ndarray, " frames"], reduce: Callable[..., Any] = np
 
 def finish(first: Axes, *others: Axes, **legend: Any) -> None:
     """A legend above the first panel, and no box."""
-    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0.2}
+    columns = 4 if len(first.get_legend_handles_labels()[1]) <= 4 else 3
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns, "borderaxespad": 0.2}
     first.legend(frameon=False, fontsize=9, **above | legend)
     for axes in (first, *others):
         axes.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,180 @@
+"""The flags that name cameras and the cloth before them, and the reading of videos as a take."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from jaxsar.cli.display import note, status_line
+from jaxsar.cli.flags import given, refuse_given, two_lengths, two_numbers
+from jaxsar.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxsar import Camera, ClothTracker, LiveFrame, Reconstructor, Sheet, Take
+
+TakeOrVideos = Annotated[
+    list[Path], Argument(metavar="TAKE|VIDEO...", help="A take in any format, or one video for each --camera.")
+]
+Cameras = Annotated[
+    list[Path] | None,
+    Option("--camera", metavar="CAMERA.yml", help="The calibration of each video, in order."),
+]
+DotGrid = Annotated[str | None, Option("--grid", metavar="ROWSxCOLS", help="With --camera and no model: the dots.")]
+Size = Annotated[
+    str | None, Option(metavar="WIDTHxHEIGHT", help="With --camera: the metres between the outer dots, or the corners.")
+]
+Corners = Annotated[
+    str | None,
+    Option(metavar="X,Y,X,Y,X,Y,X,Y", help="A print's corners in the first picture, clockwise from top left."),
+]
+WorldUp = Annotated[
+    str | None, Option("--up", metavar="y|z", help="With --camera: the world's up axis. The picture's unless given.")
+]
+Offsets = Annotated[
+    list[float] | None, Option("--offset", metavar="SECONDS", help="When each video starts, if they do not together.")
+]
+Overlay = Annotated[Path | None, Option(metavar="VIDEO.mp4", help="With --camera: draw what was found in each frame.")]
+_VIDEO_SUFFIXES, _PRINT_NODES, _FRAMES_A_LINE = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts"}, 80, 600
+
+
+@dataclass
+class Filming:
+    """What a command was told of the cameras and of the cloth that they see."""
+
+    calibrations: list[Path]
+    grid: str | None = None
+    size: str | None = None
+    corners: str | None = None
+    up: str | None = None
+
+    def reconstructor(self, model: "ClothTracker | None", first_picture: Callable[[], Any]) -> "Reconstructor":
+        import jaxsar
+
+        sheet, cameras = self._sheet(model), self.cameras()
+        if self.corners is None:
+            return jaxsar.DotReconstructor(sheet, cameras, self._upwards(model))
+        try:
+            numbers = [float(part) for part in re.split(r"[,;\s]+", self.corners.strip())]
+        except ValueError:
+            numbers = []
+        if len(numbers) != 8:
+            raise InputError(f"--corners takes the x and y of four pixels, not {self.corners!r}")
+        return jaxsar.PrintReconstructor(sheet, cameras, first_picture(), [numbers[i : i + 2] for i in (0, 2, 4, 6)])
+
+    def cameras(self) -> list["Camera"]:
+        from jaxsar import load_camera
+
+        return [load_camera(path) for path in self.calibrations]
+
+    def tracker(self, model: "ClothTracker | None", sheet: "Sheet", take: "Take") -> "ClothTracker":
+        """The model, or else one that learns as it goes, with its cloth where these cameras first saw it."""
+        import jaxsar
+
+        cloth = sheet.cloth(take.positions[take.seen().any(axis=1).argmax()], self._upwards(model))
+        if model is None:
+            return jaxsar.ClothTracker(cloth, jaxsar.LocalKalman(), gate=None, learner=True, marker_names=sheet.names)
+        if isinstance(model.filter, jaxsar.LocalKalman):
+            model = replace(model, cloth=replace(cloth, pinned=model.cloth.pinned))
+        return replace(model, marker_names=sheet.names)
+
+    def live_tracker(
+        self, model: "ClothTracker | None", sheet: "Sheet", horizon: float, frames: list["LiveFrame"]
+    ) -> "ClothTracker":
+        import numpy as np
+
+        from jaxsar import Take
+
+        fullest, nodes = max(frames, key=lambda frame: len(frame.names)), np.nan * sheet.flat
+        if not fullest.names:
+            raise InputError("the cloth is not in view")
+        nodes[[sheet.names.index(name) for name in fullest.names]] = fullest.positions
+        tracker = self.tracker(model, sheet, Take(np.zeros(1), nodes[None]))
+        return tracker if model else replace(tracker, horizon=horizon)
+
+    def _sheet(self, model: "ClothTracker | None") -> "Sheet":
+        from jaxsar import Sheet
+
+        size = None if self.size is None else two_lengths("--size", self.size, "metres, such as 0.57x0.81")
+        grid = None if self.grid is None else two_numbers("--grid", self.grid, "ROWSxCOLS, such as 9x7")
+        if model is not None:
+            sheet = Sheet.of(model.cloth)
+            if grid not in (None, sheet.grid):
+                raise InputError("the model has a grid of {}x{}; leave out --grid".format(*sheet.grid))
+            return replace(sheet, size=size or sheet.size)
+        if size is None or (grid is None and self.corners is None):
+            raise InputError("describe the cloth: --grid and --size for dots, or --corners and --size for a print")
+        rows, columns = (min(max(round((_PRINT_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
+        return Sheet(grid or (rows, columns), size)
+
+    def _upwards(self, model: "ClothTracker | None") -> Any:
+        import numpy as np
+
+        from jaxsar.cloth.mesh import up_axis
+        from jaxsar.optics.world import is_placed, upwards_of
+
+        camera, told = self.cameras()[0], None if self.up is None else np.eye(3)[up_axis(self.up.lower())]
+        # A model that was fitted on a camera's own axes knows nothing of this world.
+        if told is None and model is not None and np.max(model.cloth.upwards) > 0.99:
+            told = np.asarray(model.cloth.upwards, float)
+        # Up cannot lie along the line of sight, or the top row would be a guess.
+        if told is None or not is_placed(camera) or abs(camera.camera_from_world.rotation().apply(told)[2]) > 0.9:
+            return upwards_of(camera)
+        return told
+
+    def read(
+        self,
+        videos: Sequence[Path],
+        model: "ClothTracker | None",
+        offsets: Sequence[float] | None = None,
+        overlay: Path | None = None,
+    ) -> tuple["ClothTracker", "Take"]:
+        from jaxsar.io.video import VideoFrame, check_video_name, read_video, write_video
+        from jaxsar.plots.reconstruction import ReconstructionOverlay
+        from jaxsar.vision.films import as_take, reconstructions
+
+        if len(videos) != len(self.calibrations):
+            raise InputError(f"give one --camera for each video, not {len(self.calibrations)} for {len(videos)}")
+        if overlay:
+            check_video_name(overlay)
+        reconstructor, found = self.reconstructor(model, lambda: next(read_video(videos[0])).picture), []
+        draw = ReconstructionOverlay(reconstructor)
+
+        def frames() -> Iterator[tuple[Any, Any]]:
+            with status_line() as (show, _):
+                for each, pictures in reconstructions(reconstructor, videos, offsets or ()):
+                    found.append(each)
+                    if len(found) % _FRAMES_A_LINE == 1:
+                        show(f"Following the cloth: {each.time:.0f} s")
+                    yield each, pictures
+
+        if overlay:
+            write_video(overlay, (VideoFrame(each.time, draw(each, pictures)) for each, pictures in frames()), 30)
+            note(f"Wrote {overlay}")
+        else:
+            sum(1 for _ in frames())
+        take = as_take(reconstructor, found, videos)
+        lost = sum(not each.found for each in found)
+        note(f"Saw {100 * take.seen().mean():.1f} % of the points in {len(take)} frames.")
+        if lost:
+            note(f"Warning: the cloth was not found in {lost} frames. --overlay shows which.")
+        return self.tracker(model, reconstructor.sheet, take), take
+
+
+def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags: Any) -> Filming | None:
+    """None if the sources are not cameras. `flags` are those of `Filming`, and others that need cameras too."""
+    if calibrations:
+        return Filming(calibrations, **{name: flags.get(name) for name in ("grid", "size", "corners", "up")})
+    for source in sources:
+        if Path(str(source)).suffix.lower() in _VIDEO_SUFFIXES:
+            raise InputError(f"{source} is a video; give its calibration with --camera")
+    refuse_given("needs --camera", **given(**{name: value or None for name, value in flags.items()}))
+    return None
+
+
+def only(sources: Sequence[Any]) -> Any:
+    if len(sources) != 1:
+        raise InputError(f"give one source of markers, not {len(sources)}; several are videos with a --camera each")
+    return sources[0]
