@@ -52,14 +52,15 @@ class Comparison:
         if not usable.any():
             raise InputError("the whole cloth is known at no moment after the take's first second; use a longer take")
         self._truth = TrueCloth(truth.times[usable], truth.sheets[usable])
-        self._playback, self._surface, self._up = playback, surface, tracker.cloth.up
+        upwards = np.asarray(tracker.cloth.upwards, float)
+        self._playback, self._surface, self._up = playback, surface, upwards if upwards.any() else tracker.cloth.up
         self._rest = surface(np.asarray(tracker.cloth.rest_positions))
         everywhere = np.concatenate([truth.sheets[:1], self._truth.sheets])
         self.projector = projector or facing_projector(everywhere, self._up)
         check_in_view(self.projector, self._rest)
 
-    def slips(self) -> dict[str, Slip]:
-        stage, drawn = self._set(slice(None, None, 1 + (len(self._truth.times) - 1) // _MAX_MEASURED))
+    def slips(self, most_moments: int = _MAX_MEASURED) -> dict[str, Slip]:
+        stage, drawn = self._set(slice(None, None, 1 + (len(self._truth.times) - 1) // most_moments))
         return stage.slips(drawn)
 
     def animation(self, texture: Texture, seconds: float = SHOWN_SECONDS) -> tuple[list[Rgb], float]:

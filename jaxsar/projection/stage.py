@@ -17,12 +17,15 @@ from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
 from jaxsar.io.images import Rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.projection.raster import Raster, rasterise
+from jaxsar.projection.shading import SUPERSAMPLING, Scenery, shade
 from jaxsar.projection.view import Sheet, sees_the_back
 
 Sheets = Float[np.ndarray, "moments rows columns 3"]
+Up = str | Float[np.ndarray, "3"]
+"""An axis, or a unit vector."""
 _THESIS_FRUSTUM = (4.0, -1.365, 1.365, -0.0862, 1.624)
 _RAYS_ACROSS, _PANEL, _TITLE_HEIGHT, _MAP_SIDE = 480, (250, 300), 40, 256
-_SPECTATOR_TURN, _AMBIENT, _WALL_LIGHT = np.radians(28), 0.2, 0.6
+_SPECTATOR_TURN = np.radians(28)
 _project = jax.jit(lambda camera, points: (camera.project(points), camera.local(points)[..., 2]))
 
 
@@ -39,7 +42,7 @@ class Slip(NamedTuple):
     """The share of the light that passes the cloth."""
 
 
-def facing_projector(sheets: Sheets, up: str, turn: float = 0.0) -> Camera:
+def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
     """The thesis's projector, level, `turn` radians round from the cloth's front, and near enough to light it all."""
     right, upward, towards = _axes(sheets[0], up, turn)
     local = sheets.reshape(-1, 3) @ np.array([right, upward, towards]).T
@@ -52,9 +55,10 @@ def facing_projector(sheets: Sheets, up: str, turn: float = 0.0) -> Camera:
     return Camera.from_frustum((1280, 800), *_THESIS_FRUSTUM).looking(place, place - towards, upward)
 
 
-def _axes(sheet: Sheet, up: str, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _axes(sheet: Sheet, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rightwards, upwards and towards someone who stands that far round from the front."""
-    upward, front = np.eye(3)[up_axis(up)], np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0])
+    upward = np.eye(3)[up_axis(up)] if isinstance(up, str) else up
+    front = np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0])
     front = front - (front @ upward) * upward + 1e-9 * np.cross([1, 0, 0], upward)
     towards = (np.cos(turn) * front + np.sin(turn) * np.cross(upward, front)) / np.linalg.norm(front)
     return np.cross(upward, towards), upward, towards
@@ -63,7 +67,7 @@ def _axes(sheet: Sheet, up: str, turn: float) -> tuple[np.ndarray, np.ndarray, n
 class Stage:
     """`truth` is the real cloth at each moment, as an even sheet with the same edges as `surface`."""
 
-    def __init__(self, projector: Camera, surface: Surface, truth: Sheets, up: str) -> None:
+    def __init__(self, projector: Camera, surface: Surface, truth: Sheets, up: Up) -> None:
         self.projector, self._surface, self._truth = projector, surface, truth
         self._mirrored = sees_the_back(projector, truth[0])
         width, height = projector.size
@@ -75,17 +79,19 @@ class Stage:
         points = truth.reshape(-1, 3)
         middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
         _, upward, towards = _axes(truth[0], up, np.pi * self._mirrored + _SPECTATOR_TURN)
-        lens = Camera(_PANEL, [2.35 * _PANEL[1]] * 2, np.array(_PANEL) / 2)
+        width, height = (SUPERSAMPLING * side for side in _PANEL)
+        lens = Camera((width, height), [2.35 * height] * 2, (width / 2, height / 2))
         self._spectator = lens.looking(middle + 6.3 * radius * towards, middle, upward)
         front = _axes(truth[0], up, np.pi * self._mirrored)[2]
         self._wall = self._wall_points(front, (points @ front).min() - 0.15 * radius)
 
     def _wall_points(self, normal: np.ndarray, offset: float) -> Float[np.ndarray, "height width 3"]:
-        pixels, eye = np.stack(np.meshgrid(*map(np.arange, _PANEL)), axis=-1), np.asarray(self._spectator.position)
+        pixels = np.stack(np.meshgrid(*map(np.arange, self._spectator.size)), axis=-1)
+        eye = np.asarray(self._spectator.position)
         rays = np.asarray(self._spectator.rays(pixels)) @ np.asarray(
             self._spectator.camera_from_world.rotation().as_matrix()
         )
-        return eye + rays * ((offset - eye @ normal) / (rays @ normal))[..., None]
+        return (eye + rays * ((offset - eye @ normal) / (rays @ normal))[..., None]).astype(np.float32)
 
     def slips(self, drawn: Mapping[str, Sheets]) -> dict[str, Slip]:
         """For each way of drawing, given the sheet that it drew for each moment."""
@@ -122,27 +128,14 @@ class Stage:
             np.linalg.norm(normals, axis=-1) * np.linalg.norm(beams, axis=-1) + 1e-12
         )
         watched = _seen(self._spectator, truth, np.dstack([truth, facing])).values
-        on_cloth = np.isfinite(watched[..., 0])
-        pixels, depths = map(
-            np.asarray, _project(self._rays, np.where(on_cloth[..., None], watched[..., 2:5], self._wall))
-        )
-        in_beam = ((pixels >= 0) & (pixels <= np.array(self._rays.size) - 1)).all(axis=-1) & (depths > 0)
-        places = np.where(in_beam[..., None], pixels, 0) / (np.array(self._rays.size) - 1)
-        columns, rows = np.moveaxis(np.round(np.where(in_beam[..., None], pixels, 0)).astype(int), -1, 0)
-        lit = in_beam & (depths < _seen(self._rays, truth).depth[rows, columns] + 0.04 * max(self._surface.size))
-        gain = lit * np.where(on_cloth, 0.45 + 0.35 * watched[..., 5], _WALL_LIGHT)
-        ambient = np.where(on_cloth, _AMBIENT * (1 + 0.3 * watched[..., 5]), _AMBIENT / 3)
-        marked = on_cloth & (self._marker_distances(watched[..., :2]) < 0.013 * max(self._surface.size))
-        reflected = np.where(marked, 0.1, 1.0)
-
-        panels = []
-        for sheet in drawn.values():
-            uv = _bilinear(_seen(self._rays, sheet).values, places)
-            across, down = np.moveaxis(np.nan_to_num(np.abs([self._mirrored, 0] - uv)).clip(0, 1), -1, 0)
-            colours = texture[(down * (len(texture) - 1)).astype(int), (across * (texture.shape[1] - 1)).astype(int)]
-            light = colours * (gain * np.isfinite(uv[..., 0]))[..., None] + 255 * ambient[..., None]
-            panels.append((light * reflected[..., None]).clip(0, 255).astype(np.uint8))
-        return _titled(panels, list(drawn))
+        on_cloth, size = np.isfinite(watched[..., 0]), max(self._surface.size)
+        reflected = np.ones(on_cloth.shape, np.float32)
+        reflected[on_cloth] = np.where(self._marker_distances(watched[on_cloth, :2]) < 0.013 * size, 0.1, 1)
+        scenery = Scenery(np.where(on_cloth[..., None], watched[..., 2:5], self._wall), watched[..., 5], reflected)
+        sent = np.stack([_seen(self._rays, sheet).values for sheet in drawn.values()])
+        sent = np.abs(np.array([self._mirrored, 0], np.float32) - sent)
+        panels = shade(scenery, self._rays, _seen(self._rays, truth).depth + 0.04 * size, sent, texture)
+        return _titled(list(np.asarray(panels)), list(drawn))
 
     def _marker_distances(self, uv: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         cells = (np.nan_to_num(uv).clip(0, 1) * (_MAP_SIDE - 1) + 0.5).astype(int)
