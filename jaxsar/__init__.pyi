@@ -114,6 +114,7 @@ from .poses.model import PoseMotion as PoseMotion
 from .poses.path import PosePath as PosePath
 from .poses.tracker import PoseEstimate as PoseEstimate
 from .poses.tracker import PoseTracker as PoseTracker
+from .projection.framing import Framing as Framing
 from .projection.opengl import Renderer as Renderer
 from .projection.screen import Screen as Screen
 from .projection.textures import Texture as Texture

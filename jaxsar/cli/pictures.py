@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from jaxsar.cli.display import note
 from jaxsar.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from jaxsar import Camera, ClothTracker, Surface
+    from jaxsar import Camera, ClothTracker, Framing, Surface
 
 Model = Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")]
 Projector = Annotated[Path | None, Option(metavar="FILE.toml", help="From jaxsar calibrate projector, or typed.")]
@@ -19,6 +20,9 @@ TextureName = Annotated[
 Margins = Annotated[
     str | None, Option(metavar="METRES", help="Cloth beyond the outer markers: one number, or TOP,RIGHT,BOTTOM,LEFT.")
 ]
+Fit = Annotated[
+    str | None, Option(metavar="contain|cover|stretch", help="How the picture fits the cloth. stretch unless given.")
+]
 Mirror = Annotated[bool, Option("--mirror", help="For an audience behind the cloth.")]
 Delay = Annotated[
     float | None,
@@ -27,14 +31,29 @@ Delay = Annotated[
 Unlabelled = Annotated[bool, Option("--unlabelled", help="Trust neither the names nor the order of the points.")]
 
 
-def surface_of(tracker: "ClothTracker", margins: str | None) -> "Surface":
+def surface_of(tracker: "ClothTracker", margins: str | None, shape: tuple[int, int] | None = None) -> "Surface":
     from jaxsar import Surface
 
     try:
         metres = [float(part) for part in (margins or "0").split(",")]
     except ValueError:
         raise InputError(f"--margins takes metres, such as 0.05 or 0,0.05,0.1,0.05, not {margins!r}") from None
-    return Surface.of(tracker.cloth, metres)
+    return Surface.of(tracker.cloth, metres, shape)
+
+
+def framing_of(fit: str | None, texture: str | None, surface: "Surface") -> "Framing":
+    from jaxsar import Framing, Texture
+    from jaxsar.projection.framing import FITS
+
+    if (chosen := (fit or "stretch").lower()) not in FITS:
+        raise InputError(f"--fit takes {', '.join(FITS)}, not {fit!r}")
+    distortion = Framing(chosen).distortion(Texture(texture or "checker", surface).at(0).shape, surface.size)
+    if fit is None and (factor := max(distortion, 1 / distortion)) > 1.05:
+        way = "wide" if distortion > 1 else "tall"
+        note(
+            f"Warning: the picture is stretched, {factor:.2g} times too {way}. --fit contain or cover keeps its shape."
+        )
+    return Framing(chosen)
 
 
 def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mirror: bool) -> tuple["Camera", bool]:

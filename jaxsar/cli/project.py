@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.cli import pictures
+from jaxsar.cli import films, pictures
 from jaxsar.cli.display import note, print_slips, progress_bar
-from jaxsar.cli.flags import positive
-from jaxsar.cli.takes import AnyTake
+from jaxsar.cli.flags import positive, refuse_given
+from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_output, write_bytes
 
@@ -21,7 +21,7 @@ _MAX_PICTURES = 2_000_000
 
 
 def project(
-    take: AnyTake,
+    sources: films.TakeOrVideos,
     model: pictures.Model,
     projector: pictures.Projector = None,
     out: Annotated[
@@ -31,9 +31,15 @@ def project(
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
+    fit: pictures.Fit = None,
     delay: pictures.Delay = None,
     rate: Annotated[float, Option(metavar="HZ", help="Pictures a second.")] = 60.0,
     unlabelled: pictures.Unlabelled = False,
+    cameras: films.Cameras = None,
+    corners: films.Corners = None,
+    offset: films.Offsets = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Render what the projector would show during a take, with no display, or export the forecast surface."""
     positive(rate=rate)
@@ -45,24 +51,26 @@ def project(
     import jaxsar
     from jaxsar.io.sheets import check_new_folder, write_obj_sequence
 
-    tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
+    if meshes:
+        check_new_folder(meshes)
+    if out:
+        from jaxsar.io.video import check_video_name
+
+        check_output(out, [*sources, model, projector, texture])
+        check_video_name(out)
+    tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
     surface, count = pictures.surface_of(tracker, margins), int(rate * np.ptp(recording.times) + 1e-6) + 1
     if count > _MAX_PICTURES:
         raise InputError(f"that would be {count:,} pictures, and the limit is {_MAX_PICTURES:,}; lower --rate")
-    if meshes:
-        check_new_folder(meshes)
     moments = recording.times[0] + np.arange(count) / rate
     with contextlib.ExitStack() as stack:
         output = None
         if out and projector:
-            from jaxsar.io.video import check_video_name
-
-            check_output(out, [take, model, projector, texture])
-            check_video_name(out)
             lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
+            framing = pictures.framing_of(fit, texture, surface)
             output = (
                 jaxsar.Texture(texture or "checker", surface),
-                stack.enter_context(jaxsar.Renderer(lens, surface.shape, mirrored)),
+                stack.enter_context(jaxsar.Renderer(lens, surface.shape, mirrored, framing=framing, size=surface.size)),
             )
         playback = _playback(tracker, recording, delay, unlabelled)
 
@@ -84,7 +92,7 @@ def project(
 
 
 def stage(
-    take: AnyTake,
+    sources: films.TakeOrVideos,
     model: pictures.Model,
     out: Annotated[Path | None, Option(metavar="FILE.gif", help="The spectator's view of the liveliest 5 s.")] = None,
     truth: Annotated[
@@ -95,10 +103,15 @@ def stage(
     margins: pictures.Margins = None,
     delay: pictures.Delay = None,
     unlabelled: pictures.Unlabelled = False,
+    cameras: films.Cameras = None,
+    corners: films.Corners = None,
+    offset: films.Offsets = None,
+    unit: Unit = None,
+    frame_rate: FrameRate = None,
 ) -> None:
     """Measure on a virtual stage how far the picture slips: static, tracked, and forecast."""
     if out:
-        check_output(out, [take, model, truth, projector, texture])
+        check_output(out, [*sources, model, truth, projector, texture])
         if out.suffix.lower() != ".gif":
             raise InputError(f"--out writes a GIF, so end {out} with .gif")
 
@@ -108,7 +121,7 @@ def stage(
     from jaxsar.projection.comparison import Comparison, TrueCloth
     from jaxsar.tracking.diagnosis import without_faults
 
-    tracker, recording = jaxsar.load_model(model), jaxsar.read_take(take)
+    tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
     surface = pictures.surface_of(tracker, margins)
     picture, cloth = jaxsar.Texture(texture or "checker", surface), TrueCloth(*read_sheets(truth)) if truth else None
     lens = pictures.aimed_projector(projector, tracker, surface, False)[0] if projector else None
@@ -123,6 +136,24 @@ def stage(
     if out:
         write_bytes(out, gif_bytes(*comparison.animation(picture)))
         note(f"Wrote {out}")
+
+
+def _read(
+    sources: list[Path],
+    model: Path,
+    cameras: list[Path] | None,
+    corners: str | None,
+    offset: list[float] | None,
+    unlabelled: bool,
+    unit: str | None,
+    frame_rate: float | None,
+) -> tuple["ClothTracker", "Take"]:
+    from jaxsar import load_model, read_take
+
+    if filming := films.filming(cameras, sources, corners=corners, offset=offset):
+        refuse_given("is not for videos", unlabelled=unlabelled, unit=unit, frame_rate=frame_rate)
+        return filming.read(sources, load_model(model), offset)
+    return load_model(model), read_take(films.only(sources), unit=unit, frame_rate=frame_rate)
 
 
 def _playback(tracker: "ClothTracker", take: "Take", delay: float | None, unlabelled: bool) -> "Playback":

@@ -13,24 +13,42 @@ MAX_TEXTURE_SIDE = 4096
 
 
 class Texture:
-    """`source` is a pattern's name or a file. It is stretched over the whole cloth."""
+    """`source` is a pattern's name or a file."""
 
     def __init__(self, source: PathLike, surface: Surface) -> None:
         self._frames: Iterator[tuple[float, Rgb]] = iter(())
-        if Path(source).is_file():
-            self._frames = iter([(0.0, read_image(source, MAX_TEXTURE_SIDE))]) if is_still(source) else _looped(source)
-            self._picture = next(self._frames)[1]
-        elif (name := str(source).lower()) in PATTERNS:
-            self._picture = pattern(name, surface.size, surface.marker_uv)
+        if _is_pattern(source):
+            self._picture = pattern(str(source).lower(), surface.size, surface.marker_uv)
         else:
-            raise InputError(f"the texture {source} does not exist; give an image, a video, or {', '.join(PATTERNS)}")
+            self._frames = _frames(source)
+            self._picture = next(self._frames)[1]
         self._next = next(self._frames, None)
+
+    @property
+    def changes_at(self) -> float | None:
+        """The second at which the next picture is due, if there is one."""
+        return self._next and self._next[0]
 
     def at(self, seconds: float) -> Rgb:
         """Time must not go back. While the picture is unchanged it is the same object."""
         while self._next is not None and self._next[0] <= seconds + 1e-6:
             self._picture, self._next = self._next[1], next(self._frames, None)
         return self._picture
+
+
+def check_texture(source: PathLike) -> None:
+    if not _is_pattern(source):
+        next(_frames(source))
+
+
+def _is_pattern(source: PathLike) -> bool:
+    if not Path(source).is_file() and str(source).lower() not in PATTERNS:
+        raise InputError(f"the texture {source} does not exist; give an image, a video, or {', '.join(PATTERNS)}")
+    return not Path(source).is_file()
+
+
+def _frames(path: PathLike) -> Iterator[tuple[float, Rgb]]:
+    return iter([(0.0, read_image(path, MAX_TEXTURE_SIDE))]) if is_still(path) else _looped(path)
 
 
 def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:
