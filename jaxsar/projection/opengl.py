@@ -10,6 +10,7 @@ from jaxsar.errors import InputError
 from jaxsar.extras import needing
 from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.optics.camera import Camera
+from jaxsar.projection.framing import Framing
 from jaxsar.projection.view import Sheet, View
 
 with needing("show"):
@@ -20,61 +21,65 @@ DRIVER_REMEDY = (
 )
 _VERTEX_SHADER = """
 #version 330
-uniform mat4 view, projection;
-uniform float k[8], max_radius;
-in vec3 position;
+in vec4 position;
 in vec2 place;
+in float share;
 out vec2 uv;
-void main() {
-    vec4 local = view * vec4(position, 1);
-    if (local.z < 0) {
-        vec2 down = vec2(1, -1), ideal = down * local.xy / -local.z;
-        vec2 p = ideal * min(1, max_radius / (length(ideal) + 1e-9));
-        float r2 = dot(p, p);
-        float radial = (1 + r2 * (k[0] + r2 * (k[1] + r2 * k[4]))) / (1 + r2 * (k[5] + r2 * (k[6] + r2 * k[7])));
-        vec2 shift = 2 * p.x * p.y * vec2(k[2], k[3]) + vec2(k[3], k[2]) * (r2 + 2 * p * p);
-        local.xy = down * (ideal * radial + shift) * -local.z;
-    }
-    gl_Position = projection * local;
-    uv = place;
-}
+out float light;
+void main() { gl_Position = position; uv = place; light = share; }
 """
+# Light adds up in linear units, and a projector raises its input to the power of gamma.
 _FRAGMENT_SHADER = """
 #version 330
 uniform sampler2D picture;
+uniform vec4 window;
+uniform float gamma;
 in vec2 uv;
+in float light;
 out vec4 colour;
-void main() { colour = vec4(texture(picture, uv).rgb, 1); }
+void main() {
+    vec2 inside = step(window.xy - 1e-5, uv) * step(uv, window.zw + 1e-5);
+    colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
+}
 """
+
+
+def clear(context: moderngl.Context) -> None:
+    context.enable(moderngl.DEPTH_TEST)
+    context.clear(0, 0, 0, 1)
 
 
 class SheetPainter:
     """Draws into whichever framebuffer of its context is in use."""
 
-    def __init__(self, context: moderngl.Context, view: View, shape: tuple[int, int]) -> None:
-        self._context, self._shape = context, shape
-        program: Any = context.program(vertex_shader=_VERTEX_SHADER, fragment_shader=_FRAGMENT_SHADER)
-        for name, values in (("view", view.view.T), ("projection", view.projection.T), ("k", view.distortion)):
-            program[name].write(_floats(values))
-        program["max_radius"].value = view.max_radius
-        uv = np.abs([view.mirrored, 0] - sheet_uv(shape))
-        self._positions = context.buffer(reserve=12 * len(uv), dynamic=True)
-        attributes = [(self._positions, "3f", "position"), (context.buffer(_floats(uv)), "2f", "place")]
-        self._mesh = context.vertex_array(program, attributes, context.buffer(sheet_triangles(shape).tobytes()))
+    def __init__(self, context: moderngl.Context, shape: tuple[int, int]) -> None:
+        self._context, self._shape, count = context, shape, shape[0] * shape[1]
+        self._program: Any = context.program(vertex_shader=_VERTEX_SHADER, fragment_shader=_FRAGMENT_SHADER)
+        self._vertices, self._places = (context.buffer(reserve=4 * size * count, dynamic=True) for size in (5, 2))
+        attributes = [(self._vertices, "4f f", "position", "share"), (self._places, "2f", "place")]
+        self._mesh = context.vertex_array(self._program, attributes, context.buffer(sheet_triangles(shape).tobytes()))
         self._picture: Rgb | None = None
         self._texture: moderngl.Texture | None = None
+        self._framed: tuple = ()
 
-    def draw(self, sheet: Sheet | None, picture: Rgb) -> None:
-        """Black outside the sheet, and everywhere if there is none. A picture is uploaded when it is a new object."""
-        self._context.enable(moderngl.DEPTH_TEST)
-        self._context.clear(0, 0, 0, 1)
-        if sheet is None:
-            return
-        if np.shape(sheet) != (*self._shape, 3):
-            raise InputError(f"the sheet must have shape {(*self._shape, 3)}, but has shape {np.shape(sheet)}")
+    def frame(self, picture: Rgb, framing: Framing, size: tuple[float, float], mirrored: bool = False) -> None:
+        """What to draw from now on, on a cloth of this size. A picture is uploaded when it is a new object."""
         if picture is not self._picture:
             self._upload(picture)
-        self._positions.write(_floats(sheet))
+        if (framed := (picture.shape, framing, size, mirrored)) != self._framed:
+            self._places.write(
+                _floats(framing.places(np.abs([mirrored, 0] - sheet_uv(self._shape)), picture.shape, size))
+            )
+            self._program["window"].value, self._framed = framing.window, framed
+
+    def draw(self, view: View, sheet: Sheet, light: Any = 1.0, gamma: float = 1.0) -> None:
+        """`light` is the share of full light, for the whole sheet or for each vertex."""
+        if np.shape(sheet) != (*self._shape, 3):
+            raise InputError(f"the sheet must have shape {(*self._shape, 3)}, but has shape {np.shape(sheet)}")
+        assert self._texture is not None
+        self._texture.use()
+        self._program["gamma"].value = gamma
+        self._vertices.write(_floats(np.dstack([view.clip_coordinates(sheet), np.broadcast_to(light, self._shape)])))
         self._mesh.render()
 
     def _upload(self, picture: Rgb) -> None:
@@ -86,30 +91,42 @@ class SheetPainter:
             self._texture.repeat_x = self._texture.repeat_y = False
         self._texture.write(np.ascontiguousarray(picture))
         self._texture.build_mipmaps()
-        self._texture.use()
         self._picture = picture
 
-
-def full_frame_painter(context: moderngl.Context) -> tuple[SheetPainter, Sheet]:
-    """A painter and a sheet that together fill the framebuffer with a picture."""
-    corners = np.array([[[-1.0, 1, 0], [1, 1, 0]], [[-1, -1, 0], [1, -1, 0]]])
-    return SheetPainter(context, View((1, 1), np.eye(4), np.eye(4), np.zeros(8), 1.0), (2, 2)), corners
+    def fill(self, picture: Rgb) -> None:
+        """The whole framebuffer, for a painter of the shape (2, 2)."""
+        self.frame(picture, Framing(), (1, 1))
+        corners = np.array([[[-1.0, 1, 0], [1, 1, 0]], [[-1, -1, 0], [1, -1, 0]]])
+        self.draw(View((1, 1), np.eye(4), np.eye(4), np.zeros(8), 1.0), corners)
 
 
 class Renderer:
     """Gives the projector's pictures as arrays, with no display. `shape` is that of the sheets."""
 
-    def __init__(self, projector: Camera, shape: tuple[int, int], mirrored: bool = False) -> None:
+    def __init__(
+        self,
+        projector: Camera,
+        shape: tuple[int, int],
+        mirrored: bool = False,
+        *,
+        framing: Framing | None = None,
+        size: tuple[float, float] = (1, 1),
+    ) -> None:
+        """A `framing` that keeps the picture's proportions needs the cloth's `size`."""
+        self._view, self._framed = View.of(projector), (framing or Framing(), size, mirrored)
         self._context, self._size = _headless_context(), projector.size
         self.driver: str = self._context.info["GL_RENDERER"]
         with self._context:
             self._target = self._context.simple_framebuffer(projector.size)
-            self._painter = SheetPainter(self._context, View.of(projector, mirrored), shape)
+            self._painter = SheetPainter(self._context, shape)
 
     def __call__(self, sheet: Sheet | None, picture: Rgb) -> Rgb:
         with self._context:
             self._target.use()
-            self._painter.draw(sheet, picture)
+            clear(self._context)
+            if sheet is not None:
+                self._painter.frame(picture, *self._framed)
+                self._painter.draw(self._view, sheet)
             # Four components are read several times faster than three.
             pixels = np.frombuffer(self._target.read(components=4), np.uint8)
         return pixels.reshape(*self._size[::-1], 4)[::-1, :, :3]

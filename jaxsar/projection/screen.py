@@ -1,54 +1,61 @@
 """The live picture, drawn by a process of its own so that neither a slow frame nor the display holds up tracking."""
 
-import contextlib
-import ctypes
-import multiprocessing
-import os
-import signal
 import time
 import warnings
-from typing import Any, NamedTuple, Self
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 from jaxsar.cloth.surface import Surface
 from jaxsar.errors import InputError
 from jaxsar.io.files import PathLike
+from jaxsar.live.fading import Lighting
+from jaxsar.live.worker import PROCESSES, Link, Worker
+from jaxsar.numerics import require_positive
 from jaxsar.optics.camera import Camera
-from jaxsar.projection.textures import Texture
+from jaxsar.projection.framing import Framing
+from jaxsar.projection.scene import Layer, Scene, SharedPath, Sighting
+from jaxsar.projection.textures import check_texture
 from jaxsar.projection.view import View
-from jaxsar.tracking.playback import MAX_AGE, ForecastPath
+from jaxsar.tracking.playback import ForecastPath
 
+KEYS = "Keys: up and down change the delay by 1 ms, right and left by 10; C toggles it; B blacks out; Ctrl+Q quits."
+MAX_DELAY = 1.0
 _KEY_SECONDS = {"up": 0.001, "down": -0.001, "right": 0.01, "left": -0.01}
-_MAX_DELAY, _START_SECONDS = 1.0, 120.0
-# Without frames the last picture stays this long, and then the projector goes dark.
-_DARK_AFTER = 1.0
 
 
-class _Controls(ctypes.Structure):
-    _fields_ = (
-        *(("delay", ctypes.c_double), ("compensating", ctypes.c_bool)),
-        *(("pictures", ctypes.c_int64), ("stop", ctypes.c_bool), ("version", ctypes.c_int64)),
-    )
+def delay_after(key: str, delay: float) -> float:
+    return round(min(max(delay + _KEY_SECONDS[key], 0), MAX_DELAY), 6) if key in _KEY_SECONDS else delay
 
 
-class _Shared(NamedTuple):
-    """No lock, since a process that died holding one would stop the other. `version` is odd during a write."""
+class DisplayProcess(Worker):
+    """Post it a `Scene` under "scene", and each cloth's `Surface` under its number. It tells of keys and troubles."""
 
-    controls: Any
-    values: Any
-    """The moment of exposure, the path's horizons and its positions."""
+    def __init__(
+        self,
+        paths: Sequence[SharedPath],
+        monitor: int | None,
+        size: tuple[int, int],
+        hear: Callable[[str, str], object],
+    ) -> None:
+        self._count, self._size = PROCESSES.RawValue("q"), size
+        super().__init__("the window", _display, (paths, self._count, monitor, size), hear)
 
-    def write(self, exposed_at: float, path: ForecastPath) -> None:
-        self.controls.version += 1
-        np.frombuffer(self.values)[:] = np.concatenate([[exposed_at], path.horizons, path.positions.ravel()])
-        self.controls.version += 1
+    def open(self) -> None:
+        size = self.start()
+        if abs(size[0] / size[1] * self._size[1] / self._size[0] - 1) > 0.01:
+            sizes = "{}x{}, but the projector was calibrated at {}x{}".format(*size, *self._size)
+            warnings.warn(f"the monitor has {sizes}, so the picture may not fit.", stacklevel=3)
 
-    def read(self) -> tuple[float, ForecastPath] | None:
-        version, values = self.controls.version, np.frombuffer(self.values).copy()
-        if version % 2 or version == 0 or version != self.controls.version:
-            return None
-        return values[0], ForecastPath(values[1:4], values[4:].reshape(3, -1, 3))
+    @property
+    def pictures(self) -> int:
+        return self._count.value
+
+
+def _display(link: Link, *arguments: Any) -> None:
+    """Only the other process loads OpenGL."""
+    from jaxsar.projection.display import display
+
+    display(link, *arguments)
 
 
 class Screen:
@@ -63,96 +70,71 @@ class Screen:
         delay: float,
         monitor: int | None = 0,
         mirrored: bool = False,
+        framing: Framing | None = None,
+        fade_after: float = Lighting().fade_after,
     ) -> None:
-        """`monitor` counts from 0, and None opens a window. A script that uses this needs a `__main__` guard."""
-        processes = multiprocessing.get_context("spawn")
-        values = processes.RawArray("d", 4 + 9 * len(surface.marker_uv))
-        self._shared = _Shared(processes.RawValue(_Controls, delay, True), values)
-        self._news, sender = processes.Pipe(duplex=False)
-        arguments = self._shared, sender, View.of(projector, mirrored), surface, texture, monitor
-        self._process = processes.Process(target=_display, args=arguments, name="jaxsar screen", daemon=True)
-        self._process.start()
-        sender.close()
-        size = self._hear(_START_SECONDS)
-        if size is None:
-            self.close()
-            raise InputError("the window did not open; check the graphics driver")
-        if abs(size[0] / size[1] * projector.size[1] / projector.size[0] - 1) > 0.01:
-            sizes = "{}x{}, but the projector was calibrated at {}x{}".format(*size, *projector.size)
-            warnings.warn(f"the monitor has {sizes}, so the picture may not fit.", stacklevel=2)
+        """`monitor` counts from 0, and None opens a window. A script that uses this needs a `__main__` guard.
+
+        The picture fades out once the cloth has not been seen for `fade_after` seconds.
+        """
+        require_positive("fade_after", fade_after, or_zero=True)
+        layer = Layer(str(texture), time.perf_counter(), framing or Framing(), mirrored)
+        layer.framing.distortion((1, 1), surface.size)
+        check_texture(texture)
+        self._scene = Scene(View.of(projector), {0: layer}, delay, lighting=Lighting(fade_after=fade_after))
+        self._path, self._seen_at = SharedPath(len(surface.marker_uv)), -float("inf")
+        self._quit, self._failure = False, None
+        self._display = DisplayProcess([self._path], monitor, projector.size, self._hear)
+        self._display.open()
+        self._scene.layers[0] = layer._replace(started_at=time.perf_counter())
+        self._display.post({0: surface, "scene": self._scene})
 
     @property
     def delay(self) -> float:
-        return self._shared.controls.delay
+        return self._scene.delay
 
     @property
     def compensating(self) -> bool:
-        return self._shared.controls.compensating
+        return self._scene.compensating
+
+    @property
+    def blackout(self) -> bool:
+        return self._scene.lighting.blackout
 
     @property
     def pictures(self) -> int:
         """How many have been shown."""
-        return self._shared.controls.pictures
+        return self._display.pictures
 
     def is_open(self) -> bool:
         """False once the user has closed it. If it failed, this raises the reason."""
-        if self._process.is_alive():
-            return True
-        self._hear(0)
-        if self._process.exitcode:
-            raise InputError(f"the window ended with status {self._process.exitcode}; check the graphics driver")
-        return False
+        if self._failure or not (self._quit or self._display.alive):
+            raise InputError(self._failure or "the window has ended by itself; check the graphics driver")
+        return not self._quit
 
-    def publish(self, exposed_at: float, path: ForecastPath) -> None:
+    def publish(self, exposed_at: float, path: ForecastPath, seen: bool = True) -> None:
         """`exposed_at` is the moment of the path's frame, on `time.perf_counter`. It never waits."""
-        self._shared.write(exposed_at, path)
+        self._seen_at = exposed_at if seen else self._seen_at
+        self._path.write(Sighting(self._seen_at, exposed_at, path))
 
-    def _hear(self, timeout: float) -> Any:
-        with contextlib.suppress(EOFError, BrokenPipeError):
-            news = self._news.recv() if self._news.poll(timeout) else None
-            if isinstance(news, str):
-                raise InputError(news)
-            return news
+    def _hear(self, kind: str, what: str) -> None:
+        if kind == "trouble":
+            self._failure = what
+            return
+        self._quit |= what == "quit"
+        self._scene = self._scene._replace(
+            delay=delay_after(what, self.delay),
+            compensating=self.compensating ^ (what == "c"),
+            lighting=self._scene.lighting._replace(blackout=self.blackout ^ (what == "b")),
+        )
+        self._display.post({"scene": self._scene})
 
     def close(self) -> None:
-        self._shared.controls.stop = True
-        self._process.join(2)
-        self._process.kill()
+        self._quit = True
+        self._display.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _display(shared: _Shared, news: Any, view: View, surface: Surface, source: PathLike, monitor: int | None) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if hasattr(os, "nice"):
-        os.nice(10)
-    try:
-        from jaxsar.projection.opengl import SheetPainter
-        from jaxsar.projection.window import Window
-
-        texture, controls, parent = Texture(source, surface), shared.controls, multiprocessing.parent_process()
-        with Window(monitor, view.size) as window:
-            painter, newest = SheetPainter(window.context, view, surface.shape), None
-            news.send(window.size)
-            start, played = time.perf_counter(), 0.0
-            while not controls.stop and parent and parent.is_alive():
-                for key in (keys := window.pressed()):
-                    controls.delay = min(max(controls.delay + _KEY_SECONDS.get(key, 0), 0), _MAX_DELAY)
-                    controls.compensating ^= key == "c"
-                if "q" in keys:
-                    break
-                # A video that cannot be decoded in time plays slowly, and does not stall the picture.
-                played += min(time.perf_counter() - start, 0.1)
-                start, picture = time.perf_counter(), texture.at(played)
-                newest, sheet = shared.read() or newest, None
-                if newest and (age := time.perf_counter() - newest[0]) < _DARK_AFTER:
-                    sheet = surface(newest[1].at((min(age, MAX_AGE) + controls.delay) * controls.compensating))
-                painter.draw(sheet, picture)
-                window.flip()
-                controls.pictures += 1
-    except InputError as error:
-        news.send(str(error))

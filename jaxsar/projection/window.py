@@ -1,6 +1,6 @@
 """A window with an OpenGL context, full screen on a monitor or on the desktop."""
 
-import os
+import contextlib
 import time
 import warnings
 from typing import Any, Self
@@ -8,7 +8,8 @@ from typing import Any, Self
 from jaxsar.errors import InputError
 from jaxsar.extras import needing
 from jaxsar.io.images import Rgb
-from jaxsar.projection.opengl import DRIVER_REMEDY, SheetPainter, full_frame_painter
+from jaxsar.projection.opengl import DRIVER_REMEDY, SheetPainter, clear
+from jaxsar.projection.pacing import Pacer
 
 with needing("show"):
     import glfw
@@ -19,6 +20,16 @@ _NAMED_KEYS = {
     **{glfw.KEY_SPACE: "space", glfw.KEY_ENTER: "space", glfw.KEY_PAGE_DOWN: "space"},
     **{glfw.KEY_BACKSPACE: "back", glfw.KEY_PAGE_UP: "back", glfw.KEY_ESCAPE: "q"},
 }
+
+
+class _Loader(contextlib.nullcontext):
+    """GLFW knows whether its context is of GLX, or of EGL as on Wayland."""
+
+    def load_opengl_function(self, name: str) -> Any:
+        return glfw.get_proc_address(name) or 0
+
+    def release(self) -> None:
+        pass
 
 
 class Window:
@@ -38,11 +49,11 @@ class Window:
                 raise
         glfw.make_context_current(self._window)
         glfw.swap_interval(1)
-        settings: dict[str, Any] = {"libgl": "libGL.so.1"} if "DISPLAY" in os.environ else {}
-        self.context = moderngl.create_context(330, **settings)
+        moderngl.init_context(_Loader())
+        self.context = moderngl.get_context()
         self._keys: list[str] = []
-        self._full_frame: tuple[SheetPainter, Any] | None = None
-        self._shown_at = time.perf_counter()
+        self._full_frame: SheetPainter | None = None
+        self._pacer = Pacer(self.rate)
         glfw.set_key_callback(self._window, self._on_key)
         glfw.poll_events()
 
@@ -72,30 +83,41 @@ class Window:
     def _on_key(self, _: Any, key: int, code: int, action: int, modifiers: int) -> None:
         name = _NAMED_KEYS.get(key) or glfw.get_key_name(key, code)
         if name and (action == glfw.PRESS or (action == glfw.REPEAT and name in ("up", "down", "left", "right"))):
-            self._keys.append(name)
+            self._keys += [name] + ["quit"] * bool(name == "q" and modifiers & (glfw.MOD_CONTROL | glfw.MOD_SUPER))
 
     def pressed(self) -> list[str]:
-        """Pressed since the last call. Escape and closing the window count as "q"."""
+        """Pressed since the last call. Escape counts as "q". Ctrl+Q and closing the window give "q" and "quit"."""
         glfw.poll_events()
         keys, self._keys = self._keys, []
         self.context.viewport = (0, 0, *self.size)
-        return keys + ["q"] * bool(glfw.window_should_close(self._window))
+        return keys + ["q", "quit"] * bool(glfw.window_should_close(self._window))
 
-    def flip(self, paced: bool = True) -> None:
-        """Show what was drawn and, if `paced`, wait for the display."""
-        glfw.swap_buffers(self._window)
-        # A driver may queue pictures, which adds delay, or may not wait for the display at all.
+    def begin(self, paced: bool = True) -> float:
+        """Wait, if `paced`, until a picture is due. Gives the moment of `time.perf_counter` at which it will show."""
+        time.sleep(paced * self._pacer.pause(time.perf_counter()))
+        return self._pacer.begin(time.perf_counter())
+
+    def flip(self) -> None:
+        """It returns when what was drawn is being shown."""
         self.context.finish()
-        period, now = 1 / self.rate, time.perf_counter()
-        if paced and now - self._shown_at < 0.9 * period:
-            time.sleep(self._shown_at + period - now)
-            now = self._shown_at + period
-        self._shown_at = now
+        drawn_at = time.perf_counter()
+        glfw.swap_buffers(self._window)
+        # A driver may queue pictures, which adds delay.
+        self.context.finish()
+        self._pacer.swapped(drawn_at, time.perf_counter())
 
     def show(self, picture: Rgb, paced: bool = True) -> None:
-        painter, corners = self._full_frame = self._full_frame or full_frame_painter(self.context)
-        painter.draw(corners, picture)
-        self.flip(paced)
+        self._full_frame = self._full_frame or SheetPainter(self.context, (2, 2))
+        self.begin(paced)
+        clear(self.context)
+        self._full_frame.fill(picture)
+        self.flip()
+
+    def show_or_stop(self, picture: Rgb) -> None:
+        """One of a long series, which Q ends as Ctrl-C does."""
+        if "q" in self.pressed():
+            raise KeyboardInterrupt
+        self.show(picture)
 
     def close(self) -> None:
         glfw.terminate()

@@ -122,9 +122,10 @@ def test_live_shows_the_cloth_full_screen_and_obeys_its_keys(folder, desktop, op
     def operate():
         try:
             eventually(lambda: np.abs(outline(ImageGrab.grab()) - true_outline(still.positions[0])).max() < 4)
-            press("Right", "Right", "Down", "c")
+            press("q", "Escape", "Right", "Right", "Down", "c", "b")
+            eventually(lambda: not np.asarray(ImageGrab.grab()).any())
         finally:
-            press("q")
+            press("ctrl+q")
 
     def serve():
         with jaxsar.RttrpmReplay(still, address) as server:
