@@ -38,14 +38,16 @@ def free_socket() -> socket.socket:
     return opened
 
 
-def play(server: Replay, faults: bool, sent: dict[int, float]) -> None:
-    random, held = np.random.default_rng(0), []
+def play(server: Replay, faults: bool, sent: dict[int, float]) -> list[int]:
+    """Gives the frames that were sent late, which `sent` does not hold."""
+    random, held, late = np.random.default_rng(0), [], []
     server.wait_for_listener()
     for frame, moment in enumerate(time.perf_counter() + server.take.times):
         packets, luck = server.packets(frame), random.random() if faults else 1.0
         server.wait_until(moment)
         if luck < 0.07:
             held += packets * (luck >= 0.05)
+            late += [frame] * (luck >= 0.05)
             continue
         if luck < 0.09:
             server.send(packets[0][: random.integers(len(packets[0]) - 4)] if luck < 0.08 else random.bytes(200))
@@ -53,6 +55,7 @@ def play(server: Replay, faults: bool, sent: dict[int, float]) -> None:
         for packet in packets * (1 + (0.09 <= luck < 0.1)) + held:
             server.send(packet)
         held = []
+    return [frame for frame in late if frame < max(sent)]
 
 
 def main() -> None:
@@ -103,7 +106,7 @@ def main() -> None:
             sent: dict[int, float] = {}
             answered.clear()
             with (jaxsar.NatNetReplay if given.protocol == "natnet" else jaxsar.RttrpmReplay)(take, address) as server:
-                play(server, given.faults, sent)
+                count += len(play(server, given.faults, sent))
             time.sleep(0.02)
             latencies += [answered.get(frame, np.inf) - at for frame, at in sent.items() if frame >= SETTLING_FRAMES]
             count += len(sent)

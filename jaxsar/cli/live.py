@@ -1,32 +1,41 @@
 """`jaxsar live`."""
 
 import contextlib
+import functools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from jaxsar.cli import pictures, streams
+from jaxsar.cli import films, pictures, streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
-    from jaxsar import LiveTracker
+    from jaxsar import ClothTracker, LiveTracker
 
 
 def live(
-    stream: Annotated[
-        str, Argument(metavar="STREAM", help="natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen on.")
-    ] = "natnet://127.0.0.1",
-    model: Annotated[
-        Path | None,
+    sources: Annotated[
+        list[str],
+        Argument(
+            metavar="STREAM|CAMERA...",
+            help="natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen on. With --camera: each camera's "
+            "number, or a video that stands in for it.",
+        ),
+    ] = ["natnet://127.0.0.1"],  # noqa: B006
+    models: Annotated[
+        list[Path] | None,
         Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes."),
     ] = None,
     osc: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Where to send forecasts. 127.0.0.1:9000 unless given.")
+    ] = None,
+    osc_layout: Annotated[
+        str | None, Option(metavar="bundle|plain", help="plain has a mesh and a heartbeat, and suits every receiver.")
     ] = None,
     record: Annotated[Path | None, Option(metavar="TAKE.csv", help="A new marker table for the stream.")] = None,
     save: Annotated[
@@ -45,52 +54,93 @@ def live(
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
+    fit: pictures.Fit = None,
+    fade_after: Annotated[
+        float | None, Option(metavar="SECONDS", help="How long a lost cloth keeps its picture. 1 unless given.")
+    ] = None,
     scale: streams.Scale = 1.0,
     up: streams.StreamUp = None,
     interface: streams.Interface = None,
     multicast: streams.Multicast = None,
     natnet_version: streams.NatNetVersion = None,
     frame_rate: streams.FrameRate = None,
+    cameras: films.Cameras = None,
+    grid: films.DotGrid = None,
+    size: films.Size = None,
+    corners: films.Corners = None,
+    exposure: streams.Exposure = None,
+    film: Annotated[
+        list[Path] | None, Option(metavar="VIDEO.mp4", help="A new video of a camera's pictures. One for each camera.")
+    ] = None,
 ) -> None:
-    """Track a NatNet or RTTrPM stream, send forecasts over OSC and, with --projector, show the picture."""
-    positive(rate=rate, duration=duration)
-    if model is None:
+    """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""
+    positive(rate=rate, duration=duration, exposure=exposure)
+    model, plain = models[-1] if models else None, (osc_layout or "").lower() == "plain"
+    if len(models or ()) > 1:
+        note(f"Warning: live tracks one cloth, so only {model} is used. jaxsar show takes several.")
+    if not plain and (osc_layout or "bundle").lower() != "bundle":
+        raise InputError(f"--osc-layout takes bundle or plain, not {osc_layout!r}")
+    filming = films.filming(cameras, sources, grid=grid, size=size, corners=corners, exposure=exposure, film=film)
+    if filming:
+        filming.up = up
+        network = {"interface": interface, "multicast": multicast, "natnet_version": natnet_version}
+        refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
+    elif model is None:
         refuse_given("needs --model", up=up)
-    check_outputs([save, record], [model, projector])
-    only_records = record and not given(model=model, osc=osc, save=save, delay=delay, rate=rate, projector=projector)
+    check_outputs([save, record, *(film or [])], [model, projector, *(cameras or [])])
+    tracks = given(model=model, osc=osc, osc_layout=osc_layout, save=save, delay=delay, rate=rate, projector=projector)
+    only_records = (record or film) and not tracks
     if projector is None:
-        refuse_given(
-            "needs --projector", monitor=monitor, window=window, texture=texture, margins=margins, mirror=mirror
-        )
+        refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
+    if projector is None and not plain:
+        refuse_given("needs --projector", margins=margins, fade_after=fade_after)
 
     import jaxsar
-    from jaxsar.cli.show import Show
+    from jaxsar.cli.live_loop import LiveLoop
     from jaxsar.cloth.mesh import turning_up
+    from jaxsar.live import acquisition
+    from jaxsar.live.fading import Lighting
+    from jaxsar.live.plain_osc import PlainOscSender
     from jaxsar.numerics import require_positive
+    from jaxsar.projection.screen import KEYS
     from jaxsar.tracking.tracker import DEFAULT_HORIZON
 
     tracker, duration = jaxsar.load_model(model) if model else None, duration or math.inf
     delay = (tracker.horizon if tracker else DEFAULT_HORIZON) if delay is None else delay
     require_positive("the delay", delay, or_zero=True)
-    rotation = turning_up(up.lower(), tracker.cloth.up) if up and tracker else None
-    options = {"interface": interface, "frame_rate": frame_rate, "scale": scale, "rotation": rotation}
+    lighting = Lighting(**given(fade_after=fade_after))
+    require_positive("--fade-after", lighting.fade_after, or_zero=True)
     with contextlib.ExitStack() as stack:
         recorder = stack.enter_context(jaxsar.Recorder(record)) if record else None
-        show = Show(stack.enter_context(streams.open_source(stream, multicast, natnet_version, **options)), recorder)
-        show.sender = None if only_records else stack.enter_context(jaxsar.OscSender(osc or ""))
-        if tracker is None and not only_records and (tracker := show.find_cloth(delay, unlabelled, duration)):
+        if filming:
+            source = streams.open_cameras(stack, sources, filming, tracker, film, frame_rate, exposure)
+            tracker_for = functools.partial(filming.live_tracker, tracker, source.reconstructor.sheet, delay)
+            tracker = None
+        else:
+            rotation = turning_up(up.lower(), tracker.cloth.up) if up and tracker else None
+            options = {"interface": interface, "frame_rate": frame_rate, "scale": scale, "rotation": rotation}
+            source = stack.enter_context(streams.open_source(films.only(sources), multicast, natnet_version, **options))
+            tracker_for = functools.partial(acquisition.tracker_for, horizon=delay, unlabelled=unlabelled)
+        show = LiveLoop(source, recorder, lighting)
+        if not only_records:
+            show.sender = stack.enter_context(
+                PlainOscSender(osc or "", "main") if plain else jaxsar.OscSender(osc or "")
+            )
+        if tracker is None and not only_records and (tracker := show.find_cloth(tracker_for, duration)):
             note(f"Found {tracker.cloth!r}")
         if tracker:
             tracker = tracker.reaching(delay)
+            _prepare(show.sender, tracker, margins)
             if projector:
                 surface = pictures.surface_of(tracker, margins)
                 lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
                 where = None if window else monitor or 0
+                look = {"framing": pictures.framing_of(fit, texture, surface), "fade_after": lighting.fade_after}
                 screen = jaxsar.Screen(
-                    lens, surface, texture or "checker", delay=delay, monitor=where, mirrored=mirrored
+                    lens, surface, texture or "checker", delay=delay, monitor=where, mirrored=mirrored, **look
                 )
                 show.screen = stack.enter_context(screen)
-                note("Keys: up and down change the delay by 1 ms, right and left by 10; C toggles it; Q quits.")
+                note(KEYS)
             note("Compiling")
             show.tracker = jaxsar.LiveTracker(tracker, delay=delay, unlabelled=unlabelled, fixed_horizon=fixed_horizon)
             if save:
@@ -98,16 +148,30 @@ def live(
                 stack.callback(_save, save, show.tracker)
         if tracker or only_records:
             sending = "; sending OSC to {}:{}".format(*show.sender.address) if show.sender else ""
-            note(f"Listening to {stream}{sending}")
+            note(f"Listening to {', '.join(sources)}{sending}")
             show.run(rate, duration)
     if recorder and recorder.frames:
         note(f"Recorded {recorder.frames} frames in {record}")
     if recorder and recorder.failure:
-        raise InputError(f"the recording stopped early: {recorder.failure}")
-    if duration < math.inf and not show.source.counts.frames:
+        raise InputError(f"the recording is not whole: {recorder.failure}")
+    if (duration < math.inf or filming) and not show.source.counts.frames:
         raise InputError(f"no frame came. {show.source.advice()}")
-    if not tracker and (osc or save or projector):
-        raise InputError(f"no cloth was found: {show.refusal or 'no markers came'}")
+    if not tracker and (osc or save or projector or (filming and not only_records)):
+        cause = source.trouble() if filming else show.refusal
+        raise InputError(f"no cloth was found: {cause or 'no markers came'}")
+
+
+def _prepare(sender: object, tracker: "ClothTracker", margins: str | None) -> None:
+    from jaxsar.live.osc import MAX_MARKERS_IN_A_FRAME
+    from jaxsar.live.plain_osc import MESH, PlainOscSender, marker_titles
+
+    if isinstance(sender, PlainOscSender):
+        sender.surface = pictures.surface_of(tracker, margins, MESH) if len(tracker.cloth.mesh.triangles) else None
+        sender.names = marker_titles(tracker)
+    elif tracker.cloth.mesh.node_count > MAX_MARKERS_IN_A_FRAME:
+        note(
+            "Warning: this many markers make an OSC bundle too large for some receivers. --osc-layout plain splits it."
+        )
 
 
 def _save(path: Path, live: "LiveTracker") -> None:

@@ -1,13 +1,18 @@
 """The flags that name a live stream."""
 
+import contextlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from jaxsar.cli.flags import refuse_given
+from jaxsar.cli.display import note
+from jaxsar.cli.films import Filming
+from jaxsar.cli.flags import positive, refuse_given
+from jaxsar.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxsar import Source
+    from jaxsar import CameraSource, ClothTracker, FilmRecorder, Source
 
 Scale = Annotated[float, Option(metavar="FACTOR", help="Turns the stream's lengths into metres.")]
 StreamUp = Annotated[str | None, Option(metavar="y|z", help="The stream's up axis, if it is not the model's.")]
@@ -16,9 +21,12 @@ Multicast = Annotated[
     str | None, Option(metavar="GROUP[:PORT]", help="NatNet: join this group, whatever the server says.")
 ]
 NatNetVersion = Annotated[
-    str | None, Option(metavar="X.Y", help="NatNet: the version of a server that does not answer.")
+    str | None, Option(metavar="X.Y", help="NatNet: the version, if the server does not say or says another.")
 ]
-FrameRate = Annotated[float | None, Option(metavar="HZ", help="RTTrPM and NatNet before 2.7: the cameras' rate.")]
+FrameRate = Annotated[
+    float | None, Option(metavar="HZ", help="The rate to ask of cameras, or that of RTTrPM or NatNet before 2.7.")
+]
+Exposure = Annotated[float | None, Option(metavar="SECONDS", help="With --camera: fix the exposure, such as 0.004.")]
 
 
 def open_source(stream: str, multicast: str | None, natnet_version: str | None, **options: Any) -> "Source":
@@ -30,3 +38,35 @@ def open_source(stream: str, multicast: str | None, natnet_version: str | None, 
         return jaxsar.NatNetSource(address, multicast=multicast, version=natnet_version, **options)
     refuse_given("is for NatNet only", multicast=multicast, natnet_version=natnet_version)
     return jaxsar.RttrpmSource(address, **options)
+
+
+def open_cameras(
+    stack: contextlib.ExitStack,
+    names: list[str],
+    filming: Filming,
+    model: "ClothTracker | None",
+    film: list[Path] | None,
+    frame_rate: float | None,
+    exposure: float | None,
+) -> "CameraSource":
+    import jaxsar
+
+    positive(frame_rate=frame_rate)
+    if len(names) != len(cameras := filming.cameras()) or any("://" in name for name in names):
+        raise InputError("name one camera for each --camera: its number, such as 0, or a video that stands in for it")
+    feeds = [
+        stack.enter_context(jaxsar.CameraFeed(name, camera.size, frame_rate=frame_rate, exposure=exposure))
+        for name, camera in zip(names, cameras, strict=True)
+    ]
+    if film:
+        stack.callback(_finish, jaxsar.FilmRecorder(feeds, film))
+    reconstructor = filming.reconstructor(model, lambda: feeds[0].next().picture)
+    return stack.enter_context(jaxsar.CameraSource(reconstructor, feeds))
+
+
+def _finish(recorder: "FilmRecorder") -> None:
+    recorder.close()
+    if recorder.failure:
+        note(f"Warning: the filming stopped early: {recorder.failure}")
+    if recorder.dropped:
+        note(f"Warning: {recorder.dropped} pictures came too fast to be written.")
