@@ -5,6 +5,7 @@ import dataclasses
 import io
 import json
 import shutil
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -13,6 +14,8 @@ import pytest
 from mocap import waving
 
 import jaxsar
+from jaxsar.config.show import ShowFile
+from jaxsar.io.config import load_config
 
 STORED = Path(__file__).with_name("stored")
 
@@ -59,6 +62,11 @@ def test_calibrations_and_tables_open():
     take = jaxsar.read_take(STORED / "take.csv")
     assert take.names == ("left", "é,2")
     np.testing.assert_array_equal(take.positions, [[[0, 1, 2], [3, 4, 5]], [[0.5, 1, 2], [np.nan] * 3]])
+
+
+def test_every_value_of_a_show_file_comes_back():
+    stored = tomllib.loads((STORED / "show-1.toml").read_text("utf-8"))
+    assert load_config(STORED / "show-1.toml", ShowFile).model_dump(mode="json", exclude_unset=True) == stored
 
 
 def test_a_sweep_of_version_1_carries_on_from_its_blocks(tmp_path):

@@ -1,0 +1,1 @@
+"""A whole show: several cloths and projectors, and the operator's controls."""

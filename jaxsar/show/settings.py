@@ -1,0 +1,100 @@
+"""The show file's values as the operator tunes them, and their way back into that file."""
+
+import threading
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxsar.config.show import ShowFile, Table
+from jaxsar.errors import InputError
+from jaxsar.extras import needing
+from jaxsar.io.config import checked, config_text, key_name, load_config
+from jaxsar.io.files import PathLike, write_bytes
+
+with needing("show"):
+    import tomlkit
+
+Key = tuple[str, ...]
+"""Such as ("delay",) or ("cloth", "towel", "picture")."""
+_SAVE_SECONDS = 0.3
+
+
+class Settings:
+    """`now` is replaced whole, so any thread may read it. A thread writes the changes into the file."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path, self.now = Path(path), load_config(path, ShowFile)
+        self.failure: str | None = None
+        """Why the changes are not saved yet."""
+        self._unsaved: dict[Key, Any] = {}
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._keep_saving, name="jaxsar settings", daemon=True)
+        self._thread.start()
+
+    def file(self, name: str) -> Path:
+        return self.path.parent / name
+
+    def values(self) -> dict[Key, Any]:
+        """Of all that can be tuned."""
+        return {
+            (*place, name): getattr(table, name) for place, table in _tables(self.now).items() for name in table.tunable
+        }
+
+    def set(self, key: Key, value: Any, check: Callable[[Any], object] = lambda _: None) -> None:
+        """`check` may refuse the changed table."""
+        check(self._changed(key, value))
+        with self._lock:
+            table = self._changed(key, value)
+            if getattr(table, key[-1]) != self.values()[key]:
+                self._unsaved[key] = getattr(table, key[-1])
+                whole = (
+                    {key[0]: getattr(self.now, key[0]) | {key[1]: table}} if key[1:] else {key[0]: self._unsaved[key]}
+                )
+                self.now = self.now.model_copy(update=whole)
+
+    def _changed(self, key: Key, value: Any) -> Table:
+        table = _tables(self.now).get(key[:-1])
+        if table is None or key[-1] not in table.tunable:
+            raise InputError(f"there is no control {'/'.join(key)[:80]}")
+        return checked(
+            ".".join(key[:-1]) or "the show", table.model_dump(exclude_unset=True) | {key[-1]: value}, type(table)
+        )
+
+    def close(self) -> None:
+        self._closed.set()
+        self._thread.join()
+
+    def _keep_saving(self) -> None:
+        closed = False
+        while not closed:
+            closed = self._closed.wait(_SAVE_SECONDS if self.failure is None else 10 * _SAVE_SECONDS)
+            with self._lock:
+                changes, self._unsaved = self._unsaved, {}
+            try:
+                if changes:
+                    self._save(changes)
+                self.failure = None
+            except (InputError, OSError, ValueError, LookupError, TypeError) as error:
+                self.failure = f"The tuning is not saved in {self.path}: {error}"
+                with self._lock:
+                    self._unsaved = changes | self._unsaved
+
+    def _save(self, changes: dict[Key, Any]) -> None:
+        """It reads the file again, so that an edit by hand during the show is kept."""
+        document: Any = tomlkit.parse(config_text(self.path))
+        for key, value in changes.items():
+            table = document[_spelling(document, key[0])][key[1]] if key[1:] else document
+            table[_spelling(table, key[-1])] = list(value) if isinstance(value, tuple) else value
+        checked(self.path, tomllib.loads(text := tomlkit.dumps(document)), ShowFile)
+        write_bytes(self.path, text.encode())
+
+
+def _tables(show: ShowFile) -> dict[Any, Any]:
+    return {(): show} | {
+        (kind, name): table for kind in ("cloth", "projector") for name, table in getattr(show, kind).items()
+    }
+
+
+def _spelling(table: Any, name: str) -> str:
+    return next((key for key in table if key_name(key) == name), name)
