@@ -1,0 +1,110 @@
+"""A show's projectors: their windows, and the scene that the settings give each of them."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsar.cloth.surface import Surface
+from jaxsar.config.show import ShowFile
+from jaxsar.errors import InputError, naming
+from jaxsar.io.projector_file import load_projector
+from jaxsar.projection.scene import Layer, Scene, SharedPath
+from jaxsar.projection.screen import DisplayProcess
+from jaxsar.projection.view import Sheet, View, check_in_view, sees_the_back
+from jaxsar.show.settings import Settings
+from jaxsar.show.status import ProjectorStatus
+
+_REOPEN_SECONDS = 3.0
+
+
+class Canvas(NamedTuple):
+    """A cloth as something to draw on."""
+
+    surface: Surface
+    rest: Sheet
+    picture: str
+    started_at: float
+
+
+class Projectors:
+    def __init__(self, settings: Settings, paths: list[SharedPath], hear: Callable[[str, str], object]) -> None:
+        """`hear` is told of keys and troubles."""
+        tables, self._hear = settings.now.projector, hear
+        self._cameras = {name: load_projector(settings.file(table.calibration)) for name, table in tables.items()}
+        self._calibrated = {name: View.of(camera) for name, camera in self._cameras.items()}
+        self._views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
+        self._displays = {
+            name: DisplayProcess(paths, table.monitor, self._cameras[name].size, hear) for name, table in tables.items()
+        }
+        self._posted: dict[int, Surface] = {}
+        self._middle, self._closed = np.zeros(3), threading.Event()
+
+    def check(self, show: ShowFile, cloth: str, canvas: Canvas) -> None:
+        """One of the projectors that are meant to light the cloth must be able to."""
+        names = [name for name, table in show.projector.items() if cloth in show.shown_by(table)]
+        if not any(self._calibrated[name].lit_share(canvas.rest) for name in names) and names:
+            with naming(f"cloth.{cloth} and projector.{names[0]}"):
+                check_in_view(self._cameras[names[0]], canvas.rest)
+
+    def open(self) -> None:
+        for name, display in self._displays.items():
+            with naming(f"projector.{name}"):
+                display.open()
+        for name in self._displays:
+            threading.Thread(target=functools.partial(self._watch, name), daemon=True).start()
+
+    def _watch(self, name: str) -> None:
+        """It counts the pictures, and opens a window again if its process has died."""
+        display, pictures, since = self._displays[name], 0, time.perf_counter()
+        while not self._closed.wait(1):
+            rate = (display.pictures - pictures) / (time.perf_counter() - since)
+            self._lines[name], pictures, since = f"{rate:.0f} pictures/s", display.pictures, time.perf_counter()
+            if not display.alive and not self._closed.is_set():
+                self._hear("trouble", f"the window of {name} has ended by itself, and is being opened again")
+                with contextlib.suppress(InputError):
+                    display.start()
+                self._closed.wait(_REOPEN_SECONDS)
+
+    def update(self, show: ShowFile, canvases: Mapping[str, Canvas]) -> None:
+        tables, numbers = show.projector, {name: number for number, name in enumerate(show.cloth)}
+        views = {name: self._calibrated[name].nudged(each.turn, each.move, each.zoom) for name, each in tables.items()}
+        lit = {name: set(show.shown_by(each) if each.on else ()) & set(canvases) for name, each in tables.items()}
+        new = {numbers[name]: each.surface for name, each in canvases.items()}
+        new = {number: surface for number, surface in new.items() if self._posted.get(number) is not surface}
+        for name, table in tables.items():
+            layers = {
+                numbers[cloth]: Layer(
+                    canvases[cloth].picture,
+                    canvases[cloth].started_at,
+                    show.cloth[cloth].framing(),
+                    sees_the_back(views[name], canvases[cloth].rest) != show.cloth[cloth].mirror,
+                    tuple(views[other] for other in tables if other != name and cloth in lit[other]),
+                )
+                for cloth in lit[name]
+            }
+            scene = Scene(
+                views[name], layers, show.delay + table.extra_delay, show.compensation, show.lighting(), table.gamma
+            )
+            self._displays[name].post({**new, "scene": scene})
+        self._views, self._posted = views, self._posted | new
+        if canvases:
+            self._middle = np.mean([each.rest.mean(axis=(0, 1)) for each in canvases.values()], axis=0)
+
+    def status(self) -> dict[str, ProjectorStatus]:
+        return {
+            name: ProjectorStatus(
+                self._lines[name],
+                np.r_[[view.position], view.corners(float(np.linalg.norm(self._middle - view.position)))],
+            )
+            for name, view in self._views.items()
+        }
+
+    def close(self) -> None:
+        self._closed.set()
+        for display in self._displays.values():
+            display.close()

@@ -1,0 +1,44 @@
+"""What the operator's page is told. It holds only plain values, since it crosses to another process."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+SEEN, DOUBTED, MISSING, FAULTY = range(4)
+
+
+class ClothStatus(NamedTuple):
+    state: str
+    line: str
+    """The rate, the markers and the latency."""
+    errors: tuple[float, float] | None = None
+    """RMS metres, with the forecast and without."""
+    names: tuple[str, ...] = ()
+    markers: Float[np.ndarray, "markers 3"] = np.empty((0, 3))
+    conditions: Int[np.ndarray, " markers"] = np.empty(0, int)
+    sheet: Float[np.ndarray, "rows columns 3"] | None = None
+    """The forecast surface."""
+    upwards: tuple[float, ...] = (0, 1, 0)
+
+
+class ProjectorStatus(NamedTuple):
+    line: str
+    beam: Float[np.ndarray, "5 3"]
+    """The lens, and the corners of its picture."""
+
+
+class PlaybackStatus(NamedTuple):
+    position: float
+    duration: float
+
+
+class ShowStatus(NamedTuple):
+    controls: dict[tuple[str, ...], Any]
+    cloths: dict[str, ClothStatus]
+    projectors: dict[str, ProjectorStatus]
+    sources: dict[str, str]
+    playback: dict[str, PlaybackStatus]
+    troubles: list[str]
+    pictures: list[str]
+    takes: list[str]
