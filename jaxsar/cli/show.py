@@ -1,119 +1,164 @@
-"""The loop of `jaxsar live`, and what it tells the operator."""
+"""`jaxsar show`."""
 
 import contextlib
-import gc
+import functools
 import itertools
+import math
 import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-from jaxsar.cli.display import note, printable, status_line
-from jaxsar.errors import InputError
-from jaxsar.live.acquisition import tracker_for
-from jaxsar.live.health import Health
-from jaxsar.live.osc import OscSender
-from jaxsar.live.recorder import Recorder
-from jaxsar.live.source import Source
-from jaxsar.live.tracking import LiveForecast, LiveTracker
-from jaxsar.projection.screen import Screen
-from jaxsar.tracking.tracker import ClothTracker
+from typer import Argument, Option
 
-_SILENT_SECONDS, _SEARCH_SECONDS = 2, 1.0
+from jaxsar.cli import films, streams
+from jaxsar.cli.display import note, status_line
+from jaxsar.cli.flags import positive
+from jaxsar.errors import InputError, naming
+
+if TYPE_CHECKING:
+    from jaxsar import ClothTracker, FrameSource
+    from jaxsar.show.page import Page
+    from jaxsar.show.settings import Settings
+    from jaxsar.show.show import Show
+
+Duration = Annotated[float | None, Option(metavar="SECONDS", help="Stop after this long, not at Ctrl-C.")]
+_STEP_SECONDS, _LEAST_STEP_SECONDS = 1 / 15, 0.01
 
 
-class Show:
-    def __init__(self, source: Source, recorder: Recorder | None) -> None:
-        self.source, self._recorder, self._health = source, recorder, Health(source.counts)
-        self.tracker: LiveTracker | None = None
-        self.sender: OscSender | None = None
-        self.screen: Screen | None = None
-        self.refusal: str | None = None
-        """Why no cloth was found."""
-        self._last: LiveForecast | None = None
-        self._silent_seconds = self._pictures = 0
-        source.listeners += [recorder] if recorder else []
+def show(
+    file: Annotated[Path, Argument(metavar="SHOW.toml", help="The show file. What the operator tunes is saved in it.")],
+    page: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Where to serve the operator's page, if not where the file says.")
+    ] = None,
+    no_windows: Annotated[bool, Option("--no-windows", help="Draw no projector's picture.")] = False,
+    realtime: Annotated[bool, Option("--realtime", help="On Linux, track at a real-time priority.")] = False,
+    duration: Duration = None,
+) -> None:
+    """Run a show file: several cloths and projectors, with a page in the browser for the operator."""
+    positive(duration=duration)
+    run_show(file, page, not no_windows, duration, realtime)
 
-    def find_cloth(self, horizon: float, unlabelled: bool, duration: float) -> ClothTracker | None:
-        """Try each second of frames until one holds a cloth. None means that the time ran out, or Ctrl-C."""
-        end = time.perf_counter() + duration
-        with status_line() as (show, warn), contextlib.suppress(KeyboardInterrupt):
-            while (start := time.perf_counter()) < end:
-                frames = []
-                while time.perf_counter() < min(start + _SEARCH_SECONDS, end):
-                    frames += [frame] if (frame := self.source.newest(0.1)) else []
-                show(f"Looking for a cloth: {self._status()}")
+
+def run_show(file: Path, address: str | None, windows: bool | None, duration: float | None, realtime: bool) -> None:
+    """If `windows` is None, it does without those that cannot be opened."""
+    from jaxsar.live.promptness import go_first, prompt_threads
+    from jaxsar.projection.screen import KEYS
+    from jaxsar.show.page import Page
+    from jaxsar.show.remote import OscRemote
+    from jaxsar.show.settings import Settings
+    from jaxsar.show.show import Show
+
+    with contextlib.ExitStack() as stack:
+        settings = stack.enter_context(contextlib.closing(Settings(file)))
+        sources, trackers = _open_sources(stack, settings)
+        note("Compiling")
+        with naming(file):
+            running, page = Show(stack, settings, sources, trackers), None
+            if settings.now.control:
+                remote = stack.enter_context(contextlib.closing(OscRemote(settings.now.control, running.hear)))
+                note("Controls are taken over OSC at {}:{}".format(*remote.address))
+            if address := settings.now.page if address is None else address:
+                page = stack.enter_context(contextlib.closing(Page(address, file.stem, running.hear)))
+                note(f"The operator's page is at {page.open()}")
+            if windows is not False and settings.now.projector:
                 try:
-                    if frames and self.source.point_count:
-                        return tracker_for(frames, horizon, unlabelled)
-                    warn(self._trouble())
+                    running.projectors.open()
+                    note(KEYS)
                 except InputError as error:
-                    self.refusal = str(error)
-                    warn(f"Waiting, because {error}.")
-        return None
-
-    def run(self, rate: float | None, duration: float) -> None:
-        # A full collection would walk all that compiling left behind, and stall a frame.
-        gc.collect()
-        gc.freeze()
-        self._status()
-        watching = (self.source.newest(0.1) and None for _ in itertools.count())
-        end, self._silent_seconds = time.perf_counter() + duration, 0
-        with status_line() as (show, warn), contextlib.suppress(KeyboardInterrupt):
-            for forecast in self.tracker.follow(self.source, rate) if self.tracker else watching:
-                if isinstance(forecast, LiveForecast):
-                    self._put_out(forecast)
-                if self._health.seconds_since_report() >= 1:
-                    show(self._status())
-                    warn(self._trouble())
-                if time.perf_counter() >= end or (self.screen and not self.screen.is_open()):
-                    break
-        gc.unfreeze()
-        note(self._health.summary() + (f"; the last delay was --delay {self.screen.delay:.4g}" if self.screen else ""))
-
-    def _put_out(self, forecast: LiveForecast) -> None:
-        if self.sender:
-            self.sender.send(forecast)
-            self._health.sent(forecast.frame.received_at)
-        if self.screen and self.tracker:
-            if forecast.status != forecast.status.WAITING:
-                self.screen.publish(forecast.frame.exposed_at, self.tracker.path(forecast))
-            self.tracker.delay = self.screen.delay
-        self._last = forecast
-
-    def _status(self) -> str:
-        seen = f"{self._last.visible} of {len(self._last.positions)} markers in " if self._last else ""
-        shown = ""
-        if self.screen:
-            rate, self._pictures = (
-                (self.screen.pictures - self._pictures) / self._health.seconds_since_report(),
-                self.screen.pictures,
-            )
-            shown = f"delay {1e3 * self.screen.delay:.0f} ms" if self.screen.compensating else "compensation off"
-            shown = f"{shown}, {rate:.0f} pictures/s; "
-        line = self._health.report(f"{seen}{self.source.point_count} points")
-        self._silent_seconds = 0 if line else self._silent_seconds + 1
-        return shown + (line or f"no frames for {self._silent_seconds} s")
-
-    def _trouble(self) -> str | None:
-        if self._silent_seconds:
-            return self.source.advice() if self._silent_seconds >= _SILENT_SECONDS else None
-        if not self.source.point_count:
-            return "The frames hold no markers. Check that they are in view, and that markers are being streamed."
-        if self._last and not self._last.visible:
-            return "The points do not look like the model's cloth. Check the model, --scale and --up."
-        if self._recorder and self._recorder.failure:
-            return f"The recording has stopped: {self._recorder.failure}"
-        if self.sender and self.sender.failure:
-            return f"OSC cannot be sent: {self.sender.failure}"
-        return self.tracker and _faults(self.tracker)
+                    if windows:
+                        raise
+                    note(f"Warning: {error}.")
+        _record(stack, running)
+        running.start()
+        if realtime and not go_first():
+            note("Warning: --realtime needs Linux and a limit of at least 1 in `ulimit -r`; the show goes on without.")
+        note("The show is running." + " It is blacked out, as it was left." * settings.now.blackout)
+        with prompt_threads():
+            _attend(running, page, time.perf_counter() + (duration or math.inf))
+    for name, cloth in running.cloths.items():
+        note(f"{name}: {cloth.health.summary()}")
+    for recorder in running.recorders.values():
+        note(f"Recorded {recorder.frames} frames" + f" in {recorder.path}" * bool(recorder.frames))
+    if failures := [each.failure for each in (settings, *running.recorders.values()) if each.failure]:
+        raise InputError("; ".join(failures))
 
 
-def _faults(live: LiveTracker) -> str | None:
-    names = live.tracker.marker_names
-    sentences = [
-        f"{what}: {', '.join(names[marker] if names else f'marker {marker}' for marker in markers)}."
-        for what, markers in (
-            ("Off the cloth or stuck, and left out", live.faulty_markers()),
-            ("Swapped labels, which are mended", live.swapped_markers()),
-        )
-        if markers
-    ]
-    return printable(" ".join(sentences)) or None
+def _attend(running: "Show", page: "Page | None", end: float) -> None:
+    told, printed_at = list[str](), time.perf_counter()
+    with status_line() as (line, warn), contextlib.suppress(KeyboardInterrupt):
+        while not running.quit and (now := time.perf_counter()) < end:
+            running.woken.clear()
+            running.step()
+            due = now - printed_at >= 1
+            if page and (page.watched or due):
+                page.show(running.status())
+            if due:
+                line("; ".join(f"{name} {cloth.state}: {cloth.line}" for name, cloth in running.cloths.items()))
+                troubles, printed_at = running.troubles(), now
+                warn("\n".join(trouble for trouble in troubles if trouble not in told))
+                told = troubles
+            # A stream of controls must not take the time that tracking needs.
+            time.sleep(_LEAST_STEP_SECONDS)
+            running.woken.wait(_STEP_SECONDS - _LEAST_STEP_SECONDS)
+
+
+def _open_sources(stack: contextlib.ExitStack, settings: "Settings") -> tuple[dict[str, "FrameSource"], dict[str, Any]]:
+    """Also each cloth's tracker, or the way to find one."""
+    import jaxsar
+    from jaxsar.live.acquisition import tracker_for
+
+    show, sources, trackers = settings.now, {}, {}
+    for name, table in show.cloth.items():
+        with naming(f"{settings.path}, cloth.{name}"):
+            finder = functools.partial(tracker_for, horizon=show.delay, unlabelled=table.unlabelled)
+            trackers[name] = jaxsar.load_model(settings.file(table.model)) if table.model else finder
+    for name, table in show.source.items():
+        with naming(f"{settings.path}, source.{name}"):
+            if not (cloths := show.cloths_of(name)):
+                raise InputError("no cloth has this source; name it in a cloth's table, or remove it")
+            model = next((trackers[cloth] for cloth in cloths if show.cloth[cloth].model), None)
+            if table.cameras:
+                sources[name], trackers[cloths[0]] = _open_cameras(stack, settings, name, model)
+            else:
+                sources[name] = stack.enter_context(_open_markers(settings, name, model))
+    return sources, trackers
+
+
+def _open_markers(settings: "Settings", name: str, model: "ClothTracker | None") -> "FrameSource":
+    from jaxsar import read_take
+    from jaxsar.cloth.mesh import turning_up
+    from jaxsar.live.take_source import TakeSource
+
+    table = settings.now.source[name]
+    if table.stream is None:
+        return TakeSource(read_take(settings.file(table.take or "")))
+    rotation = turning_up(table.up, model.cloth.up) if table.up and model else None
+    options = {"interface": table.interface, "frame_rate": table.frame_rate, "scale": table.scale, "rotation": rotation}
+    return streams.open_source(table.stream, table.multicast, table.natnet_version, **options)
+
+
+def _open_cameras(
+    stack: contextlib.ExitStack, settings: "Settings", name: str, model: "ClothTracker | None"
+) -> tuple["FrameSource", Any]:
+    show = settings.now
+    table, cloth = show.source[name], show.cloth[show.cloths_of(name)[0]]
+    grid, size = (pair and "{}x{}".format(*pair) for pair in (cloth.grid, cloth.size))
+    filming = films.Filming([settings.file(each) for each in table.calibrations], grid, size, up=table.up)
+    cameras = [each if each.isdecimal() else str(settings.file(each)) for each in table.cameras]
+    source = streams.open_cameras(stack, cameras, filming, model, None, table.frame_rate, table.exposure)
+    return source, functools.partial(filming.live_tracker, model, source.reconstructor.sheet, show.delay)
+
+
+def _record(stack: contextlib.ExitStack, running: "Show") -> None:
+    """Each run gets files of its own, so that a restart after a crash replaces nothing."""
+    from jaxsar import Recorder
+
+    for name, table in running.settings.now.source.items():
+        if table.record is not None:
+            stem = f"{name}-{time.strftime('%Y-%m-%d-%H%M%S')}"
+            paths = (running.settings.file(table.record) / f"{stem}{'+' * count}.csv" for count in itertools.count())
+            recorder = running.recorders[name] = stack.enter_context(Recorder(next(p for p in paths if not p.exists())))
+            running.inputs[name].live.listeners.append(recorder)
+            running.inputs[name].live.late_listeners.append(recorder.insert)
+            # No frame may come after the recorder has closed.
+            stack.callback(running.inputs[name].live.close)

@@ -1,4 +1,5 @@
 import re
+import socket
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from helpers import command
 from PIL import Image
 
 import jaxsar
+from jaxsar.reproductions.demo import write_show
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -122,3 +124,16 @@ def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys,
     assert np.asarray(Image.open(tmp_path / "errors.png")).std() > 10
     assert Image.open(tmp_path / "stage.gif").n_frames > 80
     assert jaxsar.load_model(tmp_path / "towel.jaxsar").marker_names == jaxsar.read_take(tmp_path / "markers.csv").names
+
+
+def test_the_live_demo_runs_a_show_without_a_display(tmp_path, capsys, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    write_show(file := tmp_path / "live" / "show.toml")
+    with socket.socket(type=socket.SOCK_DGRAM) as receiver:
+        receiver.bind(("127.0.0.1", 0))
+        file.write_text('page = ":0"\n' + file.read_text().replace("9000", str(receiver.getsockname()[1])))
+        assert command("demo", "--live", "--out", tmp_path, "--duration", 2) == 0
+        receiver.settimeout(5)
+        assert receiver.recv(2000).startswith(b"/jaxsar/cloth/towel/")
+    assert "page is at http://127.0.0.1:" in capsys.readouterr().err

@@ -1,0 +1,250 @@
+"""One show of two cloths runs through all of these, driven from outside by liblo's tools and by Chromium."""
+
+import http.client
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import threading
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+from helpers import eventually
+from mocap import guessed_tracker, waving
+from PIL import Image, ImageGrab
+from playwright.sync_api import expect, sync_playwright
+from pythonosc.osc_message import OscMessage
+
+import jaxsar
+
+TAKE = replace(waving(3, 3, seconds=3), names=("<script>$a^$", *"bcdefghi"))
+LEFT = TAKE.positions[0]
+RIGHT = LEFT + np.array([0.6, 0, 0])
+PROJECTOR = jaxsar.Camera((640, 400), (500, 500), (319.5, 199.5)).looking((0.5, 1.3, 1), (0.5, 1.3, 0))
+SHOW = """
+page = "127.0.0.1:0"
+control = "127.0.0.1:0"
+fade_after = 0.5
+fade_time = 0.2
+source.beacons = {{ stream = "rttrpm://:{stream}", record = "takes" }}
+cloth.left = {{ model = "model", markers = "left:*", picture = "white" }}
+cloth.right = {{ model = "model", markers = "right:*", picture = "white" }}
+projector.hidden = {{ calibration = "projector.toml", on = false }}
+projector.front = {{ calibration = "projector.toml" }}
+osc = [{{ address = {plain} }}, {{ address = {bundle}, layout = "bundle", cloths = "right" }}]
+"""
+
+
+def listener():
+    opened = socket.socket(type=socket.SOCK_DGRAM)
+    opened.bind(("127.0.0.1", 0))
+    opened.settimeout(60)
+    return opened
+
+
+class Evening:
+    """`points` is what the capture system sees, and None makes it silent."""
+
+    def __init__(self, folder, display):
+        self.folder, self.display, self.points, self.log = folder, display, np.r_[LEFT, RIGHT], folder / "log"
+        self.plain, self.bundle, self.ended, self.heard = listener(), listener(), threading.Event(), {}
+        with listener() as probe:
+            self.stream = probe.getsockname()[1]
+        ports = {name: getattr(self, name).getsockname()[1] for name in ("plain", "bundle")}
+        (folder / "show.toml").write_text(SHOW.format(stream=self.stream, **ports))
+
+    def serve(self):
+        names = [f"{cloth}:{name}" for cloth in ("left", "right") for name in TAKE.names]
+        take = jaxsar.Take(np.arange(30_000) / 50, np.zeros((30_000, 18, 3)), names)
+        with jaxsar.RttrpmReplay(take, f":{self.stream}") as server:
+            for frame in range(len(take)):
+                if self.ended.wait(0.02):
+                    return
+                if (points := self.points) is not None:
+                    take.positions[frame] = points
+                    server.send(server.packets(frame)[0])
+
+    def hear(self):
+        while packet := self.plain.recv(65_507):
+            self.heard[packet[: packet.index(0)].decode().removeprefix("/jaxsar/cloth/")] = packet
+
+    def last(self, name):
+        eventually(lambda: name in self.heard)
+        return OscMessage(self.heard[name]).params
+
+    def printed(self, pattern):
+        eventually(lambda: re.search(pattern, self.log.read_text()) or self.process.poll() is not None, 240)
+        return re.findall(pattern, self.log.read_text())[0]
+
+    def set(self, control, kinds, *values):
+        port = self.printed(r"over OSC at 127.0.0.1:(\d+)")
+        subprocess.run(["oscsend", "127.0.0.1", port, f"/jaxsar/set/{control}", kinds, *map(str, values)], check=True)
+
+    def saved(self):
+        return tomllib.loads((self.folder / "show.toml").read_text())
+
+    def wait_for_light(self, left, right):
+        """At the middle of each cloth."""
+        eventually(
+            lambda: np.allclose(
+                np.asarray(ImageGrab.grab(xdisplay=self.display))[200, [170, 470]], [left, right], atol=3
+            )
+        )
+
+
+WHITE, DARK, RED = (255, 255, 255), (0, 0, 0), (200, 0, 0)
+
+
+@pytest.fixture(scope="module")
+def show(tmp_path_factory, x_display, opengl):
+    if not (shutil.which("oscsend") and shutil.which("chromium")):
+        pytest.skip("this needs liblo-tools and Chromium, which .ci/run installs")
+    show = Evening(folder := tmp_path_factory.mktemp("evening"), x_display)
+    jaxsar.save_model(folder / "model", guessed_tracker(TAKE, 3, 3))
+    jaxsar.save_projector(folder / "projector.toml", PROJECTOR)
+    jaxsar.write_take(folder / "rehearsal.csv", replace(TAKE, names=[f"left:{name}" for name in TAKE.names]))
+    Image.new("RGB", (8, 8), RED).save(folder / "red.png")
+    with show.log.open("w") as log, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DISPLAY", x_display)
+        patch.delenv("WAYLAND_DISPLAY", raising=False)
+        show.process = psutil.Popen([sys.executable, "-m", "jaxsar", "show", folder / "show.toml"], stderr=log)
+    threads = [threading.Thread(target=job, daemon=True) for job in (show.serve, show.hear)]
+    try:
+        show.printed("The show is running")
+        for thread in threads:
+            thread.start()
+        yield show
+    finally:
+        show.ended.set()
+        show.plain.sendto(b"", show.plain.getsockname())
+        if show.process.poll() is None:
+            show.process.kill()
+        show.process.wait()
+        for thread in filter(threading.Thread.is_alive, threads):
+            thread.join()
+        show.plain.close()
+        show.bundle.close()
+
+
+def test_liblo_reads_every_plain_message_and_the_mesh_is_the_cloth(show):
+    eventually(lambda: show.last("right/frame")[2] == show.last("left/frame")[2] == 9)
+    show.last("right/triangles/0"), show.last("left/triangles/0")
+    sent = dict(show.heard)
+    assert max(map(len, sent.values())) <= 1472
+    with listener() as probe:
+        address = probe.getsockname()
+    dump = show.folder / "dump"
+    with dump.open("w") as out, subprocess.Popen(["oscdump", "-L", str(address[1])], stdout=out) as liblo:
+
+        def has_all():
+            for packet in sent.values():
+                show.bundle.sendto(packet, address)
+            return len({line.split()[1] for line in dump.read_text().split("\n")[:-1]}) == len(sent)
+
+        try:
+            eventually(has_all)
+        finally:
+            liblo.kill()
+    read = {words[1]: words[2:] for words in map(str.split, dump.read_text().split("\n")[:-1])}
+    assert {kind for words in read.values() for kind in words[0]} == set("ifs")
+
+    def joined(name, skipped):
+        parts = sorted((key for key in read if f"right/{name}/" in key), key=lambda key: int(key.split("/")[-1]))
+        return [value.strip('"') for key in parts for value in read[key][1 + skipped :]]
+
+    uv, vertices = np.array(joined("uv", 1), float).reshape(-1, 2), np.array(joined("vertices", 2), float)
+    np.testing.assert_allclose(vertices.reshape(-1, 3), np.c_[uv * [0.4, -0.4], np.zeros(289)] + RIGHT[0], atol=0.01)
+    sides = np.diff(uv[np.array(joined("triangles", 1), int).reshape(-1, 3)], axis=1)
+    assert abs(np.linalg.det(sides).sum()) / 2 == pytest.approx(1)
+    assert tuple(joined("names", 1)) == TAKE.names
+    assert show.bundle.recv(65_507).startswith(b"#bundle")
+
+
+def test_osc_drives_the_light_and_a_second_projector_takes_half_of_it(show):
+    show.wait_for_light(WHITE, WHITE)
+    show.set("cloth/right/picture", "s", "red.png")
+    show.wait_for_light(WHITE, RED)
+    show.set("blackout", "f", 1)
+    show.wait_for_light(DARK, DARK)
+    show.set("blackout", "i", 0)
+    show.set("projector/hidden/on", "i", 1)
+    show.wait_for_light(*np.multiply([WHITE, RED], 0.5 ** (1 / 2.2)))
+    show.set("projector/hidden/on", "i", 0)
+    show.set("cloth/left/picture", "s", "../elsewhere.png")
+    assert "elsewhere.png" in show.printed("there is no picture .*")
+
+
+def test_a_lost_cloth_fades_and_the_heartbeat_tells_a_dead_stream(show):
+    show.points = np.r_[LEFT, np.nan * RIGHT]
+    show.wait_for_light(WHITE, DARK)
+    eventually(lambda: show.last("right/heartbeat")[1:] == ["lost", 0])
+    show.points = None
+    eventually(lambda: show.last("left/heartbeat")[1:] == ["silent", 0])
+    show.points = np.r_[LEFT, RIGHT]
+    eventually(lambda: show.last("left/heartbeat")[1:] == show.last("right/heartbeat")[1:] == ["tracking", 1])
+    show.wait_for_light(WHITE, RED)
+
+
+def test_the_page_tells_of_markers_and_has_the_controls(show):
+    with sync_playwright() as driver:
+        flags = ["--enable-unsafe-swiftshader", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
+        page.set_default_timeout(90_000)
+        expect.set_options(timeout=90_000)
+        page.goto(show.printed(r"page is at (\S+)"))
+        show.points = np.r_[LEFT[:8], np.nan * LEFT[:1], RIGHT]
+        expect(page.get_by_text("Missing: i")).to_be_visible()
+        expect(page.get_by_text("with no forecast").first).to_be_visible()
+        show.points = np.r_[np.nan * LEFT[:1], LEFT[1:], RIGHT]
+        expect(page.get_by_text("Missing: <script>$a^$")).to_be_visible()
+        page.get_by_label("Delay, ms", exact=True).fill("91")
+        page.get_by_role("button", name="Black out").click()
+        eventually(lambda: show.saved().get("blackout") and show.saved().get("delay") == 0.091)
+        show.set("blackout", "i", 0)
+        expect(page.get_by_role("button", name="Black out")).to_be_visible()
+        page.get_by_label("Take").first.click()
+        page.get_by_role("option", name="rehearsal.csv").click()
+        expect(page.get_by_text("PLAYING rehearsal.csv")).to_be_visible()
+        eventually(lambda: abs(show.last("left/markers/0")[-1]) > 0.05)
+    show.set("source/beacons/play", "s", "")
+
+
+def test_only_the_pages_own_origin_is_served_and_only_on_loopback(show):
+    own = show.printed(r"page is at http://(\S+)")
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+    upgrade["Sec-WebSocket-Key"] = "A" * 22 + "=="
+
+    def answer(path="/", **headers):
+        connection = http.client.HTTPConnection(own, timeout=60)
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        connection.close()
+        return response
+
+    assert "frame-ancestors 'none'" in answer().headers["Content-Security-Policy"]
+    assert answer(Origin=f"http://{own}", **upgrade).status != 403
+    assert answer(Origin="http://other.invalid", **upgrade).status == 403
+    assert answer(Origin="http://other.invalid", Host="other.invalid", **upgrade).status == 403
+    assert answer("/?websocket=ws://other.invalid").status == 403
+    processes = [show.process, *show.process.children()]
+    assert {each.laddr.ip for process in processes for each in process.net_connections()} == {"127.0.0.1"}
+
+
+def test_helpers_that_hang_hold_nothing_up_and_a_kill_loses_no_tuning(show):
+    helpers, start = show.process.children(), show.last("left/frame")[0]
+    for helper in helpers:
+        helper.suspend()
+    try:
+        show.set("projector/front/turn", "fff", 0.5, 0, 0)
+        eventually(lambda: show.last("left/frame")[0] > start + 200 and "turn" in show.saved()["projector"]["front"])
+        show.process.kill()
+    finally:
+        for helper in helpers:
+            helper.resume()
+    eventually(lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in helpers))
+    assert show.saved()["projector"]["front"]["turn"] == [0.5, 0, 0]
+    assert np.nanmax(np.abs(jaxsar.read_take(next((show.folder / "takes").iterdir())).positions[..., 2])) < 0.01
