@@ -9,6 +9,7 @@ from mocap import waving
 import jaxsar
 from jaxsar.cli.main import app
 from jaxsar.config.pose import PoseConfig
+from jaxsar.config.show import ShowFile
 from jaxsar.config.sweep import SweepConfig
 from jaxsar.io.config import load_config
 
@@ -63,7 +64,7 @@ def test_the_python_page_names_the_whole_public_api():
 
 
 def test_the_toml_examples_are_valid(tmp_path):
-    for page, schema in (("objects.md", PoseConfig), ("sweeps.md", SweepConfig)):
+    for page, schema in (("objects.md", PoseConfig), ("sweeps.md", SweepConfig), ("show.md", ShowFile)):
         (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
         (tmp_path / "example.toml").write_text(example)
-        assert load_config(tmp_path / "example.toml", schema) != schema()
+        assert load_config(tmp_path / "example.toml", schema).model_fields_set
