@@ -1,5 +1,8 @@
 """`jaxsar sweep`."""
 
+import contextlib
+import ipaddress
+import socket
 from pathlib import Path
 from typing import Annotated
 
@@ -35,8 +38,13 @@ def sweep(
     if cpu_devices:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
     if distributed or by_hand:
+        # Only process 0 writes the cache. On a rerun it would skip a compilation in which the others wait for it.
+        jax.config.update("jax_enable_compilation_cache", False)
+        # That service swallows SIGTERM, so a scheduler could only kill the job.
+        jax.config.update("jax_enable_preemption_service", False)
         try:
-            jax.distributed.initialize(**by_hand, coordinator_bind_address=coordinator)
+            listening = bind_address(coordinator) if coordinator and process == 0 else None
+            jax.distributed.initialize(**by_hand, coordinator_bind_address=listening)
         except (ValueError, RuntimeError) as error:
             raise InputError(
                 f"cannot join the other processes ({error}); start under srun, or give --coordinator"
@@ -48,3 +56,14 @@ def sweep(
         table = jaxsar.run_sweep(config, out, lambda done, total: show(done, total, "runs"))
     if jax.process_index() == 0:
         note(f"Wrote {len(table['run'])} runs to {out / 'results.csv'}; {(table['status'] != 'ok').sum()} diverged")
+
+
+def bind_address(coordinator: str) -> str:
+    """Debian maps a machine's own name to loopback, where the other machines could not reach it."""
+    host, _, port = coordinator.rpartition(":")
+    with contextlib.suppress(OSError, UnicodeError):
+        address = socket.gethostbyname(host)
+        if host.lower() not in (address, "localhost") and ipaddress.ip_address(address).is_loopback:
+            note(f"{host} means {address} on this machine, so the coordinator listens on all its addresses.")
+            return f"0.0.0.0:{port}"
+    return coordinator

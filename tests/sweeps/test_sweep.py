@@ -8,6 +8,7 @@ import pytest
 from helpers import command
 
 import jaxsar
+from jaxsar.cli.sweep import bind_address
 from jaxsar.config.sweep import SweepConfig
 from jaxsar.io.config import load_config, shipped_config
 
@@ -86,6 +87,25 @@ def test_two_processes_give_the_same_results(done):
     script = 'ip link set lo up && { "$@" 1 & "$@" 0 && wait $!; }'
     subprocess.run([*isolated, "sh", "-c", script, "sh", *line(done, "two", *flags)], check=True, timeout=280)
     assert_same_results(done / "two", done / "one")
+
+
+def test_a_coordinator_whose_name_means_loopback_listens_where_others_can_reach_it(monkeypatch):
+    known = {"node1": "127.0.1.1", "node2": "192.0.2.7", "localhost": "127.0.0.1"}
+    monkeypatch.setattr("socket.gethostbyname", lambda host: known.get(host, host))
+    hosts = [bind_address(f"{host}:5001").removesuffix(":5001") for host in (*known, "127.0.0.1")]
+    assert hosts == ["0.0.0.0", "node2", "localhost", "127.0.0.1"]
+
+
+def test_a_shared_sweep_joins_with_no_cache_and_leaves_sigterm_alone(done, monkeypatch):
+    settings = {}
+
+    def join(**_):
+        raise RuntimeError("nobody to join")
+
+    monkeypatch.setattr("jax.config.update", settings.__setitem__)
+    monkeypatch.setattr("jax.distributed.initialize", join)
+    assert command(*line(done, "never", "--distributed")[3:]) == 1
+    assert settings == {"jax_enable_compilation_cache": False, "jax_enable_preemption_service": False}
 
 
 def test_the_resolved_config_is_the_same_sweep_and_another_is_refused(done, capsys):
