@@ -65,7 +65,8 @@ def commands(command=None, name="jaxsar"):
     found = {name: []}
     for each in command.params:
         # A path's own repr differs between systems, and a package that the tests import changes it.
-        value = f"PosixPath({each.default.as_posix()!r})" if isinstance(each.default, PurePath) else repr(each.default)
+        usual = each.default[0] if each.nargs != 1 and each.default else each.default
+        value = f"PosixPath({usual.as_posix()!r})" if isinstance(usual, PurePath) else repr(usual)
         default = "" if each.required else f"={value}"
         if each.param_type_name == "argument":
             found[name].append(f"argument{'s' * (each.nargs != 1)}{default}")
@@ -85,7 +86,7 @@ def breaks(released, current):
         by_place = not name.startswith("*")
         new = "".join(current[place : place + 1]) if by_place else now.get(name.lstrip("*"), "")
         # Where one argument was taken, several may be.
-        new = old if (old, new) == ("argument", "arguments") else new
+        new = old if name == "argument" and new == old.replace("argument", "arguments", 1) else new
         if (new if has_default else new.partition("=")[0]).lstrip("*") != old.lstrip("*") or (
             by_place and new.startswith("*")
         ):
