@@ -1,8 +1,9 @@
-"""What users of other libraries bring, checked against filterpy."""
+"""What users of other libraries bring, checked against filterpy, pykalman and dynamax."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pykalman
 import pytest
 from filterpy import kalman
 
@@ -99,3 +100,38 @@ def test_map_coordinates_are_right_or_get_a_warning(precision, recwarn):
     end = run_filter(jaxsar.Kalman(), WALK, Gaussian(np.array([5.4e6, 0]), np.eye(2)), fixes, 0.1).last
     assert any("float32" in str(each.message) for each in recwarn) == (precision == "float32")
     assert precision == "float32" or end.mean[1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.fixture
+def driven(float64):
+    """Matrices and controls for each frame, and what jaxsar makes of them."""
+    random = np.random.default_rng(1)
+    f, q, h, b = (random.normal(size=(6, *shape)) for shape in ((2, 2), (2, 2), (1, 2), (2, 3)))
+    q, r, u, seen = q @ q.mT, random.uniform(0.1, 1, (6, 1, 1)), random.normal(size=(6, 3)), random.normal(size=(6, 1))
+    model = LinearModel(f, q, h, r, control_matrix=b, control=u)
+    filtered = run_filter(jaxsar.Kalman(), model, START, seen, np.ones(6))
+    # Both peers update before they predict, so they start one step later.
+    first = b[0] @ u[0], f[0] @ f[0].T + q[0]
+    return (f, q, h, r, b, u, seen, first), filtered, smooth(jaxsar.Kalman(), model, filtered.beliefs, 1)
+
+
+def test_controls_and_matrices_for_each_frame_are_filtered_and_smoothed_as_by_pykalman(driven):
+    (f, q, h, r, b, u, seen, first), filtered, smoothed = driven
+    peer = pykalman.KalmanFilter(f[1:], h, q[1:], r, np.einsum("fsc,fc->fs", b, u)[1:], np.zeros(1), *first)
+    for ours, theirs in zip((*filtered.beliefs, *smoothed), (*peer.filter(seen), *peer.smooth(seen)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
+def test_controls_and_matrices_for_each_frame_are_filtered_and_smoothed_as_by_dynamax(driven):
+    from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
+
+    (f, q, h, r, b, u, seen, first), filtered, smoothed = driven
+    b, u = jnp.asarray(b), jnp.asarray(u)
+    parameters = make_lgssm_params(
+        *map(jnp.asarray, (*first, f, q, h, r)), dynamics_input_weights=b, emissions_input_weights=jnp.zeros((1, 3))
+    )
+    peer = lgssm_smoother(parameters, jnp.asarray(seen), u)
+    wanted = peer.filtered_means, peer.filtered_covariances, peer.smoothed_means, peer.smoothed_covariances
+    for ours, theirs in zip((*filtered.beliefs, *smoothed), wanted, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert filtered.log_likelihood == pytest.approx(float(peer.marginal_loglik))
