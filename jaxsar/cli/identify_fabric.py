@@ -78,9 +78,10 @@ def _scenario(found: jaxsar.FabricFit, take: jaxsar.Take, markers: jaxsar.Cloth,
     cloth, material, air = found.cloth, found.cloth.material, found.cloth.forces[1]
     assert cloth.mesh.grid_nodes is not None and material is not None and isinstance(air, jaxsar.AirDrag)
     (rows, columns), extent = cloth.mesh.grid_nodes.shape, np.ptp(np.asarray(cloth.rest_positions, float), axis=0)
-    top = take.rest_positions()[list(markers.pinned) or slice(None)].mean(axis=0)
+    top = take.about(markers.origin).rest_positions()[list(markers.pinned) or slice(None)].mean(axis=0)
+    position = np.add(_rounded(top), markers.origin).tolist()
     shape: dict[str, Any] = {"rows": rows, "columns": columns, "pinned": list(cloth.pinned), "up": cloth.up}
-    shape |= {"width": round(extent[0], 4), "height": round(extent[1:].max(), 4), "position": _rounded(top)}
+    shape |= {"width": round(extent[0], 4), "height": round(extent[1:].max(), 4), "position": position}
     fabric = {name: _rounded(getattr(material, name)) for name in ("density", "bending", "damping")}
     fabric["stretch"] = dict(zip(("warp", "weft", "shear"), _rounded(material.stretch), strict=True))
     carried = _rounded(found.estimates["added mass"].value)

@@ -58,12 +58,11 @@ def framing_of(fit: str | None, texture: str | None, surface: "Surface") -> "Fra
 
 def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mirror: bool) -> tuple["Camera", bool]:
     """The projector, if it can light the cloth, and whether to flip the texture."""
-    import numpy as np
 
     from jaxsar import load_projector
     from jaxsar.projection.view import check_in_view, sees_the_back
 
-    projector, rest = load_projector(path), surface(np.asarray(tracker.cloth.rest_positions))
+    projector, rest = load_projector(path), surface(tracker.cloth.rest_in_world)
     with naming(path):
         check_in_view(projector, rest)
     return projector, sees_the_back(projector, rest) != mirror

@@ -125,13 +125,12 @@ def _open_sources(stack: contextlib.ExitStack, settings: "Settings") -> tuple[di
 
 
 def _open_markers(settings: "Settings", name: str, model: "ClothTracker | None") -> "FrameSource":
-    from jaxsar import read_take
     from jaxsar.cloth.mesh import turning_up
     from jaxsar.live.take_source import TakeSource
 
     table = settings.now.source[name]
     if table.stream is None:
-        return TakeSource(read_take(settings.file(table.take or "")))
+        return TakeSource(settings.read_take(table.take or ""))
     rotation = turning_up(table.up, model.cloth.up) if table.up and model else None
     options = {"interface": table.interface, "frame_rate": table.frame_rate, "scale": table.scale, "rotation": rotation}
     return streams.open_source(table.stream, table.multicast, table.natnet_version, **options)

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.cloth.air import Fan
 from jaxsar.cloth.bending import Bending
 from jaxsar.cloth.checks import check_geometry, warn_of_seams
 from jaxsar.cloth.elasticity import Elasticity, SpringNetwork, total
@@ -22,10 +24,13 @@ from jaxsar.cloth.springs import Fabric, SpringLaw, Springs, spring_response
 from jaxsar.cloth.stretching import Chain, Membrane
 from jaxsar.errors import InputError
 from jaxsar.numerics import as_floats, is_traced, norm3, require_positive, require_shape
+from jaxsar.origins import ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
 
 NodeVectors = Float[Array, "nodes 3"]
 SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]
 """One number, one for each kind of spring, or one for each spring."""
+
+_Parts = TypeVar("_Parts")
 
 DEFAULT_MASS = 0.2
 DEFAULT_STIFFNESS = {"structural": 100.0, "shear": 20.0, "flexion": 1.0}
@@ -46,6 +51,21 @@ def _as_floats_or_none(values: Any) -> Array | None:
     return None if values is None else as_floats(values)
 
 
+def placed_about(parts: _Parts, origin: Origin) -> _Parts:
+    """With each obstacle and fan among the parts counted from that origin."""
+
+    def has_place(part: Any) -> bool:
+        return isinstance(part, Obstacle | Fan)
+
+    def placed(part: Any) -> Any:
+        if not has_place(part):
+            return part
+        warn_if_far(part.position, "Give the markers, the obstacles and the fans about a local origin")
+        return eqx.tree_at(lambda whole: whole.position, part, part.position - as_floats(origin))
+
+    return parts if origin == ZERO else jax.tree.map(placed, parts, is_leaf=has_place)
+
+
 class Cloth(eqx.Module):
     """Masses joined by springs or by a material. Its leaves are float arrays, so `grad` and `vmap` take it whole."""
 
@@ -63,6 +83,8 @@ class Cloth(eqx.Module):
     """If there is one, it takes the place of the springs."""
     obstacles: tuple[Obstacle, ...] = eqx.field(converter=tuple, default=())
     self_collision: SelfCollision | None = None
+    origin: Origin = eqx.field(static=True, converter=as_origin, default=ZERO)
+    """The cloth's positions, states, obstacles and fans count from here. Takes and forecasts do not."""
 
     def __check_init__(self) -> None:
         count = self.mesh.node_count
@@ -108,8 +130,11 @@ class Cloth(eqx.Module):
         A `material` gives the mass and the stiffness in physical units. Without one the cloth is made of springs,
         whose law is `Fabric` unless given, and the total `mass` is spread by area unless `node_mass` is given.
         The forces are gravity, against `up`, and the drag of still air, unless given.
+
+        In float32, positions that lie over a kilometre from zero get an `origin` among them.
         """
-        positions = as_floats(positions)
+        origin = local_origin(positions)
+        positions = as_floats(to_local(positions, origin))
         if positions.ndim == 2 and len(positions) != mesh.node_count:
             raise InputError(f"the mesh has {mesh.node_count} nodes, but {len(positions)} positions were given")
         require_shape("positions", positions, mesh.node_count, 3)
@@ -132,9 +157,10 @@ class Cloth(eqx.Module):
             node_mass = mass * extents / extents.sum()
         elif jnp.ndim(node_mass) == 0:
             node_mass = jnp.full(mesh.node_count, node_mass)
-        forces = (Gravity.with_up(up), AirDrag()) if forces is None else forces
+        forces = (Gravity.with_up(up), AirDrag()) if forces is None else placed_about(forces, origin)
         parts = mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions
-        return cls(*parts, material, obstacles, SelfCollision() if self_collision is True else self_collision or None)
+        self_collision = SelfCollision() if self_collision is True else self_collision or None
+        return cls(*parts, material, placed_about(obstacles, origin), self_collision, origin)
 
     @classmethod
     def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
@@ -167,6 +193,11 @@ class Cloth(eqx.Module):
     @property
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
+
+    @property
+    def rest_in_world(self) -> Float[np.ndarray, "nodes 3"]:
+        """The rest positions on the axes of takes and forecasts."""
+        return to_world(np.asarray(self.rest_positions), self.origin)
 
     @property
     def spread_out(self) -> Float[Array, "nodes axes"]:

@@ -1,6 +1,7 @@
 """Run a cloth forward in time."""
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxsar.cloth.verlet import Verlet
 from jaxsar.compilation import tuned_jit
 from jaxsar.loops import is_loop
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+from jaxsar.origins import ZERO
 
 _Carry = tuple[ClothState, Audit | None]
 
@@ -45,6 +47,11 @@ def simulate(
     require_count("frames", frames, 100_000_000)
     require_count("substeps", substeps, 100_000)
     require_positive("dt", dt)
+    if cloth.origin != ZERO:
+        warnings.warn(
+            f"float32 cannot hold this cloth's positions, so its states count from its origin, {cloth.origin}.",
+            stacklevel=2,
+        )
     start = cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
     require_shape("the starting positions", start.positions, *cloth.rest_positions.shape)
     require_shape("the starting velocities", start.velocities, *cloth.rest_positions.shape)

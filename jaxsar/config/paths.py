@@ -11,7 +11,7 @@ from jaxsar.cloth.obstacles import Box, Capsule, Obstacle, Plane, Sphere
 from jaxsar.cloth.pins import Keyframes, PinMotion, nodes_in_box
 from jaxsar.config.material import NodeIndex, Vector
 from jaxsar.errors import InputError
-from jaxsar.io.config import NamedFile, Section
+from jaxsar.io.config import LengthUnit, NamedFile, Section
 from jaxsar.io.takes import read_take
 
 MAX_OBSTACLES, MAX_PIN_GROUPS = 32, 256
@@ -30,6 +30,8 @@ class Moving(Section):
     offsets: list[Vector] | None = None
     take: NamedFile | None = None
     marker: NodeIndex | str | None = None
+    unit: LengthUnit | None = None
+    frame_rate: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _one_path(self) -> Self:
@@ -38,13 +40,15 @@ class Moving(Section):
                 raise ValueError(f"{first} and {second} go together; give both")
         if self.times is not None and self.take is not None:
             raise ValueError("take replaces times and offsets; give one path")
+        if self.take is None and (self.unit or self.frame_rate):
+            raise ValueError("unit and frame_rate describe a take; give one, or leave them out")
         return self
 
     def motion(self, skipped: float = 0.0) -> PinMotion | None:
         """Its clock starts `skipped` seconds into the path."""
         if self.take is None or self.marker is None:
             return None if self.times is None else Keyframes(np.subtract(self.times, skipped), self.offsets)
-        take = read_take(Path(self.take))
+        take = read_take(Path(self.take), unit=self.unit, frame_rate=self.frame_rate)
         if self.marker not in take.names and self.marker not in range(take.marker_count):
             raise InputError(f"{self.take} has no marker {self.marker!r}; jaxsar info lists those that it has")
         path = take.select([self.marker]).smoothed()[0][:, 0]

@@ -24,6 +24,7 @@ from jaxsar.config.paths import Obstacles, Pins
 from jaxsar.errors import InputError
 from jaxsar.io.config import NamedFile, Section
 from jaxsar.io.obj_file import read_mesh
+from jaxsar.origins import ZERO, to_world
 from jaxsar.takes.take import Take
 
 MAX_RECORDED_POINTS = 100_000_000
@@ -224,7 +225,8 @@ class Scenario(Section):
             )
         start, frames = self.start(cloth), max(round(run.duration * run.rate), 1)
         integrator = INTEGRATORS[run.integrator]()
-        path = simulate(cloth, frames, 1 / run.rate, substeps=run.steps_a_frame, integrator=integrator, start=start)
+        local = replace(cloth, origin=ZERO)
+        path = simulate(local, frames, 1 / run.rate, substeps=run.steps_a_frame, integrator=integrator, start=start)
         if not path.ok.all():
             frame = int(jnp.argmin(path.ok))
             state = ClothState(path.positions[frame], path.velocities[frame], path.times[frame])
@@ -235,7 +237,8 @@ class Scenario(Section):
                 f"the {run.integrator} integrator failed at {float(state.time):.3f} s: "
                 + (cause or f"its steps cannot be trusted; raise run.substeps, or {remedy}")
             )
-        return cloth, Take(np.arange(frames + 1) / run.rate, np.concatenate([start.positions[None], path.positions]))
+        positions = to_world(np.concatenate([start.positions[None], path.positions]), cloth.origin)
+        return cloth, Take(np.arange(frames + 1) / run.rate, positions)
 
     def measure(self, truth: Take, *, noisy: bool = True) -> Take:
         """What motion capture would record."""

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from jaxsar.io.config import Section
+from jaxsar.io.config import LengthUnit, Section
 from jaxsar.live.fading import Lighting
 from jaxsar.live.plain_osc import MESH
 from jaxsar.projection.framing import Fit, Framing
@@ -32,6 +32,7 @@ class Table(Section):
 class SourceTable(Table):
     stream: str | None = None
     take: str | None = None
+    unit: LengthUnit | None = None
     cameras: Annotated[tuple[str, ...], _Several] = ()
     calibrations: Annotated[tuple[str, ...], _Several] = ()
     record: str | None = None
@@ -58,7 +59,7 @@ class SourceTable(Table):
 _SOURCE_KEYS = {
     "stream": ("scale", "up", "interface", "multicast", "natnet_version", "frame_rate"),
     "cameras": ("calibrations", "up", "frame_rate", "exposure"),
-    "take": (),
+    "take": ("unit", "frame_rate"),
 }
 
 

@@ -1,7 +1,6 @@
 """Run any filter over a whole series, forwards, and smooth it backwards."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -21,10 +20,11 @@ from jaxsar.filters.update import Innovation
 from jaxsar.filters.wrapping import nearest, unwrapped
 from jaxsar.linalg import solve_factorised
 from jaxsar.numerics import Scalar, as_floats, full_precision, is_traced, require_count, require_positive, require_shape
+from jaxsar.origins import FAR, is_too_coarse, warn_of_float32
 
 PerFrame = Float[Array, " frames"]
 Stacks = dict[str, Array]
-_FAR, _JITTER = 1e3, 0.05
+_JITTER = 0.05
 
 
 class Filtered(NamedTuple):
@@ -119,14 +119,10 @@ def _check_precision(values: Array, covariance: Callable[[], Array]) -> None:
     if values.dtype != jnp.float32 or is_traced(values):
         return
     sizes = np.fmax.reduce(np.abs(np.asarray(values)), initial=0)
-    if sizes.max(initial=0) > _FAR and not is_traced(spread := covariance()):
-        coarse = (sizes > _FAR) & (np.spacing(sizes) > 0.1 * np.sqrt(np.diagonal(spread)))
-        if size := sizes[coarse].max(initial=0):
-            warnings.warn(
-                f"near {size:.3g}, float32 rounds to steps of {np.spacing(size):.2g}, which is too coarse for this "
-                "filter. Subtract a local origin, or use jax.enable_x64.",
-                stacklevel=3,
-            )
+    if sizes.max(initial=0) > FAR and not is_traced(spread := covariance()):
+        coarse = sizes[is_too_coarse(sizes, np.diagonal(spread))]
+        if len(coarse):
+            warn_of_float32(coarse.max(), "That is too coarse here; subtract a local origin, or use jax.enable_x64")
 
 
 def _steps(model: StateSpaceModel, stacks: Stacks, dt: Any, frames: int, substeps: int) -> PerFrame:

@@ -17,6 +17,7 @@ from jaxsar.fitting.threads import side_threads
 from jaxsar.fitting.windows import SETTLING_SECONDS, Loop
 from jaxsar.learning.learner import Learner
 from jaxsar.numerics import require_count, require_positive
+from jaxsar.origins import ZERO, local_origin
 from jaxsar.scoring.scores import Score
 from jaxsar.takes.take import Take
 from jaxsar.tracking.local import LocalKalman
@@ -66,7 +67,9 @@ def fit(
     _check_options(takes, steps, learning_rate, held_back)
     start_from_takes = not tracker.marker_names if start_from_takes is None else start_from_takes
     tracker = replace(tracker, marker_names=tracker.in_marker_order(takes[0]).names)
-    takes = [tracker.in_marker_order(take) for take in takes]
+    origins = [local_origin(take.positions, tracker.cloth.origin) for take in takes]
+    takes = [tracker.in_marker_order(take).about(origin) for take, origin in zip(takes, origins, strict=True)]
+    tracker = tracker.at(ZERO)
     training = [take[: max(round(len(take) * (1 - held_back)), 1)] for take in takes]
     loop = Loop(training, tracker.horizon)
     if loop.scored_frames() < _MIN_SCORED_FRAMES:
@@ -95,7 +98,7 @@ def fit(
             baselines = aside(held.baselines)
             learner, errors = fine_tune(tracker, loop, steps or tuning_steps, progress)
             tracker = replace(tracker, learner=learner)
-        return Fit(tracker, held.score(tracker) | baselines.result(), errors)
+        return Fit(tracker.at(origins[0]), held.score(tracker) | baselines.result(), errors)
 
 
 def _tuned(tracker: ClothTracker, loop: Loop, steps: int, held: HeldBack) -> Learner | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.forces import AIR_DENSITY, AirDrag, Gravity
 from jaxsar.cloth.materials import Textile
-from jaxsar.cloth.model import Cloth
+from jaxsar.cloth.model import Cloth, placed_about
 from jaxsar.cloth.obstacles import Obstacle
 from jaxsar.errors import InputError
 from jaxsar.identification.free_run import Drive, FineMesh
@@ -80,7 +80,7 @@ def identify_fabric(
     if not takes:
         raise InputError("an identification needs at least one take")
     drives = [_drive(fine, take) for take in takes]
-    material = material or Textile()
+    material, (obstacles, flows) = material or Textile(), placed_about((obstacles, flows), markers.origin)
     plain, first = (
         fine.cloth(material=material, obstacles=obstacles, forces=[Gravity.with_up(fine.up), AirDrag(flows=flows)]),
         _starting_values(material, obstacles, min(fine.surface.size)),

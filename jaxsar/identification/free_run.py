@@ -15,6 +15,7 @@ from jaxsar.cloth.surface import Surface, sheet_uv
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.numerics import as_floats, full_precision
+from jaxsar.origins import ZERO, Origin, local_origin, to_world
 from jaxsar.takes.take import Take
 
 MAX_SIDE = 65
@@ -32,6 +33,8 @@ class Drive(NamedTuple):
     """At the start, and after each step."""
     steps: Int[np.ndarray, " frames"]
     """The number of steps up to each frame of the take."""
+    origin: Origin = ZERO
+    """The positions and the pins count from here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class FineMesh:
     pinned: list[int]
     at_pins: Float[np.ndarray, "pins held"]
     up: str
+    origin: Origin = ZERO
 
     @classmethod
     def under(cls, markers: Cloth, shape: tuple[int, int]) -> Self:
@@ -55,9 +59,8 @@ class FineMesh:
         surface, held = Surface.of(markers, shape=shape), list(markers.pinned)
         places, spacing = surface.marker_uv * surface.size, np.divide(surface.size, (shape[1] - 1, shape[0] - 1))
         flat, pinned, at_pins = _gripped(sheet_uv(shape) * surface.size, places[held], spacing.min())
-        return cls(
-            surface, flat, _barycentric(places, flat, Mesh.grid(*shape).triangles), held, pinned, at_pins, markers.up
-        )
+        at_markers = _barycentric(places, flat, Mesh.grid(*shape).triangles)
+        return cls(surface, flat, at_markers, held, pinned, at_pins, markers.up, markers.origin)
 
     @property
     def rest_positions(self) -> Float[np.ndarray, "nodes 3"]:
@@ -69,6 +72,7 @@ class FineMesh:
 
     def drive(self, take: Take) -> Drive:
         """The free markers are read at the start alone, for the first pose and its velocity."""
+        take = take.about(origin := local_origin(take.positions, self.origin))
         (paths, velocities), dt, times = take.smoothed(), take.usual_interval(), take.times - take.times[0]
         steps = np.rint(times / dt).astype(int)
         even = dt * np.arange(steps[-1] + 1)
@@ -76,7 +80,7 @@ class FineMesh:
         pins = self.at_pins @ held.T.reshape(len(even), len(self.held), 3)
         positions, velocities = (self.surface(each[0]).reshape(-1, 3) for each in (paths, velocities))
         positions[self.pinned] = pins[0]
-        return Drive(self._unstretched(positions), velocities, dt, pins, steps)
+        return Drive(self._unstretched(positions), velocities, dt, pins, steps, origin)
 
     def run(self, cloth: Cloth, drive: Drive) -> Float[np.ndarray, "frames markers 3"]:
         """Where the markers go. From a step that failed, they are not numbers."""
@@ -88,7 +92,7 @@ class FineMesh:
             state, markers, ok = _advance(cloth, state, *path, drive.dt, self.at_markers)
             paths.append(np.where(np.asarray(ok)[:, None, None], markers, np.nan))
         whole = np.concatenate(paths)
-        return (whole + np.cumsum(0 * whole, axis=0))[drive.steps]
+        return to_world((whole + np.cumsum(0 * whole, axis=0))[drive.steps], drive.origin)
 
     def misses(self, found: Float[np.ndarray, "frames markers 3"], take: Take) -> Float[np.ndarray, "frames free 3"]:
         """Zero where a marker was not seen, and scaled so that their mean square is that of the distances seen."""

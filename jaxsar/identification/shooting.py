@@ -17,6 +17,7 @@ from jaxsar.cloth.mesh import SPRING_KINDS
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.errors import InputError
 from jaxsar.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
+from jaxsar.origins import local_origin
 from jaxsar.takes.take import Take, bridged
 
 Changes = Float[Array, " changes"]
@@ -54,6 +55,7 @@ class ShootingProblem(eqx.Module):
             raise InputError(
                 f"{take.source} has {take.marker_count} markers, but the cloth has {cloth.mesh.node_count} nodes"
             )
+        take = take.about(local_origin(take.positions, cloth.origin))
         dt = take.usual_interval()
         count = int(np.ptp(take.times) / dt + 1.001)
         if count < MIN_FRAMES or count * take.marker_count > MAX_SAMPLES or not take.seen().any(axis=0).all():

@@ -10,6 +10,7 @@ import pydantic
 
 from jaxsar.errors import InputError
 from jaxsar.io.files import PathLike, text_lines
+from jaxsar.io.units import METRES, length_unit
 
 MAX_CONFIG_BYTES = 20_000_000
 _MAX_PROBLEMS_SHOWN = 5
@@ -85,6 +86,15 @@ def _from_config_folder(name: str, info: pydantic.ValidationInfo) -> str:
 
 NamedFile = Annotated[str, pydantic.AfterValidator(_from_config_folder)]
 """A file that a config names from its own folder. It holds the whole path."""
+
+
+def _known_unit(text: str) -> str:
+    if not (unit := length_unit(text)):
+        raise ValueError(f"it should be one of {', '.join(METRES)}, but is {text[:40]!r}")
+    return unit
+
+
+LengthUnit = Annotated[str, pydantic.AfterValidator(_known_unit)]
 
 
 def shipped_config(name: str) -> Path:

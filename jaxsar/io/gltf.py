@@ -14,6 +14,7 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.errors import InputError
 from jaxsar.io.files import PathLike, write_bytes
+from jaxsar.origins import warn_if_far
 
 MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
 _KINDS = {1: gltf.SCALAR, 2: gltf.VEC2, 3: gltf.VEC3}
@@ -36,6 +37,7 @@ def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any
     if times.ndim != 1 or positions.shape != (len(times), cloth.mesh.node_count, 3) or len(times) == 0:
         raise InputError(f"positions must have shape (frames, {cloth.mesh.node_count}, 3), with a time for each frame")
     check_gltf(path, *positions.shape[:2])
+    warn_if_far(positions, "glTF holds float32, so subtract a local origin")
     times = (times - times[0]).astype(np.float32)
     if not np.isfinite(positions).all() or not (np.diff(times) > 0).all():
         raise InputError(f"{path} is not written, because a position is not a number or the times do not rise")

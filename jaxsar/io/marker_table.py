@@ -15,11 +15,9 @@ from jaxsar.io.exports.common import TakeFile, unit_symbol
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.io.table import Columns, Row, Rows, Table, read_table
 from jaxsar.io.table_header import Header, find_header
-from jaxsar.io.units import IN_A_SECOND, METRES, length_unit, time_unit
+from jaxsar.io.units import METRES, in_seconds, length_unit, time_unit
+from jaxsar.origins import FAR
 from jaxsar.takes.take import Take
-
-# A clock that counts from 1970 shows its unit by its size.
-_LEAST_SINCE_1970 = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 
 
 def read_marker_table(path: PathLike, lines: Iterator[str]) -> TakeFile:
@@ -48,8 +46,7 @@ def _seconds(table: Table, clocks: dict[int, str], units: dict[int, str]) -> Tim
     """A ROS message's own stamp is nearer to the measurement than its time of arrival, if it was filled in."""
     found = {}
     for (column, kind), times in zip(clocks.items(), table.clock.T, strict=True):
-        by_size = next((unit for unit, least in _LEAST_SINCE_1970.items() if times[0] > least), "s")
-        found[kind] = times / IN_A_SECOND[time_unit(units.get(column, "")) or by_size]
+        found[kind] = in_seconds(times, time_unit(units.get(column, "")))
     is_stamped = "stamp" in found and found["stamp"][0] > 0 and (np.diff(found["stamp"]) > 0).all()
     return found["stamp" if is_stamped or "time" not in found else "time"]
 
@@ -75,5 +72,5 @@ def header_line(names: Iterable[str]) -> str:
 
 
 def frame_line(time: float, points: Float[np.ndarray, "markers 3"]) -> str:
-    cell = ",%.7g" if points.dtype == np.float32 else ",%.10g"
+    cell = ",%.7g" if points.dtype == np.float32 else ",%.13g" if (np.abs(points) > FAR).any() else ",%.10g"
     return f"{round(float(time), 9)}" + (cell * points.size % tuple(points.ravel().tolist())).replace("nan", "") + "\n"

@@ -30,13 +30,14 @@ from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalma
 from jaxsar.io.files import PathLike, readable, replacing
 from jaxsar.learning.learner import Learner
 from jaxsar.learning.network import LinkLayer, MarkerLayer, MotionNetwork
+from jaxsar.origins import ZERO
 from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.noise import ClothNoise, NodeNoise, PlainNoise
 from jaxsar.tracking.tracker import ClothTracker
 from jaxsar.tracking.unknown_forces import UnknownForces
 
-FORMAT, VERSION = "jaxsar model", 2
+FORMAT, VERSION = "jaxsar model", 3
 MAX_MODEL_BYTES = 100_000_000
 _DESCRIPTION = "model.json"
 # The names of these classes and of their fields are part of the format.
@@ -77,7 +78,8 @@ def load_model(path: PathLike, custom: Iterable[type] = ()) -> ClothTracker:
             tracker = _build(description["model"], archive, types)
         if not isinstance(tracker, ClothTracker):
             raise ValueError("it holds no tracker")
-        eqx.filter_eval_shape(lambda: tracker.forecast(tracker.init()))
+        local = tracker.at(ZERO)
+        eqx.filter_eval_shape(lambda: local.forecast(local.init()))
     except _Unsupported as error:
         raise InputError(f"{path} {error}") from None
     except _SIGNS_OF_DAMAGE as error:

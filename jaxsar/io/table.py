@@ -12,13 +12,14 @@ from jaxtyping import Float, Int
 
 from jaxsar.errors import InputError
 from jaxsar.io import cells
+from jaxsar.io.coordinates import MAX_SPREAD, out_of_reach
 from jaxsar.io.files import PathLike
 
 MAX_TAKE_BYTES = 4_000_000_000
 MAX_SAMPLES = 200_000_000
-MAX_COORDINATE = 1e6
 MAX_TITLE_LINES = 100
 Row = list[str]
+_LEAVE_EMPTY = "leave a cell empty where nothing was seen"
 
 
 class Rows(Iterator[Row]):
@@ -110,16 +111,16 @@ def require_samples(path: PathLike, samples: int) -> None:
 
 def read_table(rows: Rows, columns: Columns, data: Iterable[Row] | None = None) -> Table:
     """Read the rest of `rows`, or `data`, which draws on them."""
-    lines, table = read_numbers(rows, columns, data)
+    lines, table = read_numbers(rows, columns, data, axes=3)
     positions = table[:, len(columns.clock) :].reshape(len(lines), -1, 3)
     positions[np.isnan(positions).any(axis=-1)] = np.nan
     return Table(rows.path, lines, table[:, : len(columns.clock)], positions)
 
 
 def read_numbers(
-    rows: Rows, columns: Columns, data: Iterable[Row] | None = None
+    rows: Rows, columns: Columns, data: Iterable[Row] | None = None, axes: int = 1
 ) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows columns"]]:
-    """Each row's line and values. Only the `clock` columns may not be empty."""
+    """Each row's line and values. Only the `clock` columns may not be empty. A point has so many `axes`."""
     titles = [*columns.clock.items(), *columns.coordinates.items()]
     wanted, clocks = [column for column, _ in titles], len(columns.clock)
     needed, values, lines, was_short = max(wanted) + 1, array.array("d"), array.array("q"), False
@@ -136,7 +137,9 @@ def read_numbers(
             frame = cells.numbers(texts)
         except ValueError:
             index = next(index for index, text in enumerate(texts) if not cells.is_number(text))
-            raise rows.error(_not_a_number(texts[index], titles[index][1])) from None
+            raise rows.error(
+                f"{texts[index][:40]!r} under {titles[index][1]} is not a number; {_LEAVE_EMPTY}"
+            ) from None
         if not math.isfinite(sum(frame[:clocks])):
             index = int(np.argmin(np.isfinite(frame[:clocks])))
             raise rows.error(f"the {titles[index][1]} {texts[index]!r} is not a number; every row needs one")
@@ -147,12 +150,11 @@ def read_numbers(
         raise InputError(f"{rows.path} has a header but no frames; export it again")
     table = np.frombuffer(values).reshape(len(lines), -1)
     coordinates = table[:, clocks:]
-    for frame, index in np.argwhere((coordinates > MAX_COORDINATE) | (coordinates < -MAX_COORDINATE))[:1]:
-        problem = _not_a_number(f"{coordinates[frame, index]:g}", titles[clocks + index][1])
-        raise InputError(f"{rows.path}, line {lines[frame]}: {problem}")
+    points = coordinates.reshape(len(lines), coordinates.shape[1] // axes, axes)
+    # Single columns may each hold another quantity.
+    groups = [points] if axes > 1 or not points.size else np.hsplit(points, points.shape[1])
+    for frame, index in np.argwhere(np.hstack([*map(out_of_reach, groups)]).reshape(coordinates.shape))[:1]:
+        cell = f"'{coordinates[frame, index]:g}' under {titles[clocks + index][1]}"
+        problem = f"{cell} is not a number within {MAX_SPREAD:,.0f} of the others"
+        raise InputError(f"{rows.path}, line {lines[frame]}: {problem}; {_LEAVE_EMPTY}")
     return np.frombuffer(lines, np.int64), table
-
-
-def _not_a_number(text: str, title: str) -> str:
-    remedy = "leave a cell empty where nothing was seen"
-    return f"{text[:40]!r} under {title} is not a number within {MAX_COORDINATE:,.0f}; {remedy}"

@@ -2,12 +2,14 @@
 
 from typing import Self
 
+import numpy as np
 from pythonosc.osc_bundle_builder import IMMEDIATELY, OscBundleBuilder
 from pythonosc.osc_message_builder import OscMessageBuilder
 
 from jaxsar.errors import InputError
 from jaxsar.live import network
 from jaxsar.live.tracking import LiveForecast
+from jaxsar.origins import FAR, warn_of_float32
 
 OSC_PORT = 9000
 MAX_MARKERS_IN_A_FRAME = 92
@@ -23,6 +25,10 @@ class OscOutput:
         """Why the last datagram could not be sent."""
         self._socket = network.open_socket((network.interface_towards(self.address[0]), 0))
 
+    def _check_reach(self, forecast: LiveForecast) -> None:
+        if (size := np.abs(forecast.positions).max()) > FAR:
+            warn_of_float32(size, "OSC carries float32, so set the capture system's origin near the cloth")
+
     def close(self) -> None:
         self._socket.close()
 
@@ -37,6 +43,7 @@ class OscSender(OscOutput):
     """Each forecast is one bundle: /jaxsar/frame (number, time, status, visible) and /jaxsar/markers (x, y, z, ...)."""
 
     def send(self, forecast: LiveForecast) -> None:
+        self._check_reach(forecast)
         frame, markers = OscMessageBuilder("/jaxsar/frame"), OscMessageBuilder("/jaxsar/markers")
         facts = forecast.frame.number % 2**31, forecast.time, int(forecast.status), forecast.visible
         for value, kind in zip(facts, "idii", strict=True):

@@ -34,6 +34,7 @@ class PlainOscSender(OscOutput):
 
     def send(self, forecast: LiveForecast) -> None:
         """The frame's own message comes last, and so tells that the rest is there."""
+        self._check_reach(forecast)
         number, surface, frame = forecast.frame.number % 2**31, self.surface, forecast.frame
         self._send(*self._parts("markers", forecast.positions, number))
         if surface:

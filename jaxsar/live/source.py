@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxsar.io.coordinates import out_of_reach
 from jaxsar.io.packets import PacketError
-from jaxsar.io.table import MAX_COORDINATE
 from jaxsar.live.clock import CaptureClock, Counts, Stamp
 from jaxsar.live.network import waiting_packets
 from jaxsar.numerics import require_positive
@@ -207,6 +207,6 @@ class Source(FrameSource):
         self, placed: tuple[float, float], stamp: Stamp, points: np.ndarray, names: tuple[str, ...]
     ) -> LiveFrame:
         points = points @ self._transform.T
-        sound = np.flatnonzero((np.abs(points) <= MAX_COORDINATE).all(axis=1))
+        sound = np.flatnonzero((np.isfinite(points) & ~out_of_reach(points)).all(axis=1))
         names = tuple(names[index] for index in sound)
         return LiveFrame(points[sound], 0.0, names, placed[0], stamp.number, placed[1], stamp.arrival)

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from jaxsar.filters.status import Status
 from jaxsar.live.source import FrameSource, LiveFrame
 from jaxsar.numerics import require_positive
+from jaxsar.origins import ZERO, local_origin, to_local, to_world
 from jaxsar.takes.names import columns_by_name
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.association.labels import cloud_size
@@ -21,7 +22,7 @@ from jaxsar.tracking.playback import MAX_AGE, ForecastPath, path_horizons
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
-_IDLE_SECONDS = 0.1
+_IDLE_SECONDS, _CUT_SECONDS = 0.1, 5.0
 # As a share of the spacing: how near to a hidden marker's place an unknown point has to be to pass for it.
 _REACH = 0.25
 
@@ -72,23 +73,28 @@ class LiveTracker:
         self._names = () if unlabelled else tracker.marker_names
         self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
         self._last: LiveForecast | None = None
-        self._state, rest, self._step_seconds = self.tracker.init(), np.asarray(tracker.cloth.rest_positions), 0.0
-        self._estimate, self._reach = rest, _REACH * float(marker_spacing(tracker.cloth))
-        self._points, self._held = rest, ~np.asarray(tracker.cloth.is_free, bool)
+        # The stream may lie far from the model, and a tracker with another origin would compile anew.
+        self._local, self._origin = self.tracker.at(ZERO), tracker.cloth.origin
+        self._state, rest, self._step_seconds = self._local.init(), np.asarray(tracker.cloth.rest_positions), 0.0
+        self._estimate, self._reach = tracker.cloth.rest_in_world, _REACH * float(marker_spacing(tracker.cloth))
+        self._points, self._held = self._estimate, ~np.asarray(tracker.cloth.is_free, bool)
         for mode in (True, *[False] * bool(self._names)):
-            state = self.tracker.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
-            self.tracker.step(state, Frame(rest, 0.01), unlabelled=mode)
-            np.asarray(self.tracker.forecast(state).positions)
-        self.tracker.forecast(self._state)
+            state = self._local.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
+            self._local.step(state, Frame(rest, 0.01), unlabelled=mode)
+            np.asarray(self._local.forecast(state).positions)
+        self._local.forecast(self._state)
 
     def absorb(self, frame: LiveFrame) -> LiveForecast:
         """Take in a frame, and forecast for a picture that is sent now."""
         start = time.perf_counter()
         by_name, horizon = self._by_name(frame), self._horizon(frame, start + self._step_seconds)
-        points = Frame(self._nearest(frame.positions) if by_name is None else by_name, frame.dt)
-        self._state, forecast = self.tracker.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
+        if self._last is None or self._last.status == Status.WAITING or frame.dt > _CUT_SECONDS:
+            self._origin = local_origin(frame.positions, self._origin)
+        self._points = np.asarray(self._nearest(frame.positions) if by_name is None else by_name)
+        points = Frame(to_local(self._points, self._origin), frame.dt)
+        self._state, forecast = self._local.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
+        forecast = forecast.in_world(self._origin)
         self._last, self._estimate = _on_host(forecast, frame, horizon), np.asarray(forecast.estimate)
-        self._points = np.asarray(points.positions)
         self._step_seconds += (min(time.perf_counter() - start, 0.02) - self._step_seconds) / 20
         return self._last
 
@@ -98,7 +104,7 @@ class LiveTracker:
             return None
         frame, sent_at = self._last.frame, time.perf_counter() if sent_at is None else sent_at
         horizon = self._horizon(frame, sent_at)
-        forecast = _on_host(self.tracker.forecast(self._state, horizon), frame, horizon)
+        forecast = _on_host(self._local.forecast(self._state, horizon).in_world(self._origin), frame, horizon)
         return (
             forecast._replace(status=Status.WAITING, visible=0) if sent_at - frame.received_at > MAX_AGE else forecast
         )
@@ -106,7 +112,7 @@ class LiveTracker:
     def path(self, forecast: LiveForecast) -> ForecastPath:
         """The newest forecast and one a little later, between which a display can find its own moments."""
         horizons = path_horizons(forecast.time - forecast.frame.time, forecast.frame.dt)
-        later = self.tracker.forecast(self._state, float(horizons[2]))
+        later = self._local.forecast(self._state, float(horizons[2])).in_world(self._origin)
         return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
 
     def readings(self) -> MarkerReadings:
@@ -117,7 +123,7 @@ class LiveTracker:
 
     def learnt(self) -> ClothTracker:
         """The tracker, changed to start from what it has learnt so far. `save_model` can store it."""
-        return self.tracker.having_learnt(self._state)
+        return self.tracker.having_learnt(self._state).at(self._origin)
 
     def faulty_markers(self) -> list[int]:
         """Those that have fallen off or stuck, and are being left out."""
@@ -166,7 +172,8 @@ class LiveTracker:
         """No more points than the compiled step has room for."""
         if len(points) <= (room := cloud_size(self._count)):
             return points
-        near = np.asarray(self.tracker.cloth.rest_positions) if self._last is None else self._last.positions
+        rest = to_world(np.asarray(self.tracker.cloth.rest_positions), self._origin)
+        near = rest if self._last is None else self._last.positions
         return points[np.argsort(cdist(points, near).min(axis=1))[:room]]
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsar.errors import InputError
 from jaxsar.numerics import Scalar, as_floats, full_precision, is_traced, require_count, require_positive, require_shape
+from jaxsar.origins import warn_if_far
 
 Points = Float[Array, "*batch 3"]
 Pixels = Float[Array, "*batch 2"]
@@ -58,6 +59,8 @@ class Camera(eqx.Module):
         require_shape("the focal lengths", self.focal, 2)
         require_shape("the centre", self.centre, 2)
         require_positive("a focal length", self.focal)
+        if not is_traced(pose := self.camera_from_world.wxyz_xyz):
+            warn_if_far(np.asarray(pose)[..., 4:], "Place cameras and projectors about a local origin")
 
     @classmethod
     def from_frustum(

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxsar.errors import InputError
 from jaxsar.numerics import require_positive
+from jaxsar.origins import local_origin
 from jaxsar.points.tracker import MOTIONS, Motion, PointTracker
 from jaxsar.takes.take import Take
 
@@ -36,16 +37,17 @@ def fit_points(
             require_positive(name, value, or_zero=name == "Q")
     if process is not None and motion is None:
         raise InputError(f"the unit of Q depends on the motion, so name that too: {', '.join(MOTIONS)}")
+    origin = local_origin(take.positions)
     if motion is not None and process is not None and measurement is not None:
-        return PointTracker(motion, process, measurement, max_gap)
+        return PointTracker(motion, process, measurement, max_gap, origin)
     starts = range(0, len(take), _MAX_FRAMES)
     richest = max(starts, key=lambda start: take[start : start + _MAX_FRAMES].seen().sum())
-    sample = take[richest : richest + _MAX_FRAMES]
+    sample = take[richest : richest + _MAX_FRAMES].about(origin)
     tries: dict[Motion, _Tuned] = {
         each: _tuned(sample, each, process, measurement, max_gap) for each in ((motion,) if motion else MOTIONS)
     }
     best = max(tries, key=lambda each: tries[each].log_likelihood)
-    return PointTracker(best, tries[best].process, tries[best].measurement, max_gap)
+    return PointTracker(best, tries[best].process, tries[best].measurement, max_gap, origin)
 
 
 def _tuned(take: Take, motion: Motion, process: float | None, measurement: float | None, max_gap: float) -> _Tuned:

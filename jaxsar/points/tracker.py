@@ -13,7 +13,8 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters import kinematic
 from jaxsar.filters.kinematic import KinematicBelief, PerPoint
-from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.numerics import Scalar, as_floats, is_traced, require_positive, require_shape
+from jaxsar.origins import ZERO, Origin, as_origin, frame_about, is_too_coarse, local_origin, to_world, warn_of_float32
 from jaxsar.takes.take import Frame, FrameLike, Take
 
 Motion = Literal["position", "velocity", "acceleration"]
@@ -50,6 +51,8 @@ class PointTracker(eqx.Module):
     """The variance of a measured coordinate."""
     max_gap: float = eqx.field(static=True, default=1.0)
     """Gaps of up to so many seconds are filled. After a longer one the marker's filter begins again."""
+    origin: Origin = eqx.field(static=True, converter=as_origin, default=ZERO)
+    """`step` works about it. A whole take that lies far from it gets an origin of its own."""
 
     def __check_init__(self) -> None:
         if self.motion not in MOTIONS:
@@ -73,17 +76,21 @@ class PointTracker(eqx.Module):
     def step(self, state: PointState, frame: FrameLike, horizon: Scalar = 0.0) -> tuple[PointState, Points]:
         """Absorb a frame, and give the positions `horizon` later. A marker unseen for too long is NaN."""
         require_shape("a frame's positions", frame.positions, len(state.sightings), 3)
-        return _step(self, state, Frame(as_floats(frame.positions), as_floats(frame.dt)), as_floats(horizon))
+        local = Frame(as_floats(frame_about(frame.positions, self.origin)), as_floats(frame.dt))
+        state, positions = _step(self, state, local, as_floats(horizon))
+        return state, to_world(positions, self.origin)
 
     def run(self, take: Take, horizon: float = 0.0) -> Take:
         """Filter causally: each row depends on that frame and earlier ones alone."""
         require_positive("the horizon", horizon, or_zero=True)
-        positions = _filtered(self, _frames(take), as_floats(horizon))
-        return replace(take, times=take.times + horizon, positions=np.asarray(positions))
+        local, origin = self._local(take)
+        positions = _filtered(self, _frames(local), as_floats(horizon))
+        return replace(take, times=take.times + horizon, positions=to_world(np.asarray(positions), origin))
 
     def smooth(self, take: Take) -> Take:
         """Use later frames too, which leaves no lag and bridges gaps from both sides."""
         self.init(take.marker_count)
+        take, origin = self._local(take)
         positions, width = (
             np.empty(take.positions.shape, jnp.result_type(float)),
             max(_MAX_STORED_SAMPLES // len(take), 1),
@@ -92,11 +99,19 @@ class PointTracker(eqx.Module):
             part = range(start, min(start + width, take.marker_count))
             positions[:, start : part.stop] = _smoothed(self._for(part), _frames(take.select(part)))
         positions[(_gap_lengths(take) > self.max_gap + 1e-9) | ~take.seen().any(axis=0)] = np.nan
-        return replace(take, positions=positions)
+        return replace(take, positions=to_world(positions, origin))
 
     def surprise(self, take: Take) -> Surprise:
         """Summed over the take, without each filter's first three sightings, so that all motions compare fairly."""
-        return _surprise(self, _frames(take))
+        return _surprise(self, _frames(self._local(take)[0]))
+
+    def _local(self, take: Take) -> tuple[Take, Origin]:
+        take = take.about(origin := local_origin(take.positions, self.origin))
+        size = np.fmax.reduce(np.abs(take.positions), axis=None, initial=0)
+        is_float32 = self.measurement.dtype == jnp.float32
+        if is_float32 and not is_traced(self) and is_too_coarse(size, np.asarray(self.measurement).min()):
+            warn_of_float32(size, "No one origin suits the take; cut it into parts, or use jax.enable_x64")
+        return take, origin
 
     def _for(self, markers: range) -> Self:
         def part(values: Array) -> Array:

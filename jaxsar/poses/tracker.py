@@ -19,6 +19,7 @@ from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar, as_floats, choose, full_precision, is_traced, require_positive, require_shape
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.pnp import MIN_POINTS, Pixels, Points, PoseFits, flat_normal, solve_pnp
+from jaxsar.origins import warn_if_far
 from jaxsar.poses.model import STATES, PoseModel, PoseMotion, Sighting, pose_of
 
 MAX_BLIND_SECONDS = 0.5
@@ -51,6 +52,7 @@ class RigidTracker(eqx.Module):
     def __check_init__(self) -> None:
         require_shape("an object's points", self.points, len(self.points), 3)
         require_positive("the horizon", self.horizon, or_zero=True)
+        warn_if_far(self.points, "Give the object's points about an origin on the object")
         if not is_traced(self.points):
             spreads = np.linalg.svd(np.asarray(self.points - self.points.mean(axis=0)), compute_uv=False)
             if len(self.points) < MIN_POINTS or not spreads[1] > 1e-3 * spreads[0]:

@@ -54,7 +54,7 @@ class Comparison:
         self._truth = TrueCloth(truth.times[usable], truth.sheets[usable])
         upwards = np.asarray(tracker.cloth.upwards, float)
         self._playback, self._surface, self._up = playback, surface, upwards if upwards.any() else tracker.cloth.up
-        self._rest = surface(np.asarray(tracker.cloth.rest_positions))
+        self._rest = surface(tracker.cloth.rest_in_world)
         everywhere = np.concatenate([truth.sheets[:1], self._truth.sheets])
         self.projector = projector or facing_projector(everywhere, self._up)
         check_in_view(self.projector, self._rest)

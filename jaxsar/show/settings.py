@@ -11,6 +11,8 @@ from jaxsar.errors import InputError
 from jaxsar.extras import needing
 from jaxsar.io.config import checked, config_text, key_name, load_config
 from jaxsar.io.files import PathLike, write_bytes
+from jaxsar.io.takes import read_take
+from jaxsar.takes.take import Take
 
 with needing("show"):
     import tomlkit
@@ -34,6 +36,13 @@ class Settings:
 
     def file(self, name: str) -> Path:
         return self.path.parent / name
+
+    def read_take(self, name: str) -> Take:
+        """With the unit and the rate of the source that names it, if one does."""
+        for table in self.now.source.values():
+            if table.take and self.file(table.take) == self.file(name):
+                return read_take(self.file(name), unit=table.unit, frame_rate=table.frame_rate)
+        return read_take(self.file(name))
 
     def values(self) -> dict[Key, Any]:
         """Of all that can be tuned."""

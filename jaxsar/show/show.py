@@ -6,12 +6,9 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxsar.cloth.surface import Surface
 from jaxsar.config.show import ClothTable, OscTable, ShowFile
 from jaxsar.errors import InputError, naming
-from jaxsar.io.takes import read_take
 from jaxsar.live.osc import OscSender
 from jaxsar.live.plain_osc import PlainOscSender
 from jaxsar.live.recorder import Recorder
@@ -121,9 +118,7 @@ class Show:
         model = cloth.live.tracker.cloth
         if has_surface := len(model.mesh.triangles) > 0:
             surface, old = Surface.of(model, table.margins), self._canvases.get(name)
-            self._canvases[name] = Canvas(
-                surface, surface(np.asarray(model.rest_positions)), *(old[2:] if old else ("", 0.0))
-            )
+            self._canvases[name] = Canvas(surface, surface(model.rest_in_world), *(old[2:] if old else ("", 0.0)))
         for sender in cloth.senders:
             if isinstance(sender, PlainOscSender):
                 sender.surface = Surface.of(model, table.margins, self._meshes[sender]) if has_surface else None
@@ -164,7 +159,7 @@ class Show:
         if control == "play" and isinstance(value, str):
             if value:
                 self.media.require(value, "take")
-            source.play(value, read_take(self.settings.file(value)) if value else None)
+            source.play(value, self.settings.read_take(value) if value else None)
         elif (player := source.player) and control == "paused" and value in (0, 1):
             player.paused = bool(value)
         elif player and control == "position" and isinstance(value, int | float) and value >= 0:

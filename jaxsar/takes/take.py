@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.errors import InputError
+from jaxsar.origins import Origin, to_local
 
 _SMOOTHING_FRAMES = 9
 
@@ -95,6 +96,10 @@ class Take:
                 raise InputError(f"{self.source} has no marker {marker!r}; jaxsar info lists its markers")
         columns = [self.names.index(marker) if isinstance(marker, str) else marker for marker in markers]
         return replace(self, positions=self.positions[:, columns], names=tuple(self.names[i] for i in columns))
+
+    def about(self, origin: Origin) -> "Take":
+        """With its positions counted from that origin."""
+        return replace(self, positions=to_local(self.positions, origin))
 
     def seen(self) -> Bool[np.ndarray, "frames markers"]:
         return np.asarray(np.isfinite(self.positions).all(axis=-1))

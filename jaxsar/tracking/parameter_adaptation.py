@@ -13,6 +13,7 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
+from jaxsar.origins import frame_about, local_origin
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.pipeline import Pipeline
@@ -46,13 +47,17 @@ class AdaptiveTracker(eqx.Module):
     def step(self, state: AdaptiveState, frame: FrameLike) -> tuple[AdaptiveState, Forecast]:
         """As `ClothTracker.step`, for labelled markers."""
         require_shape("a frame's positions", frame.positions, self.tracker.cloth.mesh.node_count, 3)
-        return _step(self, state, Frame(as_floats(frame.positions), as_floats(frame.dt)))
+        positions = frame_about(frame.positions, origin := self.tracker.cloth.origin)
+        state, forecast = _step(self, state, Frame(as_floats(positions), as_floats(frame.dt)))
+        return state, forecast.in_world(origin)
 
     def run(self, take: Take) -> tuple[Forecast, Float[np.ndarray, "frames 3"]]:
         """The forecasts, and the three factors after each frame."""
-        frames = Frame(as_floats(self.tracker.in_marker_order(take).positions), as_floats(take.intervals()))
+        origin = local_origin(take.positions, self.tracker.cloth.origin)
+        take = self.tracker.in_marker_order(take).about(origin)
+        frames = Frame(as_floats(take.positions), as_floats(take.intervals()))
         forecast, factors = jax.device_get(_scan(self, frames))
-        return forecast._replace(times=take.times + self.tracker.horizon), factors
+        return forecast._replace(times=take.times + self.tracker.horizon).in_world(origin), factors
 
 
 def _dense(tracker: ClothTracker) -> ClothTracker:

@@ -10,6 +10,7 @@ from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.status import Status
 from jaxsar.learning.learner import LearnerState
 from jaxsar.numerics import is_traced
+from jaxsar.origins import Origin, to_world
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.matching import AssociationMemory
 from jaxsar.tracking.completion import ShapeMemory
@@ -69,6 +70,10 @@ class Forecast(NamedTuple):
             counts = enumerate(np.bincount(np.ravel(self.report.status)))
             text += "; frames: " + ", ".join(f"{count} {Status(code).name.lower()}" for code, count in counts if count)
         return f"Forecast({text})"
+
+    def in_world(self, origin: Origin) -> "Forecast":
+        """For one that was made about that origin."""
+        return self._replace(positions=to_world(self.positions, origin), estimate=to_world(self.estimate, origin))
 
     def with_matches_among(self, columns: Int[np.ndarray, "frames points"]) -> "Forecast":
         """For frames whose points were taken from these columns of a take."""

@@ -17,6 +17,7 @@ from jaxsar.errors import InputError
 from jaxsar.filters.kalman import FILTERS, ExtendedKalman, GaussianFilter
 from jaxsar.learning.learner import Learner
 from jaxsar.numerics import Scalar, is_traced, require_count, require_positive, require_shape
+from jaxsar.origins import ZERO, as_origin, frame_about, local_origin
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.association.labels import (
     by_majority,
@@ -158,6 +159,11 @@ class ClothTracker(eqx.Module):
         require_positive("the delay", horizon, or_zero=True)
         return self if horizon <= self.forecast_steps * self.max_step else replace(self, horizon=horizon)
 
+    def at(self, origin: Any) -> "ClothTracker":
+        """This tracker, with its cloth and all around that carried to another origin."""
+        origin = as_origin(origin)
+        return self if origin == self.cloth.origin else replace(self, cloth=replace(self.cloth, origin=origin))
+
     def dynamics(self) -> ClothDynamics:
         nodes, parts = tracked_nodes(self.cloth, self.moving_pins), 2 if self.unknown_forces is None else 3
         noise = self.noise.matrices(self.cloth.mesh, nodes, parts)
@@ -183,7 +189,7 @@ class ClothTracker(eqx.Module):
 
         An `unlabelled` frame holds any number of points in any order. Another `horizon` is as in `forecast`.
         """
-        positions, dt, ahead = _as_arrays(frame.positions, frame.dt, self.horizon if horizon is None else horizon)
+        positions, dt, ahead = self._about_origin(frame, horizon)
         count = self.cloth.mesh.node_count
         if unlabelled and positions.ndim == 2:
             count = max(count, len(positions))
@@ -192,7 +198,8 @@ class ClothTracker(eqx.Module):
                 count = cloud_size(self.cloth.mesh.node_count, count)
             positions = padded(positions, count)
         require_shape("a frame's positions", positions, count, 3)
-        return _step(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
+        state, forecast = _step(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
+        return state, forecast.in_world(self.cloth.origin)
 
     def scan(
         self,
@@ -204,17 +211,22 @@ class ClothTracker(eqx.Module):
         uncertainty: bool = False,
     ) -> tuple[TrackerState, Forecast]:
         """`step` over frames that are stacked along a first axis."""
-        positions, dt, ahead = _as_arrays(*frames, self.horizon if horizon is None else horizon)
+        positions, dt, ahead = self._about_origin(Frame(*frames), horizon)
         count = self.cloth.mesh.node_count
         if unlabelled and positions.ndim == 3:
             positions = padded(positions, count := max(count, positions.shape[1]))
         require_shape("the frames' positions", positions, jnp.size(dt), count, 3)
-        return _scan(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
+        state, forecasts = _scan(self, state, Frame(positions, dt), ahead, unlabelled, uncertainty)
+        return state, forecasts.in_world(self.cloth.origin)
+
+    def _about_origin(self, frame: FrameLike, horizon: Scalar | None) -> list[Any]:
+        positions = frame_about(frame.positions, self.cloth.origin)
+        return _as_arrays(positions, frame.dt, self.horizon if horizon is None else horizon)
 
     def forecast(self, state: TrackerState, horizon: Scalar | None = None, *, uncertainty: bool = False) -> Forecast:
         """Forecast from a state. Another horizon takes the same number of steps, and compiles nothing new."""
         (ahead,) = _as_arrays(self.horizon if horizon is None else horizon)
-        return _forecast_once(self, state, ahead, uncertainty)
+        return _forecast_once(self, state, ahead, uncertainty).in_world(self.cloth.origin)
 
     def run(
         self,
@@ -228,17 +240,18 @@ class ClothTracker(eqx.Module):
         """Track a whole take. `progress` is called with the number of frames done."""
         horizon = self.horizon if horizon is None else horizon
         options: dict[str, Any] = {"unlabelled": unlabelled, "horizon": horizon, "uncertainty": uncertainty}
-        positions = (take if unlabelled else self.in_marker_order(take)).positions
-        state, intervals, times = self.init(), take.intervals(), take.times + horizon
+        origin, local = local_origin(take.positions, self.cloth.origin), self.at(ZERO)
+        positions = (take if unlabelled else self.in_marker_order(take)).about(origin).positions
+        state, intervals, times = local.init(), take.intervals(), take.times + horizon
         if is_traced((self, state)):
-            return self.scan(state, Frame(positions, intervals), **options)[1]._replace(times=times)
+            return local.scan(state, Frame(positions, intervals), **options)[1]._replace(times=times).in_world(origin)
         whole = None
         for start in range(0, len(take), _FRAMES_PER_PIECE):
             rows = np.minimum(np.arange(start, start + _FRAMES_PER_PIECE), len(take) - 1)
             points, columns = (
                 packed(positions[rows], self.cloth.mesh.node_count) if unlabelled else (positions[rows], None)
             )
-            state, piece = self.scan(state, Frame(points, intervals[rows]), **options)
+            state, piece = local.scan(state, Frame(points, intervals[rows]), **options)
             piece = piece if columns is None else piece.with_matches_among(columns)
             whole = whole or jax.tree.map(lambda part: np.empty((len(take), *part.shape[1:]), part.dtype), piece)
             for result, part in zip(jax.tree.leaves(whole), jax.tree.leaves(piece), strict=True):
@@ -246,7 +259,7 @@ class ClothTracker(eqx.Module):
             if progress:
                 progress(int(rows[-1]) + 1)
         assert whole is not None
-        return whole._replace(times=times)
+        return whole._replace(times=times).in_world(origin)
 
     def label(self, take: Take, report: Report | None = None) -> Take:
         """An unlabelled take's own points, in this tracker's marker order, by the `report` of a run or by a new run."""

@@ -6,6 +6,7 @@ import trimesh
 from helpers import command
 
 import jaxsar
+from jaxsar.config.paths import Pin
 from jaxsar.config.scenario import Scenario
 from jaxsar.io.config import load_config, shipped_config
 
@@ -79,3 +80,9 @@ def test_a_bad_scene_is_explained_and_writes_nothing(tmp_path, capsys, old, new,
     assert command("simulate", written(tmp_path, DROP.replace(old, new)), "--out", tmp_path / "take.csv") == 1
     assert words in " ".join(capsys.readouterr().err.split())
     assert not (tmp_path / "take.csv").exists()
+
+
+def test_a_pin_follows_a_take_in_its_unit_and_at_its_rate(tmp_path):
+    (tmp_path / "a.csv").write_text("frame,a_x,a_y,a_z\n" + "".join(f"{at},{2 * at},0,1\n" for at in range(11)))
+    motion = Pin(nodes=[0], take=str(tmp_path / "a.csv"), marker="a", unit="mm", frame_rate=50).motion()
+    np.testing.assert_allclose([motion.times[-1], motion.offsets[-1, 0]], [0.2, 0.02], rtol=1e-5)

@@ -70,6 +70,6 @@ def test_parts_that_do_not_belong_together_are_noticed(saved):
 
 
 def test_a_later_version_asks_for_an_upgrade(saved):
-    rewrite(saved, lambda description: description.update(version=3))
-    with pytest.raises(InputError, match=r"version 3.*upgrade"):
+    rewrite(saved, lambda description: description.update(version=4))
+    with pytest.raises(InputError, match=r"version 4.*upgrade"):
         load_model(saved)

@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxsar.errors import InputError
+from jaxsar.io.coordinates import out_of_reach
 from jaxsar.io.exports import common
-from jaxsar.io.table import MAX_COORDINATE, require_samples
+from jaxsar.io.table import require_samples
+from jaxsar.origins import warn_if_far
 
 _BLOCK, _KEY = 512, 0x50
 _INTEL, _DEC, _MIPS = 84, 85, 86
@@ -78,7 +80,8 @@ def read(path: Path) -> common.TakeFile:
     stored = np.array(np.memmap(path, np.uint8, "r", start, (frames, size))[:, : 4 * word * count])
     points = (numbers.floats(stored) if scale < 0 else numbers.integers(stored, "i2") * scale).reshape(frames, count, 4)
     positions = points[..., :3]
-    positions[(points[..., 3] < 0) | ~(np.abs(positions) <= MAX_COORDINATE).all(axis=-1)] = np.nan
+    positions[points[..., 3] < 0] = np.nan
+    positions[(np.isnan(positions) | out_of_reach(positions)).any(axis=-1)] = np.nan
     common.hide_zeros(positions)
 
     names = (_texts(parameters, "LABELS") + [""] * count)[:count]
@@ -90,7 +93,9 @@ def read(path: Path) -> common.TakeFile:
     if not unit:
         warnings.warn(f"{path} names no unit. It is read as millimetres, as is usual for C3D.", stacklevel=2)
     times = (first - 1 + np.arange(frames)) / rate
-    return common.as_take(path, "C3D", times, positions[:, kept], [names[index] for index in kept], unit or "mm")
+    found = common.as_take(path, "C3D", times, positions[:, kept], [names[index] for index in kept], unit or "mm")
+    warn_if_far(found.take.positions, f"C3D holds float32, so export {path} as text, or about a local origin")
+    return found
 
 
 def _frame_range(parameters: Parameters, first: int, last: int, present: int) -> tuple[int, int | None]:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxsar.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
+from jaxsar.io.coordinates import MAX_SPREAD
 from jaxsar.io.exports import common
-from jaxsar.io.table import MAX_COORDINATE, Row, Rows, Table, require_samples
+from jaxsar.io.table import Row, Rows, Table, require_samples
 
 SIGNATURE = re.compile(
     r'^[ "]*(comment|info)[ "]*(?P<delimiter>[,;\t|])[ "]*(optitrack export|version)', re.IGNORECASE | re.MULTILINE
@@ -30,7 +31,7 @@ class _Sightings:
     def add(self, frame: int, points: Points) -> None:
         for name, texts in points:
             values = cells.numbers(texts)
-            if any(abs(value) > MAX_COORDINATE for value in values):
+            if any(abs(value) > MAX_SPREAD for value in values):
                 raise ValueError
             if not math.isnan(sum(values)):
                 self._places.extend((frame, self.columns.setdefault(name, len(self.columns))))

@@ -9,8 +9,9 @@ import numpy as np
 from jaxsar.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
+from jaxsar.io.coordinates import out_of_reach
 from jaxsar.io.exports import common
-from jaxsar.io.table import MAX_COORDINATE, Columns, Row, Rows, read_table, require_samples, xyz_columns
+from jaxsar.io.table import Columns, Row, Rows, read_table, require_samples, xyz_columns
 
 SIGNATURE = re.compile(
     r'^[ "]*datarate"?( *(?=[,;\t|]))?(?P<delimiter>[,;\t| ])[ "]*camerarate', re.IGNORECASE | re.MULTILINE
@@ -27,13 +28,13 @@ def read(rows: Rows) -> common.TakeFile:
     data = itertools.dropwhile(lambda row: cells.key("".join(row)).startswith("x"), rows)
     columns = Columns({0: "frame", 1: "time"}, xyz_columns(range(2, width, 3), names), width)
     unnamed: list[list[float]] = []
-    table = read_table(rows, columns, _named_part(_with_spaces_split(rows, data, width), width, unnamed))
+    table = read_table(rows, columns, _named_part(rows, _with_spaces_split(rows, data, width), width, unnamed))
     if count := max(map(len, unnamed)) // 3:
         require_samples(rows.path, len(unnamed) * (len(names) + count))
         points = np.full((len(unnamed), count, 3), np.nan)
         for frame, values in zip(points, unnamed, strict=True):
             frame.flat[: len(values)] = values
-        points[~(np.abs(points) <= MAX_COORDINATE).all(axis=-1)] = np.nan
+        points[(np.isnan(points) | out_of_reach(points)).any(axis=-1)] = np.nan
         table = table._replace(positions=np.concatenate([table.positions, points], axis=1))
         names += [f"Unlabeled {rank + 1}" for rank in range(count)]
     # A marker that is at zero throughout is the origin of the file's own axes.
@@ -63,11 +64,13 @@ def _names(rows: Rows, stated: int) -> list[str]:
     return names
 
 
-def _named_part(data: Iterator[Row], width: int, unnamed: list[list[float]]) -> Iterator[Row]:
+def _named_part(rows: Rows, data: Iterator[Row], width: int, unnamed: list[list[float]]) -> Iterator[Row]:
     """Cortex writes the points that it could not name after the others. Each row's are added to `unnamed`."""
     for row in data:
         more = cells.without_padding(row[width:])
-        is_points = len(more) % 3 == 0 and all(map(cells.is_number, more))
+        is_points = len(more) % 3 == 0
+        for text in itertools.filterfalse(cells.is_number, more if is_points else ()):
+            raise rows.error(f"{text[:40]!r} among the unnamed points is not a number; mend it, or leave it empty")
         unnamed.append(cells.numbers(more) if is_points else [])
         yield row[:width] if is_points else row
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.errors import InputError
+from jaxsar.origins import local_origin, to_local
 from jaxsar.takes.names import columns_by_name, is_nameless
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.search import marker_spacing, strain_costs
@@ -94,6 +95,7 @@ def by_majority(
 def has_shape_of(cloth: Cloth, take: Take) -> bool:
     """Whether the markers that are neighbours on the cloth are mostly as far apart as they should be."""
     sample = take.positions[np.linspace(0, len(take) - 1, _SAMPLED_FRAMES).astype(int)]
+    sample = to_local(sample, local_origin(sample))
     costs = np.asarray(jax.jit(jax.vmap(lambda positions: strain_costs(cloth, positions)))(sample))
     return (costs > 2).sum() <= 0.1 * np.isfinite(costs).sum()
 
