@@ -9,6 +9,7 @@ DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[., ]\d{3}")
+_MILLIONS = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})+")
 _GROUPED = {mark: re.compile(rf"[-+]?\d{{1,3}}([{group} ']\d{{3}})+\{mark}\d+") for mark, group in (".,", ",.")}
 
 
@@ -51,6 +52,8 @@ def number(cell: str) -> float:
     text = tidy(cell)
     if text.lower() in _MISSING:
         return math.nan
+    if match := _MILLIONS.fullmatch(text):
+        text = text.replace(match[1], "")
     for mark, pattern in _GROUPED.items():
         if pattern.fullmatch(text):
             text = re.sub(rf"[^-+\d\{mark}]", "", text)

@@ -46,7 +46,10 @@ def read(rows: Rows) -> common.TakeFile:
 def _read_points(rows: Rows, rate: float | None, labels: Row) -> tuple[common.TakeFile, Row]:
     """Also the row that ended them."""
     no_names = rate is not None and cells.key(labels[0]) == "frame"
-    axes = [] if no_names else [cells.key(title) for title in rows.expect("its column titles")]
+    titles = [] if no_names else rows.expect("its column titles")
+    while titles and not any(titles[1:]) and not _section(titles):
+        titles = rows.expect("its column titles")  # past a note that someone put in
+    axes = [cells.key(title) for title in titles]
     starts = [column for column in range(2, len(axes)) if axes[column : column + 3] in _AXES]
     if not starts:
         raise InputError(f"{rows.path} holds no markers; export it with their trajectories")
