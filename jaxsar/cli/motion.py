@@ -46,6 +46,12 @@ def motion(
     ] = None,
     mass: Annotated[float | None, Option(metavar="KG", help="An oscillator's, for its spring constant.")] = None,
     frame_rate: FrameRate = None,
+    sheet: Annotated[
+        str | None, Option(metavar="NAME|N", help="A workbook's sheet, counted from 1. The first unless given.")
+    ] = None,
+    run: Annotated[
+        int | None, Option(metavar="N", help="Of a table whose clock starts again, from 1. The first unless given.")
+    ] = None,
 ) -> None:
     """Measure gravity from a falling object, or the frequency and damping of an oscillator, and forecast."""
     positive(scale=scale, mass=mass, frame_rate=frame_rate)
@@ -53,22 +59,25 @@ def motion(
     is_table = not source.is_dir() and (source.suffix.lower() in _TABLES or _is_table(source))
     if source.is_dir() and frame_rate is None:
         raise InputError(f"the pictures in {source} have no times; give --frame-rate")
-    refuse_given(
-        f"is not for {source}", **({"through": through, "frame_rate": frame_rate} if is_table else {"columns": columns})
-    )
+    if is_table:
+        refuse_given(f"is not for {source}", through=through, frame_rate=frame_rate)
+    else:
+        refuse_given(f"is not for {source}", columns=columns, sheet=sheet, run=run)
     for path in (out / "motion.png", out / "estimates.csv") if out else ():
         check_output(path, [source])
 
     import numpy as np
 
     import jaxsar
+    from jaxsar.motion.fall import Fall
 
     shrunk = 1 if is_table else _shrinkage(source)
     blob = None if is_table else _tracked(source, shrunk, through, frame_rate)
-    times, places = (
-        _table(source, columns) if blob is None else (blob.times, [0, len(blob.background) - 1] + blob.pixels * [1, -1])
-    )
-    unit = "m" if scale else "units" if is_table else "px"
+    if blob is None:
+        times, places, unit = _table(source, columns, sheet, run)
+    else:
+        times, places, unit = blob.times, [0, len(blob.background) - 1] + blob.pixels * [1, -1], "px"
+    unit = "m" if scale else unit
     chosen = (times >= (-np.inf if start is None else start)) & (times <= (np.inf if end is None else end))
     times, places = times[chosen], places[chosen] / shrunk / (scale or 1)
     with naming(source):
@@ -79,6 +88,8 @@ def motion(
             found = jaxsar.estimate_oscillation(times, _along_the_swing(places))
             until = _print_oscillation(found, mass)
     verdict = "a poor fit" if found.fit.is_poor else "a good fit"
+    if isinstance(found, Fall) and found.wandering and not found.fit.is_poor:
+        verdict = "more than noise, so the doubt about gravity allows for an acceleration that wanders"
     print(f"The model misses the positions by {100 * found.fit.misfit:.2g} % of the motion's size, which is {verdict}.")
     if out:
         from jaxsar.plots.motion import plot_motion
@@ -93,7 +104,7 @@ def _is_table(source: Path) -> bool:
         return b"\0" not in stream.read(4096) or zipfile.is_zipfile(stream)
 
 
-def _table(source: Path, columns: str | None) -> tuple[Any, Any]:
+def _table(source: Path, columns: str | None, sheet: str | None, run: int | None) -> tuple[Any, Any, str]:
     from jaxsar.io.columns import read_series
 
     def choose(titles: list[str]) -> list[str]:
@@ -105,9 +116,9 @@ def _table(source: Path, columns: str | None) -> tuple[Any, Any]:
             raise InputError(f"{source} has times alone; it needs a column of positions too")
         return heights[:1]
 
-    times, places, titles = read_series(source, choose)
+    times, places, titles = read_series(source, choose, sheet=sheet, run=run)
     note(f"Reading {' and '.join(titles)} from {source}")
-    return times, places
+    return times, places, "m" if all(title.endswith(("(m)", "[m]")) for title in titles) else "units"
 
 
 def _shrinkage(source: Path) -> float:
@@ -144,7 +155,11 @@ def _along_the_swing(places: Any) -> Any:
 
 
 def _line(name: str, estimate: "Estimate", unit: str = "") -> None:
-    print(f"{name:<20}{estimate.value:>12.5g} +/- {estimate.doubt:<10.2g}{unit}".rstrip())
+    from jaxsar.origins import FAR
+
+    # A place on a map needs more figures than a rate does.
+    figures = 5 + 5 * (abs(estimate.value) > FAR and abs(estimate.value) > 1e5 * estimate.doubt)
+    print(f"{name:<20}{estimate.value:>12.{figures}g} +/- {estimate.doubt:<10.2g}{unit}".rstrip())
 
 
 def _print_fall(fall: "Fall", unit: str, floor: float) -> float:
@@ -207,4 +222,4 @@ def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     for prefix, history, names in parts:
         titles += [f"{prefix}measured", *(prefix + name + suffix for suffix in ("", "_sd") for name in names)]
         values += [history.measured, history.means, history.deviations]
-    write_rows(path, titles, np.column_stack(values))
+    write_rows(path, titles, np.column_stack(values), digits=13)

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -14,11 +15,14 @@ from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
+from jaxsar.io.units import in_seconds, time_unit
 from jaxsar.io.workbook import table_lines
 
 MAX_TABLE_BYTES = 200_000_000
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
-_TIME = re.compile(r"(t|time|timestamp|seconds)([_ ]*[(\[]?\s*(m?s|sec|seconds)\s*[)\]]?)?")
+_TIME = re.compile(r"(time[_ ]?stamp|time|t|seconds)[_ /,]*(?P<unit>.*)")
+_LAST_WORD = re.compile(r"[_ /,(\[]\s*(?P<unit>[^\W\d_]+)\s*[)\]]?$")
+_LEAST_RUN = 5
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 """But not a spreadsheet's error, such as #DIV/0!."""
 _PLAIN_UNITS = {"", "s", "m", "px", "pixel", "pixels"}
@@ -46,13 +50,14 @@ def read_columns(path: PathLike, titles: Sequence[str], gaps: bool = False) -> F
 
 
 def read_series(
-    path: PathLike, choose: Callable[[list[str]], Sequence[str]]
+    path: PathLike, choose: Callable[[list[str]], Sequence[str]], *, sheet: str | None = None, run: int | None = None
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows chosen"], list[str]]:
     """Rising times in seconds, and the values and titles of the columns that `choose` picks from the others' titles.
 
     The time is the column whose title says so, or else the first. Without a header, the titles count from 1.
+    `sheet` names or numbers a workbook's sheet. Where the clock starts again a new `run` begins. Both count from 1.
     """
-    with table_lines(path, MAX_TABLE_BYTES) as lines:
+    with table_lines(path, MAX_TABLE_BYTES, sheet, "Choose another by --sheet") as lines:
         head = list(itertools.islice(lines, MAX_TITLE_LINES))
         if (start := _first_row(head)) is None:
             raise InputError(f"{path} has no rows of numbers; it needs a column of times and one of values")
@@ -61,7 +66,7 @@ def read_series(
         titles = [
             [cells.key(cell) for cell in row] for row in headers if sum(map(bool, row)) >= 2 and len(row) >= width
         ]
-        timed = [(row, index) for row in titles for index, title in enumerate(row) if _TIME.fullmatch(title)]
+        timed = [(row, index) for row in titles for index, title in enumerate(row) if _is_time(title)]
         row, clock = (
             timed[0]
             if timed
@@ -79,9 +84,38 @@ def read_series(
         body = ("\n" if _COMMENT.match(line) else line for line in itertools.chain(head[first:], lines))
         spaced = (" ".join(line.split()) + "\n" for line in body) if delimiter == " " else body
         numbers, table = read_numbers(Rows(path, spaced, delimiter, first), columns)
-    in_milliseconds = re.search(r"[_( \[]ms\b", row[clock])
-    times = Table(path, numbers, table[:, :1], table).rising(even_times(table[:, 0] / (1e3 if in_milliseconds else 1)))
+    chosen = _run_of(path, table[:, 0], run)
+    numbers, table = numbers[chosen], table[chosen]
+    seconds = in_seconds(table[:, 0], _time_unit_of(row[clock]))
+    times = Table(path, numbers, table[:, :1], table).rising(even_times(seconds))
     return times, table[:, 1:], [row[place] for place in places]
+
+
+def _is_time(title: str) -> bool:
+    match = _TIME.fullmatch(title)
+    return bool(match and (not match["unit"] or time_unit(match["unit"].strip("()[] "))))
+
+
+def _time_unit_of(title: str) -> str | None:
+    words = (match["unit"] for match in (_TIME.fullmatch(title), _LAST_WORD.search(title)) if match)
+    return next(filter(None, (time_unit(word.strip("()[] ")) for word in words)), None)
+
+
+def _run_of(path: PathLike, times: Float[np.ndarray, " rows"], run: int | None) -> slice:
+    """A small step back, or one after a few rows, is a fault and no new run."""
+    edges = [0, *(np.flatnonzero(np.diff(times) < 0) + 1).tolist(), len(times)]
+    runs = [slice(*pair) for pair in itertools.pairwise(edges)]
+    restart = all(times[each.stop] < np.median(times[each]) for each in runs[:-1])
+    if not restart or np.diff(edges).min() < _LEAST_RUN:
+        runs = [slice(None)]
+    if run is not None and not 1 <= run <= len(runs):
+        raise InputError(f"{path} has no run {run}; it has {len(runs)}, counted from 1")
+    if run is None and len(runs) > 1:
+        warnings.warn(
+            f"the clock of {path} starts {len(runs)} times, and only the first run is read. Choose another by --run.",
+            stacklevel=3,
+        )
+    return runs[(run or 1) - 1]
 
 
 def _first_row(lines: list[str]) -> tuple[int, str, int] | None:

@@ -1,5 +1,6 @@
 """Measure gravity from a falling object, and forecast its landing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from jaxsar.filters.kalman import Kalman
 from jaxsar.motion.filtering import MIN_SAMPLES, Estimate, FilterRun, Series, checked_series, filter_series, noise_of
 from jaxsar.motion.flight_law import FlightLaw
 from jaxsar.motion.models import Flight
-from jaxsar.motion.series_fit import SeriesFit, fit_series
+from jaxsar.motion.series_fit import Misses, Parameters, SeriesFit, fit_series
+from jaxsar.motion.wander import find_wander
 from jaxsar.numerics import as_floats
 
 _CANDIDATE_ENDS, _EXTENSIONS = 48, 8
@@ -24,28 +26,30 @@ class Fall:
     fit: SeriesFit
     """Of `law` to the whole flight."""
     law: FlightLaw
+    wandering: SeriesFit | None = None
+    """If the misses are more than noise: a fit with drag and an acceleration that wanders. It gives the gravity."""
 
     def __repr__(self) -> str:
         return "Fall(gravity {:.4g} +/- {:.2g})".format(*self.gravity)
 
     @property
     def gravity(self) -> Estimate:
-        return self.fit.estimate(self.law.gravity)
+        return (self.wandering or self.fit).estimate(self.law.gravity)
 
     @property
     def terminal_speed(self) -> Estimate | None:
         """None if no drag can be told."""
-        drag = self.fit.estimate(lambda at: at[-1])
-        return self.fit.estimate(self.law.terminal_speed) if self.law.has_drag and drag.value > 2 * drag.doubt else None
+        fit, has_drag = self.wandering or self.fit, self.wandering or self.law.has_drag
+        drag = fit.estimate(lambda at: at[-1])
+        return fit.estimate(self.law.terminal_speed) if has_drag and drag.value > 2 * drag.doubt else None
 
     def final_state(self) -> list[Estimate]:
         """The last height and its velocity, and then the same across."""
-        end, count = self.height.times[-1:], 2 * len(self.law.origin)
-        return [self.fit.estimate(lambda at, k=k: self.law.states(at, end).ravel()[k]) for k in range(count)]
+        return self.fit.estimates(lambda at: self.law.states(at, self.height.times[-1:]).ravel())
 
     def landing(self, floor: float) -> tuple[Estimate, Estimate | None]:
         """When it comes down to that height, and where. NaN if it never does."""
-        when, where = (self.fit.estimate(lambda at, k=k: self.law.landing(at, floor)[k]) for k in (0, -1))
+        when, *_, where = self.fit.estimates(lambda at: self.law.landing(at, floor))
         return when, None if self.across is None else where
 
 
@@ -62,7 +66,7 @@ def estimate_fall(times: Any, heights: Any, across: Any = None, *, find_flight: 
     fit, law = _fit_whole(times[flight], places[:, flight])
     fit.warn_if_poor("a free flight", "give the start and the end of the flight, and film it square on")
     height, *others = (_flown(times[flight], axis[flight]) for axis in places)
-    return Fall(height, others[0] if others else None, fit, law)
+    return Fall(height, others[0] if others else None, fit, law, _wandering(times[flight], places[:, flight], fit, law))
 
 
 def _with_dragged_ends(times: Series, places: np.ndarray, flight: slice) -> slice:
@@ -87,13 +91,32 @@ def _with_dragged_ends(times: Series, places: np.ndarray, flight: slice) -> slic
 def _fit_whole(times: Series, places: np.ndarray) -> tuple[SeriesFit, FlightLaw]:
     law = FlightLaw(times[0], float(np.ptp(times)), places[:, 0], max(float(np.ptp(places, axis=1).max()), 1e-9), False)
     parabola = fit_series(lambda at: law.misses(at, times, places), np.zeros(3 * len(places)))
-    dragged, lows = law._replace(has_drag=True), np.r_[np.full(3 * len(places), -np.inf), 0]
-    fit = fit_series(
-        lambda at: dragged.misses(at, times, places), np.r_[parabola.parameters, 0.05], bounds=(lows, np.inf)
-    )
+    dragged = law._replace(has_drag=True)
+    fit = _with_drag(lambda at: dragged.misses(at, times, places), np.r_[parabola.parameters, 0.05])
     # Where the misses are not noise, drag cannot be ruled out, and leaving it out would make gravity look too sure.
     shows = fit.beats(parabola) or (parabola.is_smooth and fit.parameters[-1] > 1e-3)
     return (fit, dragged) if shows and dragged.gravity(fit.parameters) > 0 else (parabola, law)
+
+
+def _with_drag(misses_of: Callable[[Parameters], Misses], start: Parameters) -> SeriesFit:
+    return fit_series(misses_of, start, bounds=(np.r_[np.full(len(start) - 1, -np.inf), 0], np.inf))
+
+
+def _wandering(times: Series, places: np.ndarray, fit: SeriesFit, law: FlightLaw) -> SeriesFit | None:
+    """The air does least where the flight is slowest, so the acceleration counts as gravity's there."""
+    slowest = float(times[np.abs(law.states(fit.parameters, times)[0, 1]).argmin()])
+    of_height = [0, len(places), 2 * len(places), *[-1] * law.has_drag]
+    wander = find_wander(times, slowest, fit.slopes[0][:, of_height], fit.misses[0])
+    if wander is None or not (wander.is_suspected or fit.may_be_smooth):
+        return None
+    plain, dragged = fit.parameters if law.has_drag else np.r_[fit.parameters, 0], law._replace(has_drag=True)
+    start = np.r_[plain[:-1], max(plain[-1], 0.05)]
+    found = _with_drag(lambda at: wander.whitened(dragged.misses(at, times, places)), start)
+    if wander.shows:
+        return found
+    # A mere suspicion widens the doubts, and leaves the figures as sharp as they were.
+    apart = found.parameters - plain
+    return found._replace(parameters=plain, covariance=found.covariance + np.outer(apart, apart))
 
 
 def _flown(times: Series, values: Series) -> FilterRun:

@@ -57,6 +57,12 @@ class FlightLaw(NamedTuple):
 
     def _path(self, parameters: Parameters, end: float) -> Any:
         axes, drag = len(self.origin), max(parameters[-1], 0) * self.has_drag
+        if not drag:
+            place, velocity, acceleration = parameters[: 3 * axes].reshape(3, axes)
+            powers = np.array(
+                [np.r_[place, velocity], np.r_[velocity, acceleration], np.r_[acceleration / 2, 0 * place]]
+            )
+            return lambda moments: np.polynomial.polynomial.polyval(moments, powers)
 
         def slope(_: float, state: Series) -> Series:
             velocity = state[axes:]

@@ -1,5 +1,6 @@
 """Fit a law to a whole series by least squares, and test how well it fits."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxsar.motion.filtering import Estimate, propagated
 
 Parameters = Float[np.ndarray, " parameters"]
 Misses = Float[np.ndarray, "axes frames"]
-_BLOCKS, _MAX_EVALUATIONS, _SIGNIFICANT, _STRONG_EVIDENCE = 8, 60, 1e-3, 6
+_BLOCKS, _MAX_EVALUATIONS, _SIGNIFICANT, _SUSPICIOUS, _STRONG_EVIDENCE = 8, 60, 1e-3, 1e-2, 6
 # As a share of the motion's size. No real recording is free of smooth errors below this.
 _TOLERATED = 0.01
 
@@ -24,6 +25,8 @@ class SeriesFit(NamedTuple):
     """In units of the motion's size."""
     chance: float
     """That noise alone would leave misses as smooth as these, by the test of Durbin and Watson."""
+    slopes: Float[np.ndarray, "axes frames parameters"]
+    """Of the misses."""
 
     @property
     def misfit(self) -> float:
@@ -36,12 +39,22 @@ class SeriesFit(NamedTuple):
         return self.chance < _SIGNIFICANT
 
     @property
+    def may_be_smooth(self) -> bool:
+        return self.chance < _SUSPICIOUS
+
+    @property
     def is_poor(self) -> bool:
         return self.is_smooth and self.misfit * max(_correlation(self.misses), 0) ** 0.5 > _TOLERATED
 
     def estimate(self, function: Callable[[Parameters], float]) -> Estimate:
         """With its uncertainty to first order."""
         return propagated(function, self.parameters, self.covariance, 0.1 * (np.sqrt(np.diag(self.covariance)) + 1e-9))
+
+    def estimates(self, function: Callable[[Parameters], np.ndarray]) -> list[Estimate]:
+        """Of each entry of a function, which is evaluated once at each point."""
+        once = functools.cache(lambda point: function(np.array(point)))
+        count = len(once(tuple(self.parameters)))
+        return [self.estimate(lambda at, k=k: once(tuple(at))[k]) for k in range(count)]
 
     def beats(self, simpler: "SeriesFit") -> bool:
         """By the Bayesian information criterion, with misses that resemble their neighbours counted as fewer."""
@@ -70,12 +83,12 @@ def fit_series(misses_of: Callable[[Parameters], Misses], start: Parameters, **o
     variances = np.square(misses).sum(axis=1) / freedom * (stats.t.ppf(0.975, freedom) / 1.96) ** 2
     covariance = inverse @ np.einsum("a,afp,afq->pq", variances, slopes, slopes) @ inverse
     chance = float(stats.norm.sf(_correlation(misses) * misses.size**0.5))
-    if chance < 10 * _SIGNIFICANT:
+    if chance < _SUSPICIOUS:
         # Smooth misses do not average out, so the scatter between stretches of the series is added.
         pulls = np.array_split(np.einsum("afp,af->fp", slopes, misses), min(_BLOCKS, frames))
         shifts = np.array([each.sum(axis=0) for each in pulls]) @ inverse
         covariance = covariance + 2 * shifts.T @ shifts
-    return SeriesFit(found.x, covariance, misses, chance)
+    return SeriesFit(found.x, covariance, misses, chance, slopes)
 
 
 def _correlation(misses: Misses) -> float:

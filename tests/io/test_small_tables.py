@@ -13,6 +13,7 @@ from jaxsar.io.columns import read_columns, read_series, write_rows
         "Run 2\r\n\r\nX (m);Time (s)\r\n1.200;0,5\r\n3,25;1,5\r\n",
         "# a comment\n# t x\n0.5   1200\n# another\n  1.5 3.25",
         "0.5\t1200\n1.5\t3.25\n",
+        "time (ns);x\n500.000.000;1200\n1 500 000 000;3,25\n",
         "t_ms|x\n500|1 200\n1500|3.25\n",
     ],
 )
@@ -51,3 +52,18 @@ def test_a_ros_calibration_loads_and_an_unknown_model_is_refused(tmp_path):
     (tmp_path / "camera.yaml").write_text(text + "omni")
     with pytest.raises(jaxsar.InputError, match="distortion model omni"):
         jaxsar.load_camera(tmp_path / "camera.yaml")
+
+
+@pytest.mark.parametrize(
+    ("title", "second"),
+    [("Time (msec)", 1e3), ("t [\N{MICRO SIGN}s]", 1e6), ("time_ns", 1e9), ("t/s", 1), ("tms", 1e3)],
+)
+def test_a_series_is_timed_in_the_unit_of_its_title(tmp_path, title, second):
+    (tmp_path / "table").write_text(f"x;{title}\n7;{second}\n8;{2 * second}\n", "utf-8")
+    np.testing.assert_allclose(read_series(tmp_path / "table", lambda titles: titles)[0], [1, 2])
+
+
+def test_a_note_in_a_vicon_header_is_passed_over(tmp_path):
+    text = "Trajectories\n100\n,,top,,\nSecond try\nFrame,Sub Frame,X,Y,Z\n,,mm,mm,mm\n1,0,100,200,900\n"
+    (tmp_path / "take.csv").write_text(text)
+    np.testing.assert_allclose(jaxsar.read_take(tmp_path / "take.csv").positions, [[[0.1, 0.2, 0.9]]])

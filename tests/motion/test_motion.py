@@ -1,7 +1,9 @@
+import itertools
 import re
 
 import cv2
 import numpy as np
+import openpyxl
 import pytest
 from helpers import command
 from PIL import Image
@@ -148,3 +150,33 @@ def test_noise_alone_is_refused(tmp_path, capsys, kind, message):
 def test_real_recordings(recordings, capsys, name, flags, title, value, share):
     assert command("motion", recordings / "camera/motion" / name, *flags.split()) == 0
     assert figure(capsys.readouterr().out, title) == pytest.approx(value, rel=share)
+
+
+def test_an_acceleration_that_wanders_widens_the_doubt_about_gravity():
+    """A camera looks up at the drop, which stretches its lower part and hides the drag."""
+    times = np.arange(45) / 15
+    fallen = 25**2 / 9.81 * np.log(np.cosh(9.81 * times / 25))
+    heights = 40 - fallen * (1 + 0.2 * (fallen / 35) ** 2) + np.random.default_rng(0).normal(0, 0.005, 45)
+    fall = jaxsar.estimate_fall(times, heights, find_flight=False)
+    plain = fall.fit.estimate(fall.law.gravity)
+    assert abs(fall.gravity.value - 9.81) < min(2 * fall.gravity.doubt, abs(plain.value - 9.81) / 2)
+
+
+def test_a_sheet_and_a_run_are_chosen_and_a_default_is_told(tmp_path, capsys):
+    book, random = openpyxl.Workbook(), np.random.default_rng(0)
+    for title, gravities in (("Earth", (9.81, 9.81)), ("Far away", (1.62, 3.71))):
+        sheet = book.create_sheet(title)
+        sheet.append(["Drop", "Time (s)", "Height (m)"])
+        for (drop, gravity), time in itertools.product(enumerate(gravities), np.arange(20) / 20):
+            sheet.append([drop, time, 4e6 - gravity / 2 * time**2 + random.normal(0, 1e-3)])
+    book.save(tmp_path / "drops.xlsx")
+    line = ("motion", tmp_path / "drops.xlsx", "--kind", "fall")
+    assert command(*line) == 0
+    printed = capsys.readouterr()
+    assert figure(printed.out, "gravity") == pytest.approx(9.81, abs=0.03)
+    assert all(word in printed.err for word in ("only 'Earth'", "--sheet", "--run"))
+    assert command(*line, "--sheet", "far away", "--run", 2) == 0
+    printed = capsys.readouterr().out
+    assert figure(printed, "gravity") == pytest.approx(3.71, abs=0.03)
+    assert figure(printed, "height") == pytest.approx(4e6 - 3.71 / 2 * 0.95**2, abs=0.005)
+    assert command(*line, "--sheet", 3) == command(*line, "--run", 3) == 1
