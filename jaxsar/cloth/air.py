@@ -11,15 +11,26 @@ from jaxsar.numerics import Scalar, as_floats, dot3, norm3, require_positive, re
 
 
 class Airflow(eqx.Module):
+    """The base class of moving air, which acts on a cloth through `AirDrag`.
+
+    To define a flow of your own, subclass it and write `velocity`.
+    """
+
     @abc.abstractmethod
     def velocity(self, positions: Float[Array, "nodes 3"], time: Scalar) -> Float[Array, "nodes 3"]:
-        """The air's velocity in m/s."""
+        """Return the air's velocity at each node, in m/s.
+
+        Args:
+            positions: The positions of the nodes, in metres.
+            time: The time of the simulation, in seconds.
+        """
 
 
 class Wind(Airflow):
-    """The same velocity everywhere."""
+    """A steady wind that has the same velocity everywhere."""
 
     vector: Float[Array, "3"] = eqx.field(converter=as_floats)
+    """The air's velocity, in m/s."""
 
     def __check_init__(self) -> None:
         require_shape("the wind's vector", self.vector, 3)
@@ -29,20 +40,28 @@ class Wind(Airflow):
 
 
 class Fan(Airflow):
-    """A gusty jet that swings from side to side, and weakens away from its axis."""
+    """A gusty jet of air that swings from side to side, and weakens away from its axis.
+
+    The jet does not weaken with the distance along its axis. Its gusts are a fixed function of time, so every run is
+    the same.
+    """
 
     position: Float[Array, "3"] = eqx.field(converter=as_floats)
+    """Where the fan stands, in metres."""
     direction: Float[Array, "3"] = eqx.field(converter=as_floats)
-    """Where it points in the middle of its sweep."""
+    """The direction in which it blows in the middle of its sweep. The vector's length does not matter."""
     speed: Scalar = eqx.field(converter=as_floats, default=3.0)
+    """The air's mean speed on the axis of the jet, in m/s."""
     radius: Scalar = eqx.field(converter=as_floats, default=0.3)
     """The standard deviation of the jet's bell-shaped profile, in metres."""
     sweep_axis: Float[Array, "3"] = eqx.field(converter=as_floats, default=(0.0, 1.0, 0.0))
+    """The axis about which the fan swings. The vector's length does not matter."""
     sweep_angle: Scalar = eqx.field(converter=as_floats, default=0.5)
-    """Radians to each side."""
+    """How far the fan swings to each side, in radians."""
     sweep_period: Scalar = eqx.field(converter=as_floats, default=6.0)
+    """The duration of one whole swing, there and back, in seconds."""
     gustiness: Scalar = eqx.field(converter=as_floats, default=0.2)
-    """The RMS variation of the speed, as a share of it."""
+    """The RMS variation of the speed, as a fraction of `speed`."""
 
     def __check_init__(self) -> None:
         for name in ("position", "direction", "sweep_axis"):

@@ -19,24 +19,38 @@ AIR_DENSITY = 1.2
 
 
 class Force(eqx.Module):
-    """Subclass this for a force of your own.
+    """The base class of the forces that act on a cloth from outside.
 
-    Implicit steps treat its dependence on each node's own velocity implicitly, and the rest explicitly.
+    To define a force of your own, subclass it and write `__call__` in JAX. It needs no derivative. The implicit
+    integrators treat its dependence on each node's own velocity implicitly, and the rest explicitly.
     """
 
     @abc.abstractmethod
     def __call__(self, cloth: "Cloth", state: "ClothState") -> Float[Array, "nodes 3"]:
-        """The force on each node in newtons."""
+        """Return the force on each node, in newtons.
+
+        Args:
+            cloth: The cloth on which the force acts.
+            state: The cloth's present positions, velocities and time.
+        """
 
 
 class Gravity(Force):
+    """Uniform gravity, which pulls on each node in proportion to its mass."""
+
     acceleration: Float[Array, "3"] = eqx.field(converter=as_floats)
+    """The acceleration of free fall, in m/s²."""
 
     def __check_init__(self) -> None:
         require_shape("gravity", self.acceleration, 3)
 
     @classmethod
     def with_up(cls, up: str) -> "Gravity":
+        """Return the Earth's gravity of 9.81 m/s², pulling against an axis.
+
+        Args:
+            up: The axis that points upwards, `"y"` or `"z"`.
+        """
         return cls(-GRAVITY * jnp.eye(3)[up_axis(up)])
 
     def __call__(self, cloth: "Cloth", state: "ClothState") -> Float[Array, "nodes 3"]:
@@ -44,21 +58,31 @@ class Gravity(Force):
 
 
 class AirDrag(Force):
-    """Pressure that grows with the square of the air's speed through the surface, and a little friction."""
+    """The force of still or moving air on a cloth or a rope.
+
+    It is a pressure that grows with the square of the air's speed through the surface, plus a little friction in every
+    direction. The air's density is 1.2 kg/m³.
+    """
 
     coefficient: Float[Array, "#nodes"] = eqx.field(converter=as_floats, default=1.2)
+    """The dimensionless drag coefficient, as one number or one for each node."""
     friction: Float[Array, "#nodes"] = eqx.field(converter=as_floats, default=0.02)
-    """N s/m for each square metre, in every direction."""
+    """The friction for each square metre of cloth, in N s/m³, as one number or one for each node."""
     flows: tuple[Airflow, ...] = eqx.field(converter=tuple, default=())
-    """Their velocities add up. With none, the air is still."""
+    """The winds and fans, whose velocities add up. With none, the air is still."""
     rope_diameter: Scalar = eqx.field(converter=as_floats, default=0.01)
-    """Gives an area to a mesh without triangles."""
+    """The diameter in metres that gives a rope its area. A mesh with triangles does not use it."""
 
     def __check_init__(self) -> None:
         for name in ("coefficient", "friction", "rope_diameter"):
             require_positive(f"the air drag's {name}", getattr(self, name), or_zero=True)
 
     def areas(self, cloth: "Cloth") -> Float[Array, " nodes"]:
+        """Return the area on which the air acts at each node, in m².
+
+        Args:
+            cloth: The cloth, whose rest positions give the areas.
+        """
         extents = cloth.mesh.extents(cloth.rest_positions.T)
         return extents if len(cloth.mesh.triangles) else extents * self.rope_diameter
 

@@ -20,28 +20,54 @@ from jaxsar.numerics import Scalar, runge_kutta4
 
 
 class Step(NamedTuple):
+    """The result of one step of an `Integrator`."""
+
     state: ClothState
+    """The cloth's state at the end of the step."""
     ok: Bool[Array, ""]
-    """False if the step cannot be trusted: a solve failed, say, or the state is no longer finite."""
+    """False if the step cannot be trusted, for example because a solve failed or the state is not finite."""
 
 
 Stepper = Callable[[ClothState, Scalar, NodeVectors | None], Step]
 
 
 class Integrator(eqx.Module):
+    """The base class of the methods that advance a cloth in time.
+
+    Pass one to `simulate` or `ClothTracker`, or call `step` yourself. A subclass has to write only `step`.
+    """
+
     checks_itself: ClassVar[bool] = False
-    """Unless it does, `simulate` watches whether its steps gain energy."""
+    """Whether `Step.ok` is check enough. If not, `simulate` also watches for gains of energy and for deep contact."""
 
     @abc.abstractmethod
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
-        """Advance by `dt` seconds. `push` is an extra acceleration of each node, constant over the step."""
+        """Advance a cloth by one time step.
+
+        Args:
+            cloth: The cloth to advance.
+            state: Its state at the start of the step.
+            dt: The length of the step, in seconds.
+            push: An extra acceleration of each node that is constant over the step, in m/s², of shape `(nodes, 3)`.
+        """
 
     def stepper(self, cloth: Cloth) -> Stepper:
-        """`step` for one cloth. An integrator can do here, once, the work that all its steps share."""
+        """Return `step` for one cloth, as a function of `state`, `dt` and `push`.
+
+        A subclass can do here, once, the work that all its steps share.
+
+        Args:
+            cloth: The cloth that the function will advance.
+        """
         return functools.partial(self.step, cloth)
 
     def for_step(self, cloth: Cloth, dt: float) -> Self:
-        """The same integrator, told what `dt` will be while that is still a plain number."""
+        """Return this integrator, prepared for steps of a length that is known before compilation.
+
+        Args:
+            cloth: The cloth that it will advance.
+            dt: The length of each step, in seconds.
+        """
         return self
 
 
@@ -53,7 +79,10 @@ def constrained(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) ->
 
 
 class RungeKutta4(Integrator):
-    """Explicit and of fourth order. It blows up unless `dt` is well under the period of the stiffest spring."""
+    """The classical Runge-Kutta integrator, which is explicit and of fourth order.
+
+    It blows up unless `dt` is well under the period of the stiffest spring. It does not support self-collision.
+    """
 
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
         def slope(at: ClothState) -> ClothState:
@@ -81,9 +110,9 @@ class LinearlyImplicit(Integrator):
     lead: ClassVar[float]
     implicitness: ClassVar[float]
     solver: LinearSolver | None = None
-    """Unless given: `Cholesky` for a small mesh and `ConjugateGradient` for a large one."""
+    """The linear solver. The default is `Cholesky` up to 100 nodes, and `ConjugateGradient` above that."""
     semidefinite: bool = eqx.field(static=True, default=True)
-    """Leave the negative stiffness of compressed springs out of the matrix, so that it can always be solved."""
+    """Whether to leave the negative stiffness of compressed springs out of the matrix, which keeps it solvable."""
 
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
         system = self.system(cloth, state, dt, push)
@@ -139,14 +168,23 @@ class LinearlyImplicit(Integrator):
 
 
 class BackwardEuler(LinearlyImplicit):
-    """Backward Euler, linearised once as in (3.24) of the cloth thesis. Of first order, and strongly damped."""
+    """The backward Euler integrator, linearised once a step. It is of first order, and damps motion strongly.
+
+    A step solves `(M + dt C + dt² K) Δv = dt (f - dt K v)` for the change in the velocities `v`, where `M`, `C` and `K`
+    are the matrices of mass, damping and stiffness, and `f` holds the forces. It is for cloths of springs, and supports
+    neither a material nor self-collision.
+    """
 
     lead: ClassVar[float] = 0.0
     implicitness: ClassVar[float] = 1.0
 
 
 class ImplicitMidpoint(LinearlyImplicit):
-    """The midpoint rule, linearised once. Of second order, and it adds no damping of its own."""
+    """The implicit midpoint rule, linearised once a step. It is the default integrator of `ClothTracker`.
+
+    It is of second order and adds no damping of its own, but long steps can gain energy. It is for cloths of springs,
+    and supports neither a material nor self-collision.
+    """
 
     lead: ClassVar[float] = 0.5
     implicitness: ClassVar[float] = 0.5

@@ -42,18 +42,18 @@ class Material(eqx.Module):
 
 
 class Textile(Material):
-    """A sheet that is flat when nothing loads it. The warp runs down the cloth, and the weft across it."""
+    """A fabric in physical units, which behaves alike at any resolution of the mesh.
+
+    Pass it as the `material` of a cloth with triangles. It is flat when nothing loads it. The warp runs down the cloth,
+    and the weft runs across it.
+    """
 
     density: Float[Array, ""]
-    """kg/m²."""
     stretch: Float[Array, "3"]
-    """N/m: the tension for each unit of strain along the warp and the weft, and the shear modulus."""
+    """The stiffnesses of the warp, the weft and shear, in N/m. There are three even if one number was given."""
     bending: Float[Array, ""]
-    """N m: the flexural rigidity that the cantilever test measures."""
     damping: Float[Array, ""]
-    """Seconds: the viscosity over the stiffness, which is the retardation time of a Kelvin-Voigt solid."""
     poisson: Float[Array, ""]
-    """How much the weft shortens for each unit of strain along the warp."""
 
     def __init__(
         self,
@@ -63,7 +63,17 @@ class Textile(Material):
         damping: Any = DEFAULT_RETARDATION,
         poisson: Any = 0.0,
     ) -> None:
-        """`stretch` is `(warp, weft, shear)`, or one number for a sheet that is the same in every direction."""
+        """Describe a fabric by its physical properties.
+
+        Args:
+            density: The mass for each unit of area, in kg/m².
+            stretch: The tension for each unit of strain, in N/m. Give three numbers, for the warp, the weft and the
+                shear modulus, or one number for a sheet that is the same in every direction.
+            bending: The flexural rigidity that the cantilever test measures, in N m.
+            damping: The viscosity divided by the stiffness, in seconds. This is the retardation time of a Kelvin-Voigt
+                solid.
+            poisson: Poisson's ratio, which is how much the weft shortens for each unit of strain along the warp.
+        """
         self.density, self.bending, self.damping, self.poisson = map(as_floats, (density, bending, damping, poisson))
         stretch = as_floats(stretch)
         self.stretch = stretch if stretch.ndim else jnp.stack([stretch, stretch, stretch / (2 + 2 * self.poisson)])
@@ -76,23 +86,34 @@ class Textile(Material):
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
-        """One of `PRESETS`, with any of its values changed."""
+        """Return a common fabric by its name.
+
+        The values are rounded from the measurements of Wang, O'Brien and Ramamoorthi, "Data-driven elastic models for
+        cloth" (2011). Take them as starting values.
+
+        Args:
+            name: One of `"denim"`, `"polyester"`, `"interlock"` and `"swimwear"`.
+            **changes: Arguments of `Textile` that replace the preset's values.
+        """
         if name not in PRESETS:
             raise InputError(f"there is no fabric named {name!r}; choose from {', '.join(PRESETS)}")
         return cls(**PRESETS[name] | changes)
 
 
 class Cord(Material):
-    """A rope or a cable that is straight when nothing loads it. It does not resist twisting."""
+    """The material of a rope or a cable, in physical units.
+
+    Pass it as the `material` of `Cloth.rope`. It is straight when nothing loads it, and does not resist twisting.
+    """
 
     density: Float[Array, ""] = eqx.field(converter=as_floats, default=0.05)
-    """kg/m."""
+    """The mass for each unit of length, in kg/m."""
     stretch: Float[Array, ""] = eqx.field(converter=as_floats, default=500.0)
-    """N: the tension for each unit of strain, EA."""
+    """The axial stiffness EA, which is the tension for each unit of strain, in newtons."""
     bending: Float[Array, ""] = eqx.field(converter=as_floats, default=1e-5)
-    """N m²: the bending moment for each unit of curvature, EI."""
+    """The bending stiffness EI, which is the bending moment for each unit of curvature, in N m²."""
     damping: Float[Array, ""] = eqx.field(converter=as_floats, default=DEFAULT_RETARDATION)
-    """Seconds, as for a `Textile`."""
+    """The viscosity divided by the stiffness, in seconds."""
 
     def __check_init__(self) -> None:
         require_shape("a cord's stretch", self.stretch)

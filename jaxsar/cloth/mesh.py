@@ -28,18 +28,22 @@ Indices = Int[np.ndarray, " count"]
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """The topology of a cloth or rope. It is static under `jit`, so its indices become constants.
+    """The topology of a cloth or a rope, which says which nodes are joined by springs and triangles.
 
-    Values per node or per spring have the coordinate axis first and the long axis last, where it vectorises.
+    It holds no positions, and is static under `jit`, so its indices become constants. Its methods take and return
+    arrays whose last axis runs over the nodes or the springs, such as `(3, nodes)`, because that axis vectorises.
     """
 
     node_count: int
+    """The number of nodes, which are numbered from 0."""
     springs: Int[np.ndarray, "springs 2"]
+    """The two nodes that each spring joins."""
     kinds: Int[np.ndarray, " springs"]
-    """An index into `SPRING_KINDS` for each spring."""
+    """The kind of each spring, which is 0 for structural, 1 for shear and 2 for flexion."""
     triangles: Int[np.ndarray, "triangles 3"]
+    """The three nodes of each triangle. A rope has no triangles."""
     grid_nodes: Int[np.ndarray, "rows columns"] | None = None
-    """For a grid, the node at each place, from the top left."""
+    """The node at each place of a grid, from the top left, or None if the mesh is not a grid."""
 
     def __post_init__(self) -> None:
         grid = [] if self.grid_nodes is None else [("grid_nodes", (len(self.grid_nodes), -1))]
@@ -60,7 +64,17 @@ class Mesh:
 
     @classmethod
     def grid(cls, rows: int, columns: int, order: Any = None) -> Self:
-        """Provot's grid. One row or one column makes a rope. `order` numbers it, row by row unless given."""
+        """Build a rectangular grid with Provot's three kinds of spring. One row or one column makes a rope.
+
+        Structural springs join neighbours along a row or a column, shear springs cross each cell, and flexion springs
+        skip one node.
+
+        Args:
+            rows: The number of rows of nodes.
+            columns: The number of columns of nodes.
+            order: The number of the node at each place, of shape `(rows, columns)` or flattened row by row. By default
+                the nodes are numbered row by row from the top left.
+        """
         if min(rows, columns) < 1:
             raise InputError(f"a grid needs at least one row and one column, not {rows}x{columns}")
         _require_size(rows * columns)
@@ -82,9 +96,12 @@ class Mesh:
 
     @classmethod
     def from_triangles(cls, node_count: int, triangles: Any) -> Self:
-        """A structural spring on each edge and a flexion spring across each inner edge. Winding does not matter.
+        """Build a mesh with a structural spring on each edge and a flexion spring across each inner edge.
 
-        Faces with more corners are cut into triangles.
+        Args:
+            node_count: The number of nodes.
+            triangles: The node indices of each face, of shape `(faces, 3)`, wound either way. Convex faces with more
+                corners are cut into triangles.
         """
         triangles = triangulated(triangles)
         tips = defaultdict(set)
@@ -110,12 +127,12 @@ class Mesh:
         return f"Mesh({self.node_count} nodes, {len(self.springs)} springs, {len(self.triangles)} triangles)"
 
     def incidence(self) -> Float[np.ndarray, "springs nodes"]:
-        """-1 at each spring's first node and +1 at its second."""
+        """Return the matrix that holds -1 at each spring's first node and +1 at its second."""
         return self._selector(self.springs[:, 1]) - self._selector(self.springs[:, 0])
 
     @functools.cached_property
     def edges(self) -> Int[np.ndarray, "edges 2"]:
-        """The sides of the triangles or, where there are none, the structural springs."""
+        """The pairs of nodes on the sides of the triangles or, for a rope, on the structural springs."""
         if len(self.triangles) == 0:
             return self.springs[self.kinds == SPRING_KINDS.index("structural")]
         return np.unique(self._sides, axis=0)
@@ -144,25 +161,35 @@ class Mesh:
 
     @functools.cached_property
     def hops(self) -> Float[np.ndarray, "nodes nodes"]:
-        """Distances through the material, in units of the spacing between neighbours."""
+        """The distance between each two nodes through the material, in units of the spacing between neighbours."""
         lengths = np.array([1, 2**0.5, 2])[self.kinds]
         graph = csr_array((lengths, tuple(self.springs.T)), shape=(self.node_count, self.node_count))
         return np.minimum(shortest_path(graph, directed=False), self.node_count * 2).astype(np.float32)
 
     @functools.cached_property
     def neighbours(self) -> Int[np.ndarray, "neighbours nodes"]:
-        """Each node's nearest others through the material."""
+        """Each node's eight nearest others through the material. They repeat if the mesh has too few nodes."""
         joined = csr_array((np.ones(len(self.springs)), tuple(self.springs.T)), shape=(self.node_count,) * 2)
         # Of nodes that are equally far, those that share more neighbours are nearer.
         return nearest(self.hops - 1e-3 * ((joined + joined.T) @ (joined + joined.T)).toarray())
 
     def across_springs(self, values: Float[Array, "*axes nodes"]) -> Float[Array, "*axes springs"]:
-        """The value at each spring's second node less that at its first."""
+        """Return the value at each spring's second node minus the value at its first.
+
+        Args:
+            values: A value for each node, in any unit.
+        """
         return self._differences(values, self.springs[:, 0], self.springs[:, 1])
 
     @full_precision
     def onto_nodes(self, values: Float[Array, "*axes springs"]) -> Float[Array, "*axes nodes"]:
-        """Add each value to its spring's second node and take it from the first: `across_springs` transposed."""
+        """Add each spring's value to its second node and subtract it from its first, and return the sums.
+
+        This is the transpose of `across_springs`.
+
+        Args:
+            values: A value for each spring, in any unit.
+        """
         if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
             return values @ self.incidence()
         return self.sum_at(self.springs[:, 1:], values) - self.sum_at(self.springs[:, :1], values)
@@ -171,7 +198,12 @@ class Mesh:
     def sum_at(
         self, elements: Int[np.ndarray, "count corners"], values: Float[Array, "*axes count"]
     ) -> Float[Array, "*axes nodes"]:
-        """Add each element's value to all of its nodes."""
+        """Add each element's value to all of its nodes, and return the sums.
+
+        Args:
+            elements: The nodes of each element, such as `triangles` or `edges`.
+            values: A value for each element, in any unit.
+        """
         if self.node_count <= _MAX_NODES_FOR_INCIDENCE:
             return values @ self._selector(elements).sum(axis=1)
         total = jnp.zeros((*values.shape[:-1], self.node_count), values.dtype)
@@ -180,11 +212,19 @@ class Mesh:
         return total
 
     def extents(self, positions: Float[Array, "3 nodes"]) -> Float[Array, " nodes"]:
-        """Each node's share of the area or, for a rope, of the length."""
+        """Return each node's share of the area in m² or, for a rope, of the length in metres.
+
+        Args:
+            positions: The positions of the nodes, in metres.
+        """
         return self._sum_over_elements(norm3, positions) / self._elements.shape[1]
 
     def facing(self, positions: Float[Array, "3 nodes"]) -> Float[Array, "3 3 nodes"]:
-        """The mean projection onto the directions that leave the material: along a normal, or across a rope."""
+        """Return each node's mean projection matrix onto its triangles' normals or, for a rope, across the rope.
+
+        Args:
+            positions: The positions of the nodes, in metres.
+        """
 
         def projections(vectors: Float[Array, "3 count"]) -> Float[Array, "3 3 count"]:
             along = vectors[:, None] * (vectors / (dot3(vectors, vectors) + 1e-17))[None]
@@ -250,7 +290,13 @@ def nearest(distances: Float[np.ndarray, "nodes nodes"]) -> Int[np.ndarray, "nei
 
 
 def hanging_grid(xs: Any, drops: Any, up: str = "y") -> Float[np.ndarray, "nodes 3"]:
-    """Positions of a flat upright grid, with columns at `xs` and rows at `drops` below the origin."""
+    """Return the positions of a flat, upright grid in metres, row by row, for `Cloth.grid`.
+
+    Args:
+        xs: The x coordinate of each column, in metres, of shape `(columns,)`.
+        drops: How far each row lies below the origin, in metres, of shape `(rows,)`.
+        up: The axis that points upwards, `"y"` or `"z"`. The remaining coordinate is zero.
+    """
     drop, x = np.meshgrid(np.asarray(drops, float), np.asarray(xs, float), indexing="ij")
     positions = np.zeros((x.size, 3))
     positions[:, 0], positions[:, up_axis(up)] = x.ravel(), -drop.ravel()

@@ -38,9 +38,14 @@ DEFAULT_DAMPING = {"structural": 0.1, "shear": 0.02, "flexion": 0.002}
 
 
 class ClothState(NamedTuple):
+    """The positions and velocities of a cloth's nodes at one moment."""
+
     positions: NodeVectors
+    """The positions in metres, counted from the cloth's `origin`, of shape `(nodes, 3)`."""
     velocities: NodeVectors
+    """The velocities in m/s, of shape `(nodes, 3)`."""
     time: Float[Array, ""]
+    """The time in seconds, on which moving pins, fans and obstacles depend."""
 
 
 def _as_indices(nodes: Iterable[int]) -> tuple[int, ...]:
@@ -67,24 +72,38 @@ def placed_about(parts: _Parts, origin: Origin) -> _Parts:
 
 
 class Cloth(eqx.Module):
-    """Masses joined by springs or by a material. Its leaves are float arrays, so `grad` and `vmap` take it whole."""
+    """A model of a cloth or a rope, made of point masses that are joined by springs or by a material.
+
+    Build one with `grid`, `rope`, `from_triangles` or `from_mesh`. It holds all that stays constant, and a `ClothState`
+    holds what changes. Its leaves are float arrays, so `jax.grad` and `jax.vmap` take it whole.
+    """
 
     mesh: Mesh = eqx.field(static=True)
+    """Which nodes are joined to which."""
     rest_positions: NodeVectors = eqx.field(converter=as_floats)
+    """The positions at which the cloth was built, in metres from `origin`, of shape `(nodes, 3)`."""
     node_mass: Float[Array, " nodes"] = eqx.field(converter=as_floats)
+    """The mass of each node, in kg."""
     springs: Springs
+    """The rest length, the stiffness and the damping of each spring."""
     law: SpringLaw
+    """The law that gives the tension of the springs."""
     forces: tuple[Force, ...] = eqx.field(converter=tuple)
+    """The forces from outside, such as gravity and air drag."""
     pinned: tuple[int, ...] = eqx.field(static=True, converter=_as_indices, default=())
+    """The indices of the nodes that are held, and that no force moves."""
     pin_motion: PinMotion | None = None
+    """The path along which the pins move, or None if they have none."""
     flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=_as_floats_or_none, default=None)
-    """Metres to the right and down on the flat cloth. They place the picture on a mesh that is no grid."""
+    """Where each node lies on the flat cloth, in metres to the right and down, or None if that is not known."""
     material: Textile | Cord | None = None
-    """If there is one, it takes the place of the springs."""
+    """The fabric or cord that takes the place of the springs, if there is one."""
     obstacles: tuple[Obstacle, ...] = eqx.field(converter=tuple, default=())
+    """The solid things that the cloth cannot pass through."""
     self_collision: SelfCollision | None = None
+    """The settings that keep the cloth from passing through itself, or None if it may do so."""
     origin: Origin = eqx.field(static=True, converter=as_origin, default=ZERO)
-    """The cloth's positions, states, obstacles and fans count from here. Takes and forecasts do not."""
+    """The point in metres from which its positions, states, obstacles and fans count. Takes and forecasts do not."""
 
     def __check_init__(self) -> None:
         count = self.mesh.node_count
@@ -125,13 +144,32 @@ class Cloth(eqx.Module):
         obstacles: Sequence[Obstacle] = (),
         self_collision: SelfCollision | bool | None = None,
     ) -> Self:
-        """Build a cloth that is not stretched at `positions`.
+        """Build a cloth that is not stretched at the given positions.
 
-        A `material` gives the mass and the stiffness in physical units. Without one the cloth is made of springs,
-        whose law is `Fabric` unless given, and the total `mass` is spread by area unless `node_mass` is given.
-        The forces are gravity, against `up`, and the drag of still air, unless given.
+        The cloth is made of springs unless it has a `material`. In float32, a cloth that lies over a kilometre from
+        zero gets an `origin` among its positions.
 
-        In float32, positions that lie over a kilometre from zero get an `origin` among them.
+        Args:
+            mesh: Which nodes are joined to which.
+            positions: The rest positions in metres, of shape `(nodes, 3)`.
+            pinned: The indices of the nodes that are held. At least one node must stay free.
+            mass: The total mass in kg, which is spread over the nodes by area or, on a rope, by length.
+            node_mass: The mass of each node in kg, as one number or of shape `(nodes,)`. It overrides `mass` and a
+                material's density.
+            stiffness: The stiffness of the springs, in N/m. Give one number, an array of shape `(springs,)`, or a
+                mapping with the keys `"structural"`, `"shear"` and `"flexion"`.
+            damping: The damping along the springs, in N s/m, in the same forms as `stiffness`.
+            transverse_damping: The damping across the springs, in N s/m, in the same forms as `stiffness`.
+            law: The law that gives the tension of the springs. The default is `Fabric()`.
+            up: The axis against which the default gravity pulls, `"y"` or `"z"`. It is not used if `forces` is given.
+            forces: All the forces from outside. The default is gravity and the drag of still air.
+            pin_motion: The path along which the pins move. By default they stay still.
+            flat_positions: Where each node lies on the flat cloth, in metres to the right and down, of shape
+                `(nodes, 2)`. On a mesh that is not a grid, they place the picture and give the direction of the warp.
+            material: A `Textile` for a mesh with triangles, or a `Cord` for a rope. It takes the place of `mass`,
+                `stiffness`, `damping` and `law`, which must then be left out.
+            obstacles: The solid things that the cloth cannot pass through.
+            self_collision: True, or a `SelfCollision`, keeps the cloth from passing through itself.
         """
         origin = local_origin(positions)
         positions = as_floats(to_local(positions, origin))
@@ -164,19 +202,39 @@ class Cloth(eqx.Module):
 
     @classmethod
     def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
-        """A grid of `(rows, columns)` nodes at any spacing. Options are those of `from_mesh`.
+        """Build a cloth whose nodes form a rectangular grid, at any spacing.
 
-        The positions run row by row, unless `order` lists their indices row by row.
+        Args:
+            positions: The rest positions in metres, of shape `(rows * columns, 3)`. They run row by row from the top
+                left, unless `order` is given.
+            shape: The numbers of rows and columns.
+            order: The index into `positions` of each place of the grid, of shape `(rows, columns)` or flattened row by
+                row.
+            **options: The keyword arguments of `from_mesh`.
         """
         return cls.from_mesh(Mesh.grid(*shape, order), positions, **options)
 
     @classmethod
     def rope(cls, positions: Any, **options: Any) -> Self:
+        """Build a rope, which is a grid of one column.
+
+        Args:
+            positions: The rest positions in metres, in order along the rope, of shape `(nodes, 3)`.
+            **options: The keyword arguments of `from_mesh`.
+        """
         return cls.grid(positions, (len(positions), 1), **options)
 
     @classmethod
     def from_triangles(cls, positions: Any, triangles: Any, **options: Any) -> Self:
-        """Any mesh. Its faces may have more than three corners, and its nodes keep their numbers."""
+        """Build a cloth from any mesh of faces. The nodes keep their numbers.
+
+        Nodes that are in the same place are not joined, and cause a warning. Use `weld` to close such seams.
+
+        Args:
+            positions: The rest positions in metres, of shape `(nodes, 3)`.
+            triangles: The node indices of each face, of shape `(faces, 3)`. Convex faces may have more corners.
+            **options: The keyword arguments of `from_mesh`.
+        """
         cloth = cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
         if not is_traced(cloth.rest_positions):
             warn_of_seams(cloth.mesh, np.asarray(cloth.rest_positions, float))
@@ -192,16 +250,17 @@ class Cloth(eqx.Module):
 
     @property
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
+        """True for each node that is not pinned."""
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
 
     @property
     def rest_in_world(self) -> Float[np.ndarray, "nodes 3"]:
-        """The rest positions on the axes of takes and forecasts."""
+        """The rest positions in metres with `origin` added, so that they are on the axes of takes and forecasts."""
         return to_world(np.asarray(self.rest_positions), self.origin)
 
     @property
     def spread_out(self) -> Float[Array, "nodes axes"]:
-        """Positions whose distances are those along the cloth, as far as that is known."""
+        """The flat positions if the cloth has them, and otherwise the rest positions, in metres."""
         return self.rest_positions if self.flat_positions is None else self.flat_positions
 
     @property
@@ -212,14 +271,21 @@ class Cloth(eqx.Module):
 
     @property
     def up(self) -> str:
-        """The axis, y or z, against which gravity pulls."""
+        """The axis against which gravity pulls, `"y"` or `"z"`. It is `"y"` if there is no gravity."""
         pull = sum((np.asarray(force.acceleration) for force in self.forces if isinstance(force, Gravity)), np.zeros(3))
         return "z" if pull[2] < pull[1] else "y"
 
     def scaled(self, stiffness: Any = 1.0, damping: Any = 1.0, node_mass: Any = 1.0, drag: Any = 1.0) -> Self:
-        """With its parameters multiplied by these factors, each one number or one for each spring or node.
+        """Return a copy of the cloth whose parameters are multiplied by these factors.
 
-        Of a material, `stiffness` scales the stretch and the bending.
+        Args:
+            stiffness: The factor on the springs' stiffness, as one number or of shape `(springs,)`. For a material it
+                is one number, and scales both `stretch` and `bending`.
+            damping: The factor on the damping along and across the springs, as one number or of shape `(springs,)`. For
+                a material it is one number, and scales its `damping`.
+            node_mass: The factor on the masses, as one number or of shape `(nodes,)`.
+            drag: The factor on the coefficient and the friction of each `AirDrag`, as one number or of shape
+                `(nodes,)`.
         """
         old = self.springs
         springs = Springs(
@@ -235,9 +301,13 @@ class Cloth(eqx.Module):
         return replace(self, springs=springs, node_mass=node_mass * self.node_mass, forces=forces, material=material)
 
     def with_added_mass(self, density: Any) -> Self:
-        """With the inertia of the air that it carries along, in kg/m². That air has no weight, so gravity is weakened.
+        """Return a copy of the cloth that also has the inertia of the air that it carries along.
 
-        A light cloth carries several times its own mass, and so it swings slowly and overshoots.
+        A light cloth carries several times its own mass of air, and so it swings slowly and overshoots. That air has no
+        weight, so gravity is weakened by the factor by which the masses grow.
+
+        Args:
+            density: The mass of the air for each unit of the cloth's area, in kg/m².
         """
         require_positive("the added mass", density, or_zero=True)
         factor = 1 + density * AirDrag().areas(self).sum() / self.node_mass.sum()
@@ -252,11 +322,15 @@ class Cloth(eqx.Module):
         return [stretching, Bending(self, self.material.bending)]
 
     def at_rest(self) -> ClothState:
-        """The state at time zero: the rest positions, with no motion but that of the pins."""
+        """Return the state at time zero, which has the rest positions and no motion but that of the pins."""
         return self.place_pins(ClothState(self.rest_positions, jnp.zeros_like(self.rest_positions), as_floats(0)))
 
     def place_pins(self, state: ClothState) -> ClothState:
-        """Put the pins exactly on their path, if they have one."""
+        """Return a state with the pins put exactly on their path, if they have one.
+
+        Args:
+            state: The state whose pins are to be placed, at its own time.
+        """
         if self.pin_motion is None:
             return state
         pins = np.array(self.pinned, dtype=int)
@@ -264,10 +338,19 @@ class Cloth(eqx.Module):
         return ClothState(positions, state.velocities.at[pins].set(self.pin_motion.velocity(state.time)), state.time)
 
     def outer_forces(self, state: ClothState) -> NodeVectors:
+        """Return the sum of `forces` on each node, in newtons, of shape `(nodes, 3)`.
+
+        Args:
+            state: The cloth's positions, velocities and time.
+        """
         return sum((force(self, state) for force in self.forces), jnp.zeros_like(state.positions))
 
     def spring_forces(self, state: ClothState) -> NodeVectors:
-        """The inner forces, whether of springs or of a material."""
+        """Return the force of the springs or the material on each node, in newtons, of shape `(nodes, 3)`.
+
+        Args:
+            state: The cloth's positions, velocities and time.
+        """
         if self.material is not None:
             positions, velocities, damping = state.positions.T, state.velocities.T, self.material.damping
             parts = self.elasticity()
@@ -276,14 +359,24 @@ class Cloth(eqx.Module):
         return -self.mesh.onto_nodes(spring_response(self.law, self.springs, offset, velocity).pull).T
 
     def imposed_accelerations(self, time: Float[Array, ""], push: NodeVectors | None) -> NodeVectors:
-        """The accelerations that no force explains: the push, and the pins' own motion."""
+        """Return the accelerations that no force explains, which are the push and the pins' own motion, in m/s².
+
+        Args:
+            time: The time of the simulation, in seconds.
+            push: An extra acceleration of each node, in m/s², of shape `(nodes, 3)`, or None.
+        """
         imposed = jnp.zeros_like(self.rest_positions) if push is None else push
         if self.pin_motion is None:
             return imposed
         return imposed.at[np.array(self.pinned, dtype=int)].add(self.pin_motion.acceleration(time))
 
     def accelerations(self, state: ClothState, push: NodeVectors | None = None) -> NodeVectors:
-        """Newton's law. `push` is an extra acceleration of each node; forces move no pin, but a push does."""
+        """Return the acceleration of each node without contact, in m/s², of shape `(nodes, 3)`.
+
+        Args:
+            state: The cloth's positions, velocities and time.
+            push: An extra acceleration of each node, in m/s², of shape `(nodes, 3)`. Unlike a force, it moves pins too.
+        """
         forces = self.outer_forces(state) + self.spring_forces(state)
         return forces * (self.is_free / self.node_mass)[:, None] + self.imposed_accelerations(state.time, push)
 

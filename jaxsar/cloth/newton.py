@@ -18,12 +18,19 @@ _Search = tuple[NodeVectors, Float[Array, ""], int | Array]
 
 
 class NewtonBackwardEuler(Integrator):
-    """Iterates on the step's equation, and is differentiated by the implicit function theorem."""
+    """The backward Euler integrator, solved to a tolerance by Newton's method.
+
+    A step finds the new velocities `v'` for which `v' = v + dt a(p + dt v', v')`, where `p` and `v` are the old
+    positions and velocities, and `a` is the acceleration. Derivatives come from the implicit function theorem. It is
+    for cloths of springs, and supports neither a material nor self-collision.
+    """
 
     tolerance: float = eqx.field(static=True, default=1e-4)
-    """It stops when an iteration changes no velocity by more than this, in m/s."""
+    """The search stops when an iteration changes no velocity by more than this, in m/s."""
     max_iterations: int = eqx.field(static=True, default=50)
+    """The most iterations in a step. If they do not reach the tolerance, `Step.ok` is false."""
     solver: LinearSolver | None = None
+    """The linear solver. The default is `Cholesky` up to 100 nodes, and `ConjugateGradient` above that."""
 
     def __check_init__(self) -> None:
         require_positive("tolerance", self.tolerance)

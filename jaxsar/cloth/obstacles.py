@@ -22,24 +22,27 @@ def _vector_or_none(values: object) -> Array | None:
 
 
 class Obstacle(eqx.Module):
-    """Subclass this for a shape of your own, and give it a `distance`.
+    """The base class of the solid things that a cloth cannot pass through.
 
-    The shape is described about the origin. It is then turned by `rotation`, and put at `position`.
+    To define a shape of your own, subclass it, give it a `position` field and write `distance`. The shape is described
+    about the origin. It is then turned by `rotation`, and put at `position`. Every obstacle takes `friction`, `margin`,
+    `rotation`, `motion` and `spin` as keyword arguments.
     """
 
     flat: ClassVar[bool] = False
-    """True if an edge or a triangle is clear of it whenever their corners are."""
+    """True for a shape, such as a plane, that an edge or a triangle is clear of whenever its corners are."""
     position: eqx.AbstractVar[Point]
+    """Where the shape's own origin is put, in metres, of shape `(3,)`."""
     friction: Scalar = eqx.field(converter=as_floats, default=0.3, kw_only=True)
-    """Coulomb's coefficient, for sticking and for sliding."""
+    """Coulomb's coefficient of friction, for both sticking and sliding."""
     margin: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
-    """The metres by which its surface lies further out than its shape says."""
+    """How much further out the surface lies than the shape says, in metres."""
     rotation: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
-    """An axis, as long as the angle in radians."""
+    """A rotation vector of shape `(3,)`, which points along the axis and is as long as the angle in radians."""
     motion: PinMotion | None = eqx.field(default=None, kw_only=True)
-    """How far it has moved from `position` at each time."""
+    """A path, such as `Keyframes`, that gives the offset from `position` at each time."""
     spin: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
-    """A constant angular velocity about its position, in rad/s."""
+    """A constant angular velocity about its position, in rad/s, of shape `(3,)`."""
 
     def __check_init__(self) -> None:
         require_positive("an obstacle's friction", self.friction, or_zero=True)
@@ -50,16 +53,31 @@ class Obstacle(eqx.Module):
 
     @abc.abstractmethod
     def distance(self, point: Point) -> Scalar:
-        """The metres from a point to the surface, which are negative inside."""
+        """Return the distance from a point to the surface, in metres. It is negative inside.
+
+        Args:
+            point: The point on the shape's own axes, in metres, of shape `(3,)`.
+        """
 
     def surface(self, points: Points) -> tuple[Values, Points]:
-        """The distances, and the outward normals."""
+        """Return the signed distance of each point in metres, and the outward unit normal there.
+
+        Args:
+            points: The points on the shape's own axes, in metres, of shape `(3, count)`.
+        """
         distances, slopes = jax.vmap(jax.value_and_grad(self.distance), 1, (0, 1))(points)
         slopes = jnp.nan_to_num(slopes)
         return distances, slopes / norm3(slopes)
 
     def nearest_on_edges(self, starts: Points, edges: Points) -> Values:
-        """The share of each edge at which it comes nearest. This is exact across a crease, and close on a curve."""
+        """Return the fraction along each edge at which it comes nearest to the shape.
+
+        The result is exact across a crease, and close on a curve.
+
+        Args:
+            starts: Where the edges begin on the shape's own axes, in metres, of shape `(3, count)`.
+            edges: The vectors from their starts to their ends, in metres, of the same shape.
+        """
 
         def probe(share: Values) -> Float[Array, "3 count"]:
             distance, normal = self.surface(starts + share * edges)
@@ -78,17 +96,23 @@ class Obstacle(eqx.Module):
         return jnp.where(dips, crossing(low, high), 0)
 
     def tips(self, points: Points) -> Points:
-        """The point that could poke through a triangle whose middle is at each of these."""
+        """Return the point of the shape that could poke through each of several triangles.
+
+        Args:
+            points: The middles of the triangles on the shape's own axes, in metres, of shape `(3, count)`.
+        """
         distances, normals = self.surface(points)
         return points - distances * normals
 
 
 class Plane(Obstacle):
-    """Solid on the side from which the normal points away."""
+    """An endless flat obstacle, such as a floor or a wall. The default is a floor at y = 0."""
 
     flat: ClassVar[bool] = True
     position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    """Any point on the plane, in metres, of shape `(3,)`."""
     normal: Point = eqx.field(converter=as_floats, default=(0.0, 1.0, 0.0))
+    """A vector of any length that points out of the solid side, of shape `(3,)`."""
 
     def __check_init__(self) -> None:
         require_shape("a plane's normal", self.normal, 3)
@@ -99,8 +123,12 @@ class Plane(Obstacle):
 
 
 class Sphere(Obstacle):
+    """An obstacle in the shape of a ball."""
+
     position: Point = eqx.field(converter=as_floats)
+    """The centre, in metres, of shape `(3,)`."""
     radius: Scalar = eqx.field(converter=as_floats)
+    """The radius, in metres."""
 
     def __check_init__(self) -> None:
         require_positive("a sphere's radius", self.radius)
@@ -119,11 +147,14 @@ class Sphere(Obstacle):
 
 
 class Capsule(Obstacle):
-    """A bar with round ends. Its position is its middle, and `axis` runs from the centre of one end to the other's."""
+    """An obstacle in the shape of a round bar with a hemisphere at each end."""
 
     position: Point = eqx.field(converter=as_floats)
+    """The middle of the bar, in metres, of shape `(3,)`."""
     axis: Point = eqx.field(converter=as_floats)
+    """The vector from the centre of one hemisphere to the centre of the other, in metres, of shape `(3,)`."""
     radius: Scalar = eqx.field(converter=as_floats)
+    """The radius of the bar and of its ends, in metres."""
 
     def __check_init__(self) -> None:
         require_shape("a capsule's axis", self.axis, 3)
@@ -149,10 +180,12 @@ class Capsule(Obstacle):
 
 
 class Box(Obstacle):
-    """Its position is its middle, and `size` holds its whole lengths along x, y and z."""
+    """An obstacle in the shape of a rectangular box."""
 
     position: Point = eqx.field(converter=as_floats)
+    """The centre, in metres, of shape `(3,)`."""
     size: Point = eqx.field(converter=as_floats)
+    """The whole lengths along x, y and z before any rotation, in metres, of shape `(3,)`."""
 
     def __check_init__(self) -> None:
         require_shape("a box's size", self.size, 3)
@@ -172,10 +205,12 @@ class Box(Obstacle):
 
 
 class SignedDistance(Obstacle):
-    """Any shape, from a JAX function that gives one point's distance from its surface, negative inside."""
+    """An obstacle of any shape, which is described by its signed distance function."""
 
     function: Callable[[Point], Scalar]
+    """A JAX function from one point of shape `(3,)` to its distance from the surface in metres, negative inside."""
     position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    """Where the function's origin is put, in metres, of shape `(3,)`."""
 
     def distance(self, point: Point) -> Scalar:
         return self.function(point)

@@ -16,25 +16,50 @@ PinVectors = Float[Array, "#pins 3"]
 
 
 class PinMotion(eqx.Module):
-    """Subclass this to move the pins. Their velocity and acceleration come from autodiff."""
+    """The base class of the paths along which pins and obstacles move.
+
+    To define a path of your own, subclass it and write `offset` in JAX. The velocity and the acceleration come from
+    automatic differentiation.
+    """
 
     @abc.abstractmethod
     def offset(self, time: Scalar) -> PinVectors:
-        """How far each pin, or all of them alike, is from its rest position."""
+        """Return how far the pins are from their rest positions, in metres.
+
+        Args:
+            time: The time of the simulation, in seconds.
+
+        Returns:
+            One offset of shape `(3,)` for all pins, or offsets of shape `(pins, 3)` in the order of `Cloth.pinned`.
+        """
 
     def velocity(self, time: Scalar) -> PinVectors:
+        """Return the velocity of the pins in m/s, in the shape of `offset`.
+
+        Args:
+            time: The time of the simulation, in seconds.
+        """
         return jax.jacfwd(self.offset)(as_floats(time))
 
     def acceleration(self, time: Scalar) -> PinVectors:
+        """Return the acceleration of the pins in m/s², in the shape of `offset`.
+
+        Args:
+            time: The time of the simulation, in seconds.
+        """
         return jax.jacfwd(self.velocity)(as_floats(time))
 
 
 class Shake(PinMotion):
-    """All pins swing together along each axis, starting from rest."""
+    """A motion in which all pins swing to and fro together, starting from rest.
+
+    Along each axis the offset is `amplitude (1 - cos(2π frequency time))`, so it runs from zero to twice the amplitude.
+    """
 
     amplitude: Float[Array, "3"] = eqx.field(converter=as_floats)
+    """The amplitude along x, y and z, in metres."""
     frequency: Float[Array, "3"] = eqx.field(converter=as_floats)
-    """Hz."""
+    """The frequency along x, y and z, in Hz."""
 
     def __check_init__(self) -> None:
         require_shape("the shake's amplitude", self.amplitude, 3)
@@ -45,11 +70,15 @@ class Shake(PinMotion):
 
 
 class Keyframes(PinMotion):
-    """A smooth path through offsets at rising times. It never overshoots a key, and rests before and after them."""
+    """A smooth path through given offsets at given times.
+
+    It never overshoots a key, and it rests before the first key and after the last.
+    """
 
     times: Float[Array, " keys"] = eqx.field(converter=as_floats)
+    """The times of two or more keys, in seconds. They must rise."""
     offsets: Float[Array, "keys *pins 3"] = eqx.field(converter=as_floats)
-    """One for all pins at each time, or one for each pin."""
+    """The offset from rest at each key, in metres, as one for all pins or one for each pin."""
 
     def __check_init__(self) -> None:
         if self.times.ndim != 1 or len(self.times) < 2:
@@ -71,12 +100,12 @@ class Keyframes(PinMotion):
 
 
 class PinGroups(PinMotion):
-    """Each pin follows one of several motions, or stays where it is."""
+    """A motion in which each pin follows one of several paths, or stays where it is."""
 
     motions: tuple[PinMotion, ...] = eqx.field(converter=tuple)
-    """Each of them moves its pins alike."""
+    """The paths. Each must give a single offset, which all the pins of its group share."""
     groups: tuple[int | None, ...] = eqx.field(static=True, converter=tuple)
-    """For each pin, the index of its motion, or None."""
+    """For each pin in the order of `Cloth.pinned`, its index into `motions`, or None if it stays still."""
 
     def __check_init__(self) -> None:
         if not set(self.groups) <= {None, *range(len(self.motions))}:
@@ -88,7 +117,13 @@ class PinGroups(PinMotion):
 
 
 def nodes_in_box(positions: Any, low: Any, high: Any) -> list[int]:
-    """The nodes between two opposite corners of a box, or within a tenth of a millimetre of it."""
+    """Return the indices of the nodes inside a box, or within 0.1 mm of it, for example to pin them.
+
+    Args:
+        positions: The positions of all nodes, in metres, of shape `(nodes, 3)`.
+        low: One corner of the box, in metres, of shape `(3,)`. The box's sides run along the axes.
+        high: The opposite corner, in metres, of shape `(3,)`.
+    """
     positions, (low, high) = np.asarray(positions), np.sort([low, high], axis=0)
     return np.flatnonzero(((positions >= low - 1e-4) & (positions <= high + 1e-4)).all(axis=1)).tolist()
 

@@ -32,9 +32,15 @@ _PRIMES = np.array([73856093, 19349663, 83492791], np.int32)
 
 
 class SelfCollision(eqx.Module):
+    """The settings that keep a cloth or a rope from passing through itself.
+
+    Pass them as a cloth's `self_collision`. They need the `Verlet` integrator, and make a simulation much slower.
+    """
+
     thickness: Scalar = eqx.field(converter=as_floats, default=0.004)
-    """The metres that two layers keep between them. It has to be well under the mesh's spacing."""
+    """The distance that two layers keep between them, in metres. It must be well under the mesh's spacing."""
     friction: Scalar = eqx.field(converter=as_floats, default=0.3)
+    """Coulomb's coefficient of friction between two layers."""
 
     def __check_init__(self) -> None:
         require_positive("the thickness for self-collision", self.thickness)

@@ -22,11 +22,14 @@ _Carry = tuple[ClothState, Audit | None]
 
 
 class Trajectory(NamedTuple):
-    """The state after each frame. The starting state is not among them."""
+    """The result of `simulate`, which holds the state after each frame but not the starting state."""
 
     positions: Float[Array, "frames nodes 3"]
+    """The positions of the nodes, in metres from the cloth's `origin`."""
     velocities: Float[Array, "frames nodes 3"]
+    """The velocities of the nodes, in m/s."""
     times: Float[Array, " frames"]
+    """The time at the end of each frame, in seconds."""
     ok: Bool[Array, " frames"]
     """False where a step of that frame failed, gained energy or ended inside an obstacle."""
 
@@ -43,7 +46,22 @@ def simulate(
     integrator: Integrator | None = None,
     start: ClothState | None = None,
 ) -> Trajectory:
-    """Simulate frames `dt` apart, each in `substeps` steps, by `Verlet` and from rest unless told."""
+    """Simulate a cloth for a number of frames. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    A numerical failure raises no error, so check the result's `ok`.
+
+    Args:
+        cloth: The cloth, with its forces, pins and obstacles.
+        frames: The number of frames to compute.
+        dt: The time between frames, in seconds.
+        substeps: The number of equal steps that the integrator takes in each frame. `Verlet` divides its steps further
+            by itself, so it needs only one.
+        integrator: The method that takes the steps. The default is `Verlet()`.
+        start: The state from which to start. The default is `cloth.at_rest()`.
+
+    Raises:
+        InputError: An argument is out of range, or the cloth starts inside an obstacle.
+    """
     require_count("frames", frames, 100_000_000)
     require_count("substeps", substeps, 100_000)
     require_positive("dt", dt)

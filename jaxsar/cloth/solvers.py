@@ -29,7 +29,10 @@ class LinearSolver(eqx.Module):
 
 
 class Cholesky(LinearSolver):
-    """A dense factorisation: exact, and the fastest for small meshes."""
+    """A linear solver for the implicit integrators that factorises a dense matrix.
+
+    It is exact and the fastest for small meshes, and it is the default up to 100 nodes.
+    """
 
     def solve(self, matrix: StepMatrix, right_side: Field) -> Solution:
         factor = cholesky(jax.lax.stop_gradient(matrix.dense()))
@@ -42,11 +45,15 @@ class Cholesky(LinearSolver):
 
 
 class ConjugateGradient(LinearSolver):
-    """Matrix-free, so an iteration costs in proportion to the mesh. Stiffer springs need more iterations."""
+    """An iterative linear solver for the implicit integrators, which is the default above 100 nodes.
+
+    It forms no dense matrix, so an iteration costs in proportion to the mesh. Stiffer springs need more iterations.
+    """
 
     tolerance: float = eqx.field(static=True, default=1e-5)
-    """On the residual, relative to the right side."""
+    """The norm of the residual at which it stops, as a fraction of the norm of the right side."""
     max_iterations: int = eqx.field(static=True, default=1000)
+    """The most iterations in one solve."""
 
     def __check_init__(self) -> None:
         require_positive("tolerance", self.tolerance)

@@ -15,15 +15,16 @@ SpringVectors = Float[Array, "3 springs"]
 
 
 class Springs(eqx.Module):
-    """One value of each parameter for each spring of a mesh."""
+    """The parameters of a cloth's springs, each an array of shape `(springs,)` in the order of `Mesh.springs`."""
 
     rest_length: PerSpring = eqx.field(converter=as_floats)
+    """The length at which each spring is not stretched, in metres."""
     stiffness: PerSpring = eqx.field(converter=as_floats)
-    """N/m."""
+    """The stiffness, in N/m."""
     damping: PerSpring = eqx.field(converter=as_floats)
-    """N s/m, along the spring."""
+    """The damping of the ends' relative motion along the spring, in N s/m."""
     transverse_damping: PerSpring = eqx.field(converter=as_floats)
-    """N s/m, across the spring. It resists rigid rotation too; the thesis's damper has it equal to `damping`."""
+    """The damping of the ends' relative motion across the spring, in N s/m. It resists rigid rotation too."""
 
     def __check_init__(self) -> None:
         require_positive("a spring's rest length (the distance between its two nodes)", self.rest_length)
@@ -33,30 +34,50 @@ class Springs(eqx.Module):
 
 
 class SpringLaw(eqx.Module):
-    """Subclass this for a force law of your own. Its derivatives come from autodiff."""
+    """The base class of the laws that give a spring's tension.
+
+    To define a law of your own, subclass it and write `tension` in JAX. Its derivatives come from automatic
+    differentiation.
+    """
 
     @abc.abstractmethod
     def tension(self, springs: Springs, length: PerSpring, rate: PerSpring) -> PerSpring:
-        """The pull of each spring in newtons, from that spring's own length and rate of lengthening."""
+        """Return the tension of each spring in newtons, which is positive when it pulls its ends together.
+
+        A spring's tension may depend only on that spring's own length and rate.
+
+        Args:
+            springs: The parameters of the springs.
+            length: The present length of each spring, in metres, of shape `(springs,)`.
+            rate: How fast each spring is lengthening, in m/s, of shape `(springs,)`.
+        """
 
 
 class Hooke(SpringLaw):
-    """A linear spring beside a linear damper."""
+    """The law of a linear spring beside a linear damper.
+
+    The tension is `stiffness (length - rest_length) + damping rate`.
+    """
 
     def tension(self, springs: Springs, length: PerSpring, rate: PerSpring) -> PerSpring:
         return springs.stiffness * (length - springs.rest_length) + springs.damping * rate
 
 
 class Fabric(SpringLaw):
-    """Stiff in tension and soft in compression, because real cloth buckles between two nodes."""
+    """The default spring law, which is like `Hooke` in tension but soft in compression.
+
+    Real cloth buckles between two nodes instead of pushing them apart. Each field is one number, or one for each
+    spring.
+    """
 
     compression: Float[Array, "#springs"] = eqx.field(converter=as_floats, default=0.02)
-    """Stiffness in compression, as a share of that in tension."""
+    """The stiffness in compression, as a fraction of that in tension."""
     knee: Float[Array, "#springs"] = eqx.field(converter=as_floats, default=0.002)
     """The strain over which one stiffness blends into the other."""
     slack_damping: Float[Array, "#springs"] = eqx.field(converter=as_floats, default=0.2)
-    """Damping in compression, as a share of that in tension."""
+    """The damping in compression, as a fraction of that in tension."""
     damping_knee: Float[Array, "#springs"] = eqx.field(converter=as_floats, default=0.005)
+    """The strain over which one damping blends into the other."""
 
     def __check_init__(self) -> None:
         for name, or_zero in (("compression", True), ("knee", False), ("slack_damping", True), ("damping_knee", False)):

@@ -22,26 +22,36 @@ _DOWNWARD_SCALE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A cubic spline through the markers. It is linear in them, for NumPy or JAX arrays.
+    """A smooth sheet through a cloth's markers, onto which a picture can be mapped.
 
-    On a grid it is a tensor product with not-a-knot ends, and uses the first three fields. Through scattered markers
-    it is polyharmonic, and uses `weights`.
+    Build it with `Surface.of`, and call it with the markers' positions to get its vertices. It is a cubic spline, and
+    linear in the markers. On a grid it is a tensor product with not-a-knot ends, and through scattered markers it is
+    polyharmonic.
     """
 
     nodes: Int[np.ndarray, "rows columns"] | None
+    """The marker at each place of the grid, or None for scattered markers."""
     down: Float[np.ndarray, "fine_rows rows"] | None
+    """The weight of each row of markers in each row of vertices, or None for scattered markers."""
     across: Float[np.ndarray, "fine_columns columns"] | None
+    """The weight of each column of markers in each column of vertices, or None for scattered markers."""
     size: tuple[float, float]
-    """The cloth's width and height in metres."""
+    """The cloth's width and height with its margins, in metres."""
     marker_uv: Float[np.ndarray, "markers 2"]
-    """Like all UV here, from (0, 0) at the cloth's top left to (1, 1) at its bottom right."""
+    """The texture coordinates of each marker, from (0, 0) at the cloth's top left to (1, 1) at its bottom right."""
     weights: Float[np.ndarray, "fine_rows fine_columns markers"] | None = None
+    """The weight of each scattered marker in each vertex, or None for a grid."""
 
     @classmethod
     def of(cls, cloth: Cloth, margins: Any = 0.0, shape: tuple[int, int] | None = None) -> Self:
-        """`margins` are the metres of cloth beyond the outer markers: one number, or top, right, bottom and left.
+        """Build the surface of a cloth whose nodes are the markers.
 
-        `shape` counts the rows and columns of vertices, which are evenly spaced on the cloth.
+        Args:
+            cloth: The cloth, which must not be a rope.
+            margins: How far the cloth reaches beyond the outer markers, in metres. Give one number, or four for the
+                top, right, bottom and left.
+            shape: The numbers of rows and columns of vertices, which are evenly spaced on the cloth. The default is at
+                least 33 of each, and grows with the number of markers.
         """
         nodes = cloth.mesh.grid_nodes
         if len(cloth.mesh.triangles) == 0:
@@ -67,6 +77,7 @@ class Surface:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns of vertices."""
         if self.weights is not None:
             return len(self.weights), self.weights.shape[1]
         assert self.down is not None and self.across is not None
@@ -74,7 +85,14 @@ class Surface:
 
     @full_precision
     def __call__(self, markers: Any) -> Any:
-        """Vertices `(..., rows, columns, 3)` from markers `(..., markers, 3)`."""
+        """Return the vertices of the sheet that passes through the markers.
+
+        Args:
+            markers: A NumPy or JAX array of the markers' positions, in metres, of shape `(..., markers, 3)`.
+
+        Returns:
+            The positions of the vertices, in metres, of shape `(..., rows, columns, 3)`.
+        """
         if self.weights is not None:
             weights = self.weights.reshape(-1, len(self.marker_uv)).astype(markers.dtype, copy=False)
             return (weights @ markers).reshape(*markers.shape[:-2], *self.shape, 3)

@@ -33,14 +33,15 @@ _SHARE_OF_THICKNESS = 0.15
 
 
 class Verlet(Integrator):
-    """Position Verlet, of second order. It divides each step as the stiffest part of the cloth requires.
+    """The default integrator of `simulate`, position Verlet, which is explicit and of second order.
 
-    The number of parts is worked out at run time, so it is right under `jit`, `vmap` and `grad` too.
+    It divides each step as finely as the stiffest part of the cloth requires. The number of parts is worked out at run
+    time, so it is right under `jit`, `vmap` and `grad` too. It is the only integrator that supports self-collision.
     """
 
     checks_itself: ClassVar[bool] = True
     max_step: float = eqx.field(static=True, default=0.005)
-    """Seconds. The parts are no longer than this, however soft the cloth is."""
+    """The longest that a part of a step may be, however soft the cloth is, in seconds."""
     _spans: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:

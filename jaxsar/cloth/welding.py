@@ -13,15 +13,23 @@ from jaxsar.errors import InputError
 
 
 class WeldedMesh(NamedTuple):
+    """A triangle mesh whose seams have been closed, as `weld` and `read_mesh` return it."""
+
     positions: Float[np.ndarray, "nodes 3"]
+    """The position of each node, in metres."""
     triangles: Int[np.ndarray, "triangles 3"]
+    """The three nodes of each triangle."""
     node_of_vertex: Int[np.ndarray, " vertices"]
     """The node that each of the original vertices became, or -1 if it was in no face."""
     uv: Float[np.ndarray, "triangles 3 2"] | None = None
-    """Of each corner, with v running down the picture. A node on a seam has several."""
+    """The texture coordinates of each corner, if any, with v running down the picture. A node on a seam has several."""
 
     def nodes(self, vertices: Iterable[int]) -> list[int]:
-        """The nodes of these original vertices, which count from 0."""
+        """Return the nodes that some of the original vertices became, in the same order and without repeats.
+
+        Args:
+            vertices: The indices of the vertices before welding, counted from 0.
+        """
         count, vertices = len(self.node_of_vertex), list(vertices)
         for vertex in vertices:
             if not 0 <= vertex < count:
@@ -31,13 +39,18 @@ class WeldedMesh(NamedTuple):
         return list(dict.fromkeys(self.node_of_vertex[vertices].tolist()))
 
     def cloth(self, **options: Any) -> Cloth:
-        """Options are those of `Cloth.from_mesh`, so `pinned` counts nodes. The warp runs along v of the UVs."""
+        """Build a cloth from this mesh. If the UVs lay it out in one piece, the warp runs along their v.
+
+        Args:
+            **options: The keyword arguments of `Cloth.from_mesh`. `pinned` counts nodes, not the original vertices, so
+                convert those with `nodes`.
+        """
         mesh = Mesh.from_triangles(len(self.positions), self.triangles)
         options.setdefault("flat_positions", self.flat_positions())
         return Cloth.from_mesh(mesh, self.positions, **options)
 
     def flat_positions(self) -> Float[np.ndarray, "nodes 2"] | None:
-        """The UVs in metres, if they lay the cloth out in one piece."""
+        """Return each node's UV scaled to metres, or None unless the UVs lay the cloth out in one piece."""
         if self.uv is None:
             return None
         flat = np.zeros((len(self.positions), 2))
@@ -52,9 +65,16 @@ class WeldedMesh(NamedTuple):
 
 
 def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
-    """Join vertices that are in the same place, drop those in no face, and cut the faces into triangles.
+    """Turn a mesh from a modelling program into one piece of cloth.
 
-    The nodes keep the order of the vertices. `uv` is given for each corner of each triangle.
+    It joins vertices that are in the same place, drops those that are in no face, and cuts the faces into triangles.
+    Repeated and collapsed triangles are dropped too. The nodes keep the order of the vertices.
+
+    Args:
+        vertices: The positions of the vertices, in metres, of shape `(vertices, 3)`.
+        faces: For each convex face, the indices of its three or more vertices, counted from 0.
+        uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
+            corners counts as a fan of triangles about its first corner.
     """
     vertices, triangles = np.asarray(vertices, float), triangulated(faces)
     if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) > 4 * MAX_NODES:
