@@ -28,14 +28,18 @@ _JITTER = 0.05
 
 
 class Filtered(NamedTuple):
+    """The result of `run_filter`."""
+
     beliefs: Any
-    """What `keep` returned for each frame, stacked: by default, a `Gaussian`."""
+    """What `keep` returned after each update, stacked along a first axis of frames. By default it is a `Gaussian`."""
     innovations: Innovation
+    """How each measurement compared with its prediction, stacked along a first axis of frames."""
     last: Any
-    """The filter's own belief after the last frame."""
+    """The belief after the last frame, in the filter's own form."""
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
+        """The log-likelihood of all the measurements together."""
         return self.innovations.log_likelihood.sum(axis=-1)
 
 
@@ -54,13 +58,20 @@ def run_filter(
     keep: Callable[[Gaussian], Any] = _whole,
     inputs: Mapping[str, Any] | None = None,
 ) -> Filtered:
-    """For each row of `measurements`, predict by `dt` in `substeps` equal parts and then update.
+    """Run a filter over a series of measurements. For each frame it predicts, and then updates.
 
-    `start` is the belief at time zero, one step before the first row. `dt` is one number or one for each row. NaN
-    marks a missing entry. `keep` chooses what is stored for each frame.
-
-    `inputs` gives fields of the model a value for each row, by their names: a control, or the noise of each reading.
-    Row k's values serve the step that ends at row k, and that row's update.
+    Args:
+        filter: The filter, such as `ExtendedKalman()`.
+        model: The system whose state is estimated.
+        start: The belief at time zero, which is one step before the first measurement.
+        measurements: The measurements, of shape `(frames, measured)`. NaN marks a missing entry.
+        dt: The time step before each frame, in seconds, as one number or of shape `(frames,)`.
+        substeps: The number of equal parts into which each prediction is divided.
+        keep: A JAX function that takes a frame's `Gaussian` and returns what to store of it. By default the whole mean
+            and covariance are stored.
+        inputs: Values for fields of the model that change with each frame, such as a control or the noise of a reading.
+            It maps each field's name to an array with a first axis of frames. Row k serves the step that ends at frame
+            k, and that frame's update.
     """
     measurements = as_floats(measurements)
     if measurements.ndim != 2:
@@ -83,7 +94,19 @@ def smooth(
     substeps: int = 1,
     inputs: Mapping[str, Any] | None = None,
 ) -> Gaussian:
-    """Rauch-Tung-Striebel smoothing of the beliefs from `run_filter`, with the same `dt`, `substeps` and `inputs`."""
+    """Improve filtered beliefs with the later measurements, by Rauch-Tung-Striebel smoothing.
+
+    Args:
+        filter: One of the Kalman filters. A `ParticleFilter` cannot smooth.
+        model: The model that was given to `run_filter`.
+        filtered: The `beliefs` that `run_filter` returned, with the default `keep`.
+        dt: The time steps that were given to `run_filter`, in seconds, as one number or of shape `(frames,)`.
+        substeps: The number of substeps that was given to `run_filter`.
+        inputs: The inputs that were given to `run_filter`.
+
+    Returns:
+        The smoothed means, of shape `(frames, state)`, and covariances, of shape `(frames, state, state)`.
+    """
     if not isinstance(filter, GaussianFilter):
         raise InputError("smoothing needs a Kalman filter")
     if not isinstance(filtered, Gaussian):

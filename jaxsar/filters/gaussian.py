@@ -18,8 +18,15 @@ _MAX_STORED_IDENTITY = 2000
 
 
 class Gaussian(NamedTuple):
+    """A normal distribution over a state vector, which is what a Kalman filter believes.
+
+    In the results of `run_filter` and `smooth`, both fields have an extra first axis of frames.
+    """
+
     mean: Vector
+    """The mean, of shape `(state,)`, in the units of the model's state."""
     covariance: Matrix
+    """The covariance, of shape `(state, state)`. It may be singular, or zero."""
 
 
 class Linearisation(NamedTuple):

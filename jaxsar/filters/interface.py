@@ -12,21 +12,52 @@ from jaxsar.numerics import Scalar
 
 
 class Filter(eqx.Module):
-    """Call `begin`, and then `predict` and `update` in any order, or let `run_filter` do it."""
+    """The base class of the filters, which estimate the state of a `StateSpaceModel` from measurements.
+
+    Call `begin`, and then `predict` and `update` in any order, or let `run_filter` do it. A filter holds only settings.
+    Its belief is passed in and returned.
+    """
 
     def begin(self, start: Gaussian) -> Any:
-        """The filter's own form of a belief. A Kalman filter's is the Gaussian itself."""
+        """Return a first belief in the filter's own form. For a Kalman filter that is the Gaussian itself.
+
+        Args:
+            start: The mean and the covariance of the state at the start.
+        """
         return start
 
     def moments(self, belief: Any) -> Gaussian:
+        """Return the mean and the covariance of a belief.
+
+        Args:
+            belief: A belief from `begin`, `predict` or `update`.
+        """
         return belief
 
     @abc.abstractmethod
     def predict(self, model: StateSpaceModel, belief: Any, dt: Scalar, time: Scalar = 0.0) -> Any:
-        """The belief at `time + dt`."""
+        """Return the belief one time step later.
+
+        Args:
+            model: The system whose state is estimated.
+            belief: The belief at `time`, from `begin`, `predict` or `update`.
+            dt: The length of the step, in seconds.
+            time: The time at the start of the step, in seconds.
+        """
 
     @abc.abstractmethod
     def update(
         self, model: StateSpaceModel, belief: Any, measurement: Measurement, noise: MeasurementMatrix | None = None
     ) -> tuple[Any, Innovation]:
-        """Absorb a measurement, in which NaN marks a missing entry. `noise` replaces the model's R for this once."""
+        """Condition a belief on a measurement.
+
+        Args:
+            model: The system whose state is estimated.
+            belief: The belief at the time of the measurement, from `begin`, `predict` or `update`.
+            measurement: The measurement, of shape `(measured,)`. NaN marks a missing entry.
+            noise: A covariance of shape `(measured, measured)` that replaces the model's measurement noise for this
+                update alone.
+
+        Returns:
+            The new belief, and how the measurement compared with its prediction.
+        """

@@ -67,7 +67,11 @@ class GaussianFilter(Filter):
 
 
 class ExtendedKalman(GaussianFilter):
-    """Linearises at the mean, with the derivative of the step that the model really takes."""
+    """The extended Kalman filter (EKF), which linearises the model at the mean.
+
+    The Jacobians come from automatic differentiation of the model's `transition` and `observe`, unless the model
+    supplies its own `transition_with_jacobian`.
+    """
 
     def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
         value, derivative = jax.linearize(function, mean)
@@ -80,7 +84,10 @@ class ExtendedKalman(GaussianFilter):
 
 
 class Kalman(ExtendedKalman):
-    """The exact filter for a linear model. It refuses any other."""
+    """The Kalman filter, which is exact for a linear model.
+
+    Its prediction raises `InputError` unless the model's `is_linear` is true, as it is for a `LinearModel`.
+    """
 
     def propagate(self, model: StateSpaceModel, belief: Gaussian, time: Scalar, dt: Scalar) -> Gaussian:
         if not model.is_linear:
@@ -89,11 +96,18 @@ class Kalman(ExtendedKalman):
 
 
 class UnscentedKalman(GaussianFilter):
-    """Scaled sigma points. The moments are arranged as sums of squares, so a negative centre weight does no harm."""
+    """The unscented Kalman filter (UKF), which carries scaled sigma points through the model.
+
+    The moments are arranged as sums of squares, so a negative weight on the centre does no harm. With `n` states,
+    `n + kappa` must be positive, and `beta + alpha² kappa / n` must not be negative.
+    """
 
     alpha: float = eqx.field(static=True, default=1.0)
+    """The spread of the sigma points, which lie `alpha sqrt(n + kappa)` standard deviations from the mean."""
     beta: float = eqx.field(static=True, default=2.0)
+    """The extra weight of the centre point in the covariance. The value 2 suits a Gaussian."""
     kappa: float = eqx.field(static=True, default=0.0)
+    """The number that is added to the count of states in the spread of the sigma points."""
 
     def __check_init__(self) -> None:
         require_positive("alpha", self.alpha)
@@ -110,7 +124,11 @@ class UnscentedKalman(GaussianFilter):
 
 
 class CubatureKalman(GaussianFilter):
-    """Two equally weighted points along each axis of the covariance."""
+    """The cubature Kalman filter (CKF), a sigma-point filter that has no settings.
+
+    With `n` states it uses `2 n` equally weighted points, which lie `sqrt(n)` standard deviations to each side of the
+    mean.
+    """
 
     def linearise(self, function: Function, mean: Vector, factor: Matrix, linear: int = 0) -> Linearisation:
         centre, offset, slope, residual = _probe(function, mean, factor, len(mean) ** 0.5, linear)

@@ -26,23 +26,43 @@ _MATRICES = (
 
 
 class StateSpaceModel(eqx.Module):
-    """Subclass this and write the four abstract methods. The others are places for a model's own short cuts."""
+    """The base class of the systems that a `Filter` can estimate.
+
+    Subclass it and write `transition`, `process_noise`, `observe` and `measurement_noise` in JAX. The other members are
+    optional. They declare angles, or offer short cuts that make the filters faster. The state and the measurement are
+    flat vectors in units of your choice.
+    """
 
     @abc.abstractmethod
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
-        """The state at `time + dt`, without noise."""
+        """Return the state one time step later, without noise.
+
+        Args:
+            state: The state at `time`, of shape `(state,)`.
+            time: The time at the start of the step, in seconds.
+            dt: The length of the step, in seconds.
+        """
 
     @abc.abstractmethod
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
-        """Q: the covariance that a step of `dt` from this state adds."""
+        """Return the covariance Q that one time step adds to the state, of shape `(state, state)`.
+
+        Args:
+            state: The mean state at the start of the step, of shape `(state,)`.
+            dt: The length of the step, in seconds.
+        """
 
     @abc.abstractmethod
     def observe(self, state: Vector) -> Measurement:
-        """The measurement, without noise."""
+        """Return the measurement that a state would give without noise, of shape `(measured,)`.
+
+        Args:
+            state: The state, of shape `(state,)`.
+        """
 
     @abc.abstractmethod
     def measurement_noise(self) -> MeasurementMatrix:
-        """R: the covariance of a measurement."""
+        """Return the covariance R of a measurement's noise, of shape `(measured, measured)`."""
 
     @property
     def is_linear(self) -> bool:
@@ -51,21 +71,21 @@ class StateSpaceModel(eqx.Module):
 
     @property
     def state_periods(self) -> Periods:
-        """For each state, 2 pi if it is an angle or 0 if it does not wrap. None if none does."""
+        """The period of each state, such as 2π for an angle, or 0 if it does not wrap. None means that none wraps."""
         return None
 
     @property
     def measurement_periods(self) -> Periods:
-        """The same for each entry of a measurement."""
+        """The period of each entry of a measurement, in the same form as `state_periods`."""
         return None
 
     @property
     def has_fixed_step(self) -> bool:
-        """Whether `transition` ignores `dt`. The filters then refuse substeps and uneven steps."""
+        """Whether `transition` ignores `dt`. If so, `run_filter` and `smooth` refuse substeps and uneven steps."""
         return False
 
     def stacked_fields(self) -> dict[str, Array]:
-        """Those of its own fields that hold a value for each frame."""
+        """Return those of the model's fields that hold a value for each frame, by their names."""
         return {}
 
     @property
@@ -79,16 +99,36 @@ class StateSpaceModel(eqx.Module):
         return 0
 
     def transition_with_jacobian(self, state: Vector, time: Scalar, dt: Scalar) -> tuple[Vector, Matrix]:
-        """`transition`, and its derivative by the state."""
+        """Return the result of `transition`, and its Jacobian with respect to the state, for the EKF.
+
+        Args:
+            state: The state at `time`, of shape `(state,)`.
+            time: The time at the start of the step, in seconds.
+            dt: The length of the step, in seconds.
+        """
         jacobian, moved = jax.jacfwd(lambda at: (self.transition(at, time, dt),) * 2, has_aux=True)(state)
         return moved, jacobian
 
     def transform_covariance(self, jacobian: Matrix, covariance: Matrix, dt: Scalar) -> Matrix:
-        """`F P F'` for the Jacobian of a step of `dt`, symmetric and padded against rounding."""
+        """Return `F P F'`, made symmetric and padded against rounding, for the EKF.
+
+        Args:
+            jacobian: The Jacobian F of the step, of shape `(state, state)`.
+            covariance: The covariance P before the step, of the same shape.
+            dt: The length of the step, in seconds.
+        """
         return guarded(jacobian @ covariance @ jacobian.T, jnp.square(jacobian) @ diagonal(covariance))
 
     def transition_near(self, centre: Vector, time: Scalar, dt: Scalar) -> Callable[[Vector], Vector]:
-        """`transition` for many states near `centre`, which may share work done once at the centre."""
+        """Return `transition` as a function of the state alone, for sigma points or particles.
+
+        A subclass can do here, once, the work that nearby states share.
+
+        Args:
+            centre: The state near which the function will be called, of shape `(state,)`.
+            time: The time at the start of the step, in seconds.
+            dt: The length of the step, in seconds.
+        """
         return lambda state: self.transition(state, time, dt)
 
 
@@ -97,19 +137,27 @@ def _floats_if_any(values: Any) -> Array | None:
 
 
 class LinearModel(StateSpaceModel):
-    """`x' = F x + B u + N(0, Q)` and `y = H x + N(0, R)`, for steps of one size.
+    """A linear system with Gaussian noise, given by its matrices for a time step of one size.
 
-    For `run_filter`, any of them may be a stack with one for each frame. With a stack of F, steps may differ.
+    The next state is `F x + B u + N(0, Q)`, and the measurement is `H x + N(0, R)`. For `run_filter` and `smooth`, any
+    field may have an extra first axis with a value for each frame. The steps may be uneven only if F has such an axis,
+    and they are never divided into substeps.
     """
 
     transition_matrix: Matrix = eqx.field(converter=as_floats)
+    """The matrix F that advances the state by one step, of shape `(state, state)`."""
     process_covariance: Matrix = eqx.field(converter=as_floats)
+    """The covariance Q that one step adds, of shape `(state, state)`."""
     observation_matrix: Float[Array, "measured state"] = eqx.field(converter=as_floats)
+    """The matrix H that turns a state into a measurement."""
     measurement_covariance: MeasurementMatrix = eqx.field(converter=as_floats)
+    """The covariance R of a measurement's noise, of shape `(measured, measured)`."""
     control_matrix: Float[Array, "state controls"] | None = eqx.field(
         converter=_floats_if_any, default=None, kw_only=True
     )
+    """The matrix B through which the control acts. Give it together with `control`, or give neither."""
     control: Float[Array, " controls"] | None = eqx.field(converter=_floats_if_any, default=None, kw_only=True)
+    """The control vector u."""
 
     def __check_init__(self) -> None:
         if self.has_fixed_step and (self.control_matrix is None) != (self.control is None):

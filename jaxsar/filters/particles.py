@@ -25,10 +25,16 @@ class Particles(NamedTuple):
 
 
 class ParticleFilter(Filter):
-    """It resamples when under half of the particles count. The process noise is taken at the mean."""
+    """A bootstrap particle filter, for beliefs that have several peaks.
+
+    It resamples systematically when the effective number of particles falls below half of `count`. The process noise is
+    evaluated at the mean of the particles.
+    """
 
     count: int = eqx.field(static=True, default=1000)
+    """The number of particles. The more entries a measurement has, the more are needed."""
     key: PRNGKeyArray = eqx.field(default_factory=lambda: jax.random.key(0))
+    """The JAX random key from which all draws follow. The default is fixed, so every run is the same."""
 
     def __check_init__(self) -> None:
         require_count("the number of particles", self.count, 10_000_000)

@@ -12,16 +12,30 @@ _SAME_MOMENT = 1e-9
 
 
 class Readings(NamedTuple):
+    """The readings of several sensors as one series, as `merge_sensors` returns them."""
+
     measurements: Float[np.ndarray, "frames measured"]
     """The sensors' entries side by side, with NaN for those that gave nothing at that time."""
     dt: Float[np.ndarray, " frames"]
+    """The time since the row before, in seconds. The first counts from the start."""
     times: Float[np.ndarray, " frames"]
+    """The time of each row, in seconds."""
 
 
 def merge_sensors(sensors: Sequence[tuple[Any, Any]], start: float | None = None) -> Readings:
-    """From each sensor's times and rows of values. The model observes all of them, in this order.
+    """Merge the readings of sensors that have rates of their own into one series for `run_filter`.
 
-    `start` is the time of the filter's first belief, and unless given that of the first reading.
+    The model's `observe` must return the entries of all the sensors, in the same order.
+
+    Args:
+        sensors: A pair of times and values for each sensor. The times are in seconds, rise, and have shape
+            `(readings,)`. The values have shape `(readings, entries)` or `(readings,)`.
+        start: The time of the filter's first belief, in seconds. The default is the time of the first reading, and it
+            may not be later than that.
+
+    Returns:
+        A named tuple of `measurements`, `dt` and `times`, with one row for each moment at which any sensor reads. The
+            measurements hold the sensors' entries side by side, with NaN where a sensor is silent.
     """
     clocks, values = ([np.asarray(sensor[part], float) for sensor in sensors] for part in (0, 1))
     for number, (clock, rows) in enumerate(zip(clocks, values, strict=True)):

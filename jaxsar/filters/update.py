@@ -24,12 +24,14 @@ CrossMatrix = Float[Array, "measured state"]
 
 
 class Innovation(NamedTuple):
-    """How a measurement compared with its prediction. Missing entries count for nothing."""
+    """How a measurement compared with its prediction. Missing entries are left out of the comparison."""
 
     residual: Measurement
+    """The measurement minus its prediction, of shape `(measured,)`. It is zero for a missing entry."""
     squared_distance: Float[Array, ""]
-    """Mahalanobis. For a consistent filter its mean is the number of entries seen."""
+    """The residual's squared Mahalanobis distance. For a consistent filter its mean is the number of entries seen."""
     log_likelihood: Float[Array, ""]
+    """The natural logarithm of the measurement's probability density under the prediction."""
 
 
 def condition(
