@@ -21,21 +21,44 @@ Values = Float[np.ndarray, "pairs axes"]
 
 
 class Resection(NamedTuple):
+    """The result of `calibrate_projector`."""
+
     projector: Camera
+    """The projector's lens and pose."""
     errors: Float[np.ndarray, " pairs"]
     """The reprojection error of each pair, in pixels."""
     outliers: list[int]
-    """The pairs that were left out."""
+    """The indices of the pairs that were left out."""
     focal_doubt: float
-    """One standard deviation, as a share of the focal length."""
+    """The standard deviation of the focal length, as a fraction of it."""
 
     @property
     def rms(self) -> float:
+        """The RMS reprojection error of the pairs that were kept, in pixels."""
         return float(np.sqrt(np.mean(np.delete(self.errors, self.outliers) ** 2)))
 
 
 def calibrate_projector(points: Any, pixels: Any, size: tuple[int, int], distortion: bool | None = None) -> Resection:
-    """Minimise the reprojection error. Unless told, radial distortion is fitted where it clearly helps."""
+    """Find a projector's lens and pose from points in space and the pixels that light them.
+
+    It minimises the reprojection error. It needs at least 6 pairs, whose points do not lie in one plane. With 12 pairs
+    or more, it leaves out those that disagree with the rest.
+
+    Args:
+        points: The points in the world, in metres, of shape `(pairs, 3)`.
+        pixels: The pixel that lights each point, counted right and down from the top left, of shape `(pairs, 2)`.
+        size: The width and height of the projector's picture, in pixels.
+        distortion: Whether to fit the radial coefficients k1 and k2, which needs 12 pairs. By default they are fitted
+            if at least 15 pairs are kept and the error clearly falls.
+
+    Returns:
+        A named tuple. Its `projector` is the `Camera`, `errors` holds each pair's error in pixels, `outliers` lists the
+            pairs left out, and `rms` is the error of the others. `focal_doubt` is the standard deviation of the focal
+            length, as a fraction of it.
+
+    Raises:
+        InputError: No projector fits the pairs, or they leave the focal length uncertain by 10 % or more.
+    """
     points, pixels = np.asarray(points, float), np.asarray(pixels, float)
     _check(points, pixels, size)
     if distortion and len(points) < 2 * MIN_PAIRS:
@@ -134,7 +157,7 @@ def _check(points: Values, pixels: Values, size: tuple[int, int]) -> None:
 
 
 def _linear(points: Values, pixels: Values) -> Float[np.ndarray, "3 4"]:
-    """P of (2.10), by the direct linear transform on normalised coordinates."""
+    """The 3 x 4 matrix P in `(u, v, 1) ~ P (x, y, z, 1)`, by the direct linear transform on normalised coordinates."""
 
     def normalising(values: Values) -> np.ndarray:
         matrix = np.eye(values.shape[1] + 1)
