@@ -14,11 +14,12 @@ _SMOOTHING_FRAMES = 9
 
 
 class Frame(NamedTuple):
-    """One measurement of all markers. NaN marks a marker that was not seen."""
+    """One measurement of all the markers, as a tracker's `step` takes it."""
 
     positions: Float[Array | np.ndarray, "markers 3"]
+    """The markers' positions, in metres. NaN marks a marker that was not seen."""
     dt: Float[Array | np.ndarray, ""] | float
-    """Seconds since the frame before. A difference, because float32 cannot hold a clock."""
+    """The time since the frame before, in seconds. It is a difference because float32 cannot hold a clock."""
 
 
 class FrameLike(Protocol):
@@ -32,14 +33,20 @@ class FrameLike(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Take:
-    """Marker positions in metres at rising times in seconds. NaN marks a marker that was not seen."""
+    """A recording of the positions of markers over time.
+
+    `len(take)` is the number of frames, a slice such as `take[10:20]` is a shorter take, and iterating over a take
+    gives one `Frame` after another.
+    """
 
     times: Float[np.ndarray, " frames"]
+    """The time of each frame, in seconds. The times must rise, but need not be evenly spaced."""
     positions: Float[np.ndarray, "frames markers 3"]
+    """The markers' positions, in metres. NaN marks a marker that was not seen."""
     names: tuple[str, ...] = ()
-    """m00, m01 and so on, unless given."""
+    """The name of each marker. The default is `m00`, `m01` and so on."""
     source: str = "the take"
-    """What messages call it."""
+    """What errors and warnings call this take, such as the name of its file."""
 
     def __post_init__(self) -> None:
         times, positions = np.asarray(self.times, dtype=np.float64), np.asarray(self.positions)
@@ -78,18 +85,23 @@ class Take:
 
     @property
     def marker_count(self) -> int:
+        """The number of markers."""
         return self.positions.shape[1]
 
     def intervals(self) -> Float[np.ndarray, " frames"]:
-        """The time since the frame before, which is zero for the first."""
+        """Return each frame's time since the frame before, in seconds. It is zero for the first."""
         return np.diff(self.times, prepend=self.times[0])
 
     def usual_interval(self) -> float:
-        """The median time between frames. A single frame counts as one at 100 Hz."""
+        """Return the median time between frames, in seconds. It is 0.01 for a take of one frame."""
         return float(np.median(np.diff(self.times))) if len(self) > 1 else 0.01
 
     def select(self, markers: Iterable[int | str]) -> "Take":
-        """These markers alone, by index or by name, in this order."""
+        """Return a take that holds only some of the markers.
+
+        Args:
+            markers: The indices or the names of the markers to keep, in the order that they are to have.
+        """
         markers = list(markers)
         for marker in markers:
             if marker not in (self.names if isinstance(marker, str) else range(self.marker_count)):
@@ -98,20 +110,33 @@ class Take:
         return replace(self, positions=self.positions[:, columns], names=tuple(self.names[i] for i in columns))
 
     def about(self, origin: Origin) -> "Take":
-        """With its positions counted from that origin."""
+        """Return a take whose positions count from another origin.
+
+        Args:
+            origin: The point to subtract from every position, as three numbers in metres.
+        """
         return replace(self, positions=to_local(self.positions, origin))
 
     def seen(self) -> Bool[np.ndarray, "frames markers"]:
+        """Return whether each marker was seen in each frame."""
         return np.asarray(np.isfinite(self.positions).all(axis=-1))
 
     def noise(self) -> float:
-        """The deviation of a coordinate's white noise. A third difference has 20 times its variance."""
+        """Estimate the standard deviation of the white noise in one coordinate, in metres.
+
+        It uses the median third difference of the first 5,000 frames, which smooth motion hardly affects. A third
+        difference has 20 times the variance of the noise. The result is zero if the take is too short to tell.
+        """
         jerks = np.abs(np.diff(self.positions[:5000, :: 1 + self.marker_count // 200], 3, axis=0))
         jerks = jerks[np.isfinite(jerks)]
         return float(np.median(jerks)) / 0.6745 / 20**0.5 if jerks.size else 0.0
 
     def smoothed(self) -> tuple[Float[np.ndarray, "frames markers 3"], Float[np.ndarray, "frames markers 3"]]:
-        """Positions and velocities from local cubics, with gaps bridged by straight lines."""
+        """Return smoothed positions in metres, and velocities in m/s, at the take's own times.
+
+        Gaps are bridged by straight lines, and cubics are then fitted over nine frames. The take needs at least nine
+        frames, and every marker must be seen at some time.
+        """
         from scipy.signal import savgol_filter
 
         seen = self.seen()
@@ -127,7 +152,11 @@ class Take:
         return positions, velocities
 
     def rest_positions(self) -> Float[np.ndarray, "markers 3"]:
-        """Where each marker is when it is first seen: the median of its first five sightings."""
+        """Return where each marker is at first, in metres, as the median of its first five sightings.
+
+        Raises:
+            InputError: A marker is never seen.
+        """
         seen = self.seen()
         if not seen.any(axis=0).all():
             name = self.names[np.argmin(seen.any(axis=0))]
@@ -136,7 +165,15 @@ class Take:
         return np.stack([np.median(points, axis=0) for points in sightings])
 
     def at(self, times: Float[np.ndarray, " count"]) -> Float[np.ndarray, "count markers 3"]:
-        """Interpolate linearly. The result is NaN outside the take, beside a gap, and where frames were dropped."""
+        """Return the markers' positions at any times, in metres, by linear interpolation.
+
+        Args:
+            times: The times on the take's clock, in seconds.
+
+        Returns:
+            The positions. They are NaN outside the take, next to a frame in which the marker was not seen, and between
+                frames that are over three times the usual interval apart.
+        """
         if len(self) < 2:
             return np.full((len(times), self.marker_count, 3), np.nan)
         before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self) - 2)
