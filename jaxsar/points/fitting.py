@@ -31,7 +31,20 @@ def fit_points(
     measurement: float | None = None,
     max_gap: float = 1.0,
 ) -> PointTracker:
-    """The likeliest `PointTracker`, given what is set. Each marker that is seen enough gets noise of its own."""
+    """Return the `PointTracker` under which a take is most likely.
+
+    Whatever is not given is chosen by maximum likelihood, on up to 10,000 frames. Each marker that is seen often enough
+    gets noise of its own, and the others get the median of those.
+
+    Args:
+        take: The recording to fit.
+        motion: What wanders at random, which is `"position"`, `"velocity"` or `"acceleration"`. By default the
+            likeliest of the three is chosen.
+        process: The variance that one second adds to that quantity, in m²/s, m²/s³ or m²/s⁵ respectively. If it is
+            given, `motion` must be given too.
+        measurement: The variance of a measured coordinate, in m².
+        max_gap: The longest gap that the tracker fills, in seconds.
+    """
     for name, value in (("Q", process), ("R", measurement)):
         if value is not None:
             require_positive(name, value, or_zero=name == "Q")

@@ -42,17 +42,21 @@ class Surprise(NamedTuple):
 
 
 class PointTracker(eqx.Module):
-    """A Kalman filter for each marker. The last derivative in its `motion` wanders at random."""
+    """A tracker that smooths, fills and forecasts each marker with a Kalman filter of its own.
+
+    It needs no model of what the markers are stuck to. `fit_points` chooses its settings from a take.
+    """
 
     motion: Motion = eqx.field(static=True, default="velocity")
+    """What wanders at random, which is `"position"`, `"velocity"` or `"acceleration"`."""
     process: Float[Array, "#markers"] = eqx.field(converter=as_floats, default=1.0)
-    """The variance that a second adds to that derivative."""
+    """The variance that one second adds to that quantity, in m²/s, m²/s³ or m²/s⁵ respectively."""
     measurement: Float[Array, "#markers"] = eqx.field(converter=as_floats, default=1e-6)
-    """The variance of a measured coordinate."""
+    """The variance of a measured coordinate, in m². Like `process`, it is one number or one for each marker."""
     max_gap: float = eqx.field(static=True, default=1.0)
-    """Gaps of up to so many seconds are filled. After a longer one the marker's filter begins again."""
+    """The longest gap that is filled, in seconds. After a longer one the marker's filter begins again."""
     origin: Origin = eqx.field(static=True, converter=as_origin, default=ZERO)
-    """`step` works about it. A whole take that lies far from it gets an origin of its own."""
+    """The point in metres about which `step` computes. A whole take that lies far from it gets its own origin."""
 
     def __check_init__(self) -> None:
         if self.motion not in MOTIONS:
@@ -64,9 +68,15 @@ class PointTracker(eqx.Module):
 
     @property
     def states(self) -> int:
+        """The number of states for each coordinate, from 1 for `"position"` to 3 for `"acceleration"`."""
         return MOTIONS.index(self.motion) + 1
 
     def init(self, markers: int) -> PointState:
+        """Return the state before the first frame.
+
+        Args:
+            markers: The number of markers.
+        """
         for name in ("process", "measurement"):
             if jnp.size(getattr(self, name)) != 1:
                 require_shape(f"the {name} noise", getattr(self, name), markers)
@@ -74,21 +84,46 @@ class PointTracker(eqx.Module):
         return PointState(belief, jnp.zeros(markers), jnp.zeros(markers, int))
 
     def step(self, state: PointState, frame: FrameLike, horizon: Scalar = 0.0) -> tuple[PointState, Points]:
-        """Absorb a frame, and give the positions `horizon` later. A marker unseen for too long is NaN."""
+        """Take in one frame, and estimate or forecast the markers' positions.
+
+        Args:
+            state: The state from `init` or from the step before.
+            frame: The measured positions, and the time since the frame before.
+            horizon: How far past the frame to forecast, in seconds.
+
+        Returns:
+            The new state, and the positions in metres, of shape `(markers, 3)`. A marker is NaN before it is first
+                seen, and once it has been hidden for longer than `max_gap`.
+        """
         require_shape("a frame's positions", frame.positions, len(state.sightings), 3)
         local = Frame(as_floats(frame_about(frame.positions, self.origin)), as_floats(frame.dt))
         state, positions = _step(self, state, local, as_floats(horizon))
         return state, to_world(positions, self.origin)
 
     def run(self, take: Take, horizon: float = 0.0) -> Take:
-        """Filter causally: each row depends on that frame and earlier ones alone."""
+        """Filter a whole take causally, so that each result depends only on its own frame and earlier ones.
+
+        Args:
+            take: The recording to filter.
+            horizon: How far past each frame to forecast, in seconds.
+
+        Returns:
+            A take of the results, whose times are later by `horizon`. It has NaN where `step` would.
+        """
         require_positive("the horizon", horizon, or_zero=True)
         local, origin = self._local(take)
         positions = _filtered(self, _frames(local), as_floats(horizon))
         return replace(take, times=take.times + horizon, positions=to_world(np.asarray(positions), origin))
 
     def smooth(self, take: Take) -> Take:
-        """Use later frames too, which leaves no lag and bridges gaps from both sides."""
+        """Smooth a whole take with later frames too, which leaves no lag and bridges gaps from both sides.
+
+        Args:
+            take: The recording to smooth.
+
+        Returns:
+            A take of the smoothed positions at the same times. Gaps longer than `max_gap` stay NaN.
+        """
         self.init(take.marker_count)
         take, origin = self._local(take)
         positions, width = (
@@ -102,7 +137,13 @@ class PointTracker(eqx.Module):
         return replace(take, positions=to_world(positions, origin))
 
     def surprise(self, take: Take) -> Surprise:
-        """Summed over the take, without each filter's first three sightings, so that all motions compare fairly."""
+        """Return the terms of each marker's log-likelihood, summed over a take.
+
+        The first three sightings after each start are left out, so that all motions compare fairly.
+
+        Args:
+            take: The recording to score.
+        """
         return _surprise(self, _frames(self._local(take)[0]))
 
     def _local(self, take: Take) -> tuple[Take, Origin]:
