@@ -16,13 +16,20 @@ Distances = Float[np.ndarray, "frames markers"]
 
 
 class Score(NamedTuple):
-    """Errors in metres."""
+    """A summary of the distances between forecasts and the places where the markers really went."""
 
     rms: float
+    """The root mean square of the distances, in metres."""
     worst: float
+    """The largest distance, in metres."""
 
     @classmethod
     def of(cls, distances: Distances) -> "Score":
+        """Summarise distances. Both figures are NaN if no distance is finite.
+
+        Args:
+            distances: The error of each forecast, in metres, of shape `(frames, markers)`. NaN is left out.
+        """
         known = distances[np.isfinite(distances)]
         return cls(float(np.sqrt(np.mean(known**2))), float(known.max())) if known.size else cls(np.nan, np.nan)
 
@@ -75,9 +82,18 @@ def coverage(forecast: Positions, covariance: Float[np.ndarray, "frames markers 
 
 
 def estimate_errors(take: Take, estimates: Positions) -> tuple[Float[np.ndarray, " frames"], ...]:
-    """The thesis's mean squared error (5.13) and maximum error (5.14) of each frame's estimate.
+    """Return how far each frame's estimate lies from that frame's own measurement.
 
-    They compare an estimate with the measurement that it has just absorbed, so copying the input scores zero.
+    An estimate has just absorbed that measurement, so copying the input scores zero. To judge a tracker, compare its
+    forecasts with later positions instead.
+
+    Args:
+        take: The measured markers.
+        estimates: The estimated positions, such as `Forecast.estimate`, in metres, of shape `(frames, markers, 3)`.
+
+    Returns:
+        Two arrays with a value for each frame. The first is the mean squared distance over the markers that were seen,
+            in m², and the second is the largest distance, in metres. Both are NaN for an empty frame.
     """
     squares = np.ma.masked_invalid(np.square(take.positions - estimates).sum(axis=-1))
     return squares.mean(axis=1).filled(np.nan), np.sqrt(squares.max(axis=1).filled(np.nan))
