@@ -75,17 +75,26 @@ class LearnerState(NamedTuple):
 
 
 class Learner(eqx.Module):
-    """What a tracker knows of motion before its first frame. What it learns on the way is in its state."""
+    """The part of a `ClothTracker` that makes the forecast, and learns from its own misses as it runs.
+
+    A graph network proposes a forecast, and an online ridge regression corrects it, with the cloth model's forecast
+    among its inputs. This object holds what is known before the first frame. What is learnt on the way is in the
+    `TrackerState`.
+
+    Get one from `Learner.pretrained` or `fit`, and set its `memory` with `dataclasses.replace`. Its other members serve
+    the tracker, and may change between releases.
+    """
 
     network: MotionNetwork
+    """The graph network that turns the markers' recent motion into a forecast."""
     weights: PerFeature = eqx.field(converter=as_floats)
-    """Those that the regression starts from, and returns to when it has no evidence."""
+    """The weights that the regression starts from and returns to without evidence, of shape `(features,)`."""
     memory: Scalar = eqx.field(converter=as_floats, default=6.0)
-    """Seconds over which old misses fade."""
+    """The time in which the weight of an old miss fades by a factor of e, in seconds."""
     traits: Scalars | None = None
-    """What a fit has learnt about each marker."""
+    """What a fit has learnt about each marker, of shape `(markers, 64)`, or None before a fit."""
     generalist: MotionNetwork | None = None
-    """The network as it was before a fit. The regression turns to it on motion that was not rehearsed."""
+    """The network as it was before a fit, if it was kept. The regression turns to it on unrehearsed motion."""
 
     def __check_init__(self) -> None:
         require_shape("the learner's weights", self.weights, FEATURES)
@@ -93,7 +102,7 @@ class Learner(eqx.Module):
 
     @classmethod
     def pretrained(cls) -> Self:
-        """With the network that was trained on simulations."""
+        """Return the learner that comes with jaxsar, whose network was trained on simulated cloths and ropes."""
         structure, leaves = _shipped_network()
         return cls(jax.tree.unflatten(structure, map(as_floats, leaves)), np.zeros(FEATURES))
 
