@@ -17,15 +17,25 @@ _NOTICE_SECONDS = 0.25
 
 
 class Fault(NamedTuple):
+    """A spell during which a marker was faulty, as `find_faults` reports it."""
+
     marker: int
+    """The index of the marker, in the tracker's order."""
     kind: Literal["detached", "stuck", "swapped"]
+    """Whether the marker came off the cloth, its reading froze, or its label was exchanged with another's."""
     start: float
+    """When the fault was first noticed, in seconds on the take's clock."""
     end: float
-    """On the take's clock. It is infinite for a fault that lasts to the end."""
+    """When the fault ended, in seconds on the take's clock. It is infinite for one that lasts to the end."""
     other: int | None = None
-    """The marker with which it exchanged its label."""
+    """The index of the marker with which it exchanged its label, or None for the other kinds."""
 
     def describe(self, names: Sequence[str]) -> str:
+        """Return a sentence that tells a person about the fault.
+
+        Args:
+            names: The names of all the markers, in the tracker's order.
+        """
         when = f"from {self.start:.2f} s " + (f"to {self.end:.2f} s" if np.isfinite(self.end) else "on")
         if self.other is not None:
             return f"Markers {names[self.marker]} and {names[self.other]} had swapped labels {when}, which was mended."
@@ -34,7 +44,16 @@ class Fault(NamedTuple):
 
 
 def find_faults(take: Take, report: Report, *, unlabelled: bool = False) -> list[Fault]:
-    """The faults in the `report` of a run over this take, earliest first. A labelled take is in the model's order."""
+    """List the faults of markers that a tracker met in a take, earliest first.
+
+    A spell of under 0.4 s does not count as a fault.
+
+    Args:
+        take: The take that was tracked. If it is labelled, its markers must be in the tracker's order, as
+            `ClothTracker.in_marker_order` returns them.
+        report: The `report` of the forecast that `ClothTracker.run` returned for that take.
+        unlabelled: Whether the take was tracked as unlabelled points. If so, no swapped labels are looked for.
+    """
     matches, outliers, faults = np.asarray(report.matches), np.asarray(report.outliers), []
     for marker, columns in enumerate(matches.T):
         frames = np.flatnonzero(columns >= 0)

@@ -43,7 +43,7 @@ class ClothDynamics(StateSpaceModel):
     unknown_forces: UnknownForces | None
     moving_pins: bool = eqx.field(static=True)
     explicit_jacobian: bool = eqx.field(static=True, default=False)
-    """Give the EKF `I + dt J`, as (5.3) of the thesis does, in place of the derivative of the implicit step."""
+    """Give the EKF `I + dt J`, where J is the Jacobian of the state's rate of change, not the step's derivative."""
     frozen_jacobian: bool = eqx.field(static=True, default=False)
     """Let no gradient pass through the EKF's Jacobian, which halves the cost of a fit."""
     extra_noise: Float[Array, " tracked"] | None = None

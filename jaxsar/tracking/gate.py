@@ -40,15 +40,19 @@ class Verdict(NamedTuple):
 
 
 class Gate(eqx.Module):
-    """A soft gate: past the threshold, the farther a marker strays, the less it pulls."""
+    """The settings with which a `ClothTracker` doubts readings that are far from its prediction.
+
+    The gate is soft. Past the threshold, the farther a marker strays, the less it pulls on the estimate. When all
+    markers jump at once, as after frames that were lost without a trace in the timestamps, the positions follow them
+    and the velocities stay as they were.
+    """
 
     threshold: Scalar = eqx.field(converter=as_floats, default=6.0)
-    """In standard deviations of the innovation."""
+    """The distance from the prediction past which a marker is doubted, in standard deviations of the innovation."""
     patience: Scalar = eqx.field(converter=as_floats, default=0.05)
-    """The gate of a doubted marker widens by a factor of e in this many seconds, so none is shut out for good."""
+    """The time in seconds in which a doubted marker's gate widens by a factor of e, so none is shut out for good."""
     jump_threshold: Scalar = eqx.field(converter=as_floats, default=12.0)
-    """When the typical marker is suddenly this far off, as after frames that were lost without a trace in the
-    timestamps, the positions follow and the velocities stay."""
+    """How far off the typical marker must suddenly be for the frame to count as a jump, in standard deviations."""
 
     def __check_init__(self) -> None:
         for name in ("threshold", "patience", "jump_threshold"):

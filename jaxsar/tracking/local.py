@@ -16,13 +16,17 @@ _NOISE_MEMORY, _MAX_SURPRISE = 0.25, 8.0
 
 
 class LocalKalman(eqx.Module):
-    """A filter that needs no cloth model. Hidden markers follow their neighbours, and the learner makes the forecast.
+    """A filter for `ClothTracker` that gives each marker a constant-velocity Kalman filter of its own.
 
-    Its belief's covariance is `(3, 3, markers)`: of a coordinate's position, its velocity and its measurement noise.
+    It uses no cloth model, so its cost grows linearly, and it is the default above 50 markers. Each marker's filter
+    learns the scale of its own noise. Hidden markers follow their neighbours, and the learner makes the forecast.
+
+    Its belief's covariance has shape `(3, 3, markers)`. The first two axes run over a coordinate's position, its
+    velocity and its measurement noise.
     """
 
     agility: Scalar = eqx.field(converter=as_floats, default=4e6)
-    """The variance that a second adds to a velocity, over the variance of a measurement."""
+    """The variance that one second adds to a velocity, divided by the variance of a measurement, in 1/s³."""
 
     def __check_init__(self) -> None:
         require_positive("the agility", self.agility)

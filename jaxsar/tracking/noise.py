@@ -47,11 +47,16 @@ class Noise(eqx.Module):
 
 
 class PlainNoise(Noise):
-    """The thesis's noise: Q and R are multiples of the identity, and the start is certain."""
+    """The simplest noise for a `ClothTracker`, which `ClothTracker.plain` uses.
+
+    The covariances Q of the process and R of a measurement are multiples of the identity, and the starting state counts
+    as certain.
+    """
 
     process: Scalar = eqx.field(converter=as_floats, default=2000.0)
-    """The variance that a second adds to every state. The thesis adds 10 in each step of 5 ms."""
+    """The variance that one second adds to every state, in its SI unit squared. The default adds 10 in 5 ms."""
     measurement: Scalar = eqx.field(converter=as_floats, default=1e-3)
+    """The variance of each measured coordinate, in m²."""
 
     def __check_init__(self) -> None:
         require_positive("the process noise", self.process, or_zero=True)
@@ -65,14 +70,14 @@ class PlainNoise(Noise):
 
 
 class NodeNoise(eqx.Module):
-    """A sum of independent random fields on the nodes, each smooth over its own reach."""
+    """Noise on a cloth's nodes, as a sum of independent random fields that are each smooth over some reach."""
 
     scale: Float[Array, "fields nodes"] = eqx.field(converter=as_floats)
-    """The standard deviation of each field at each node."""
+    """The standard deviation of each field at each node, in the unit that `ClothNoise` gives for its use."""
     reach: Float[Array, " fields"] = eqx.field(converter=as_floats)
-    """In node spacings. Zero makes the nodes independent."""
+    """The distance over which each field is smooth, in node spacings. Zero makes the nodes independent."""
     axes: Float[Array, "fields 3"] = eqx.field(converter=as_floats)
-    """A factor on the standard deviation along x, y and z."""
+    """A factor on each field's standard deviation along x, y and z."""
 
     def __check_init__(self) -> None:
         require_shape("the noise's reach", self.reach, len(self.scale))
@@ -82,7 +87,15 @@ class NodeNoise(eqx.Module):
 
     @classmethod
     def mixed(cls, cloth: Cloth, free: tuple[float, float, float], pinned: tuple[float, float, float]) -> Self:
-        """Three fields, with these deviations: each node's own, one shared with neighbours, and a wide one."""
+        """Build noise of three fields, which are each node's own, one shared with neighbours, and a wide one.
+
+        Their reaches are 0, 1.5 and 4 node spacings, and they are alike along all axes.
+
+        Args:
+            cloth: The cloth, which tells which nodes are pinned.
+            free: The standard deviations of the three fields at a free node.
+            pinned: Their standard deviations at a pinned node.
+        """
         return cls(np.where(cloth.is_free, np.c_[list(free)], np.c_[list(pinned)]), [0.0, 1.5, 4.0], np.ones((3, 3)))
 
     @full_precision
@@ -95,19 +108,30 @@ class NodeNoise(eqx.Module):
 
 
 class ClothNoise(Noise):
-    """Noise that is correlated from node to node, and scales with the time step."""
+    """The default noise of a `ClothTracker`, which is correlated between nodes and scales with the time step.
+
+    Start from `ClothNoise.guess`, and let `fit` adjust it.
+    """
 
     marker: NodeNoise
-    """Of a measurement, in m."""
+    """The noise in a marker's measured position, in metres."""
     position: NodeNoise
-    """Like the next two, a random walk: in m, m/s and m/s^2 for each square root of a second."""
+    """The random walk of the positions, in metres for each square root of a second."""
     velocity: NodeNoise
+    """The random walk of the velocities, in m/s for each square root of a second."""
     acceleration: NodeNoise
-    """Drives the unknown forces."""
+    """The random walk of the accelerations of `UnknownForces`, in m/s² for each square root of a second."""
 
     @classmethod
     def guess(cls, cloth: Cloth, marker: float = 5e-4, agility: float = 5.0, pin_agility: float = 2.0) -> Self:
-        """From the markers' deviation in metres, and how fast the accelerations of free and pinned nodes wander."""
+        """Build a plausible noise for a cloth from three numbers.
+
+        Args:
+            cloth: The cloth, which tells which nodes are pinned.
+            marker: The standard deviation of a measured coordinate, in metres.
+            agility: How fast a free node's acceleration wanders, in m/s² for each square root of a second.
+            pin_agility: How fast a pinned node's acceleration wanders, in the same unit.
+        """
 
         def mixed(free: float, pinned: float) -> NodeNoise:
             return NodeNoise.mixed(cloth, (0.3 * free, 0.5 * free, 0.1 * pinned), (0.1 * pinned, 0.15 * pinned, pinned))

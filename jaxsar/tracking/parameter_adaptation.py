@@ -24,35 +24,63 @@ _MAX_CHANGE_A_FRAME, _MAX_LOG_FACTOR, _CAUTION = 0.02, 2.5, 25.0
 
 
 class AdaptiveState(NamedTuple):
+    """What an `AdaptiveTracker` carries from one frame to the next."""
+
     tracker: TrackerState
+    """The state of the cloth tracker inside it."""
     log_factors: Float[Array, "3"]
-    """On the stiffness, the damping and the drag."""
+    """The natural logarithms of the factors on the stiffness, the damping and the drag."""
     sensitivity: Float[Array, "3 state"]
-    """Of the filter's mean to each of them."""
+    """The derivative of the filter's mean by each of those logarithms."""
     information: Float[Array, "3 3"]
+    """The Gauss-Newton matrix of those logarithms, summed over the recent frames."""
 
 
 class AdaptiveTracker(eqx.Module):
+    """A cloth tracker that adjusts the cloth's stiffness, damping and drag while it runs.
+
+    Each of the three is multiplied by one factor, which starts at 1 and stays between about 1/12 and 12. The factors
+    follow recursive Gauss-Newton steps on the error of the prediction for the next frame. The markers must be labelled.
+    """
+
     tracker: ClothTracker
+    """The tracker whose cloth is adjusted. If its filter is `LocalKalman`, the EKF is used instead."""
     memory: Scalar = eqx.field(converter=as_floats, default=3.0)
-    """Seconds over which old evidence fades."""
+    """The time in which old evidence fades by a factor of e, in seconds."""
 
     def __check_init__(self) -> None:
         require_positive("the memory", self.memory)
 
     def init(self) -> AdaptiveState:
+        """Return the state before the first frame."""
         state = _dense(self.tracker).init()
         return AdaptiveState(state, jnp.zeros(3), jnp.zeros((3, len(state.belief.mean))), jnp.zeros((3, 3)))
 
     def step(self, state: AdaptiveState, frame: FrameLike) -> tuple[AdaptiveState, Forecast]:
-        """As `ClothTracker.step`, for labelled markers."""
+        """Take in one frame, adjust the factors, and forecast by the tracker's horizon.
+
+        Args:
+            state: The state from `init` or from the step before.
+            frame: The markers' positions in the tracker's order, and the time since the frame before.
+
+        Returns:
+            The new state and the forecast. The state's `log_factors` holds the natural logarithms of the factors on the
+                stiffness, the damping and the drag.
+        """
         require_shape("a frame's positions", frame.positions, self.tracker.cloth.mesh.node_count, 3)
         positions = frame_about(frame.positions, origin := self.tracker.cloth.origin)
         state, forecast = _step(self, state, Frame(as_floats(positions), as_floats(frame.dt)))
         return state, forecast.in_world(origin)
 
     def run(self, take: Take) -> tuple[Forecast, Float[np.ndarray, "frames 3"]]:
-        """The forecasts, and the three factors after each frame."""
+        """Track a whole take.
+
+        Args:
+            take: A recording of the labelled markers.
+
+        Returns:
+            The forecasts of all frames, and the factors on the stiffness, the damping and the drag after each frame.
+        """
         origin = local_origin(take.positions, self.tracker.cloth.origin)
         take = self.tracker.in_marker_order(take).about(origin)
         frames = Frame(as_floats(take.positions), as_floats(take.intervals()))

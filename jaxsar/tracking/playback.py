@@ -39,10 +39,22 @@ class ForecastPath(NamedTuple):
 
 
 class Playback:
-    """What a live display would have had at any moment of a take. No answer draws on a later frame."""
+    """The positions that a live display would have had at any moment of a recorded take.
+
+    It serves a display whose clock differs from the markers'. Each answer draws only on the frames that had come by
+    that moment, and a moment before the take gets the first frame.
+    """
 
     def __init__(self, tracker: ClothTracker, take: Take, delay: float | None = None, **options: Any) -> None:
-        """The delay is the tracker's horizon unless given. Options are those of `ClothTracker.run`."""
+        """Track a take, and keep the forecasts that later questions need.
+
+        Args:
+            tracker: The tracker to run.
+            take: The recording to play back.
+            delay: The time from sending a picture until it lands on the cloth, in seconds. The default is the tracker's
+                horizon.
+            **options: The keyword arguments of `ClothTracker.run`, other than `horizon`.
+        """
         delay = tracker.horizon if delay is None else delay
         tracker = tracker.reaching(delay)
         horizons = path_horizons(delay, take.usual_interval())
@@ -56,10 +68,21 @@ class Playback:
         return np.maximum(np.searchsorted(self.times, sent_at + 1e-9) - 1, 0)
 
     def estimate(self, sent_at: Float[np.ndarray, " moments"]) -> Float[np.ndarray, "moments markers 3"]:
+        """Return the markers' estimated positions in the newest frame at each moment, in metres, with no forecast.
+
+        Args:
+            sent_at: The moments at which pictures are sent, in seconds on the take's clock.
+        """
         return self._path.positions[0, self._newest(sent_at)]
 
     def forecast(self, sent_at: Float[np.ndarray, " moments"]) -> Float[np.ndarray, "moments markers 3"]:
-        """For pictures that are sent at these moments, and land after the delay."""
+        """Return where the markers are forecast to be when each picture lands after the delay, in metres.
+
+        If no new frame comes, the forecast runs on for 0.25 s and then holds still.
+
+        Args:
+            sent_at: The moments at which pictures are sent, in seconds on the take's clock.
+        """
         frames = self._newest(sent_at)
         ages = np.clip(sent_at - self.times[frames], 0, MAX_AGE)
         return self._path._replace(positions=self._path.positions[:, frames]).at(ages + self.delay)

@@ -21,48 +21,66 @@ from jaxsar.tracking.noise_adaptation import NoiseAdaptation
 
 
 class Report(NamedTuple):
-    """How one frame went."""
+    """What a `ClothTracker` says about one frame or, from `run` and `scan`, about each frame."""
 
     status: Int[Array, "*frames"]
-    """A `Status`."""
+    """What the tracker did with the frame, as the integer value of a `Status`."""
     outliers: Bool[Array, "*frames markers"]
-    """The markers that the gate doubted, or that were left out as faulty."""
+    """True for each marker that the gate doubted, or that was left out as faulty."""
     surprise: Float[Array, "*frames"]
-    """The squared Mahalanobis distance for each coordinate seen. It averages 1 if the noise is modelled well."""
+    """The squared Mahalanobis distance over the number of coordinates seen. It averages 1 if the noise is right."""
     log_likelihood: Float[Array, "*frames"]
+    """The log-likelihood of the frame's readings under the prediction. It is zero when the filter begins again."""
     matches: Int[Array | np.ndarray, "*frames markers"]
-    """Which of the frame's points each marker was, or -1 if it was not seen."""
+    """For each marker, the index of the frame's point that was taken for it, or -1 if it was not seen."""
     fallback: Float[Array, "*frames"]
-    """The share of the forecast that does not come from the cloth model."""
+    """The fraction of the forecast that does not come from the cloth model, from 0 to 1."""
 
 
 class TrackerState(NamedTuple):
+    """All that a `ClothTracker` carries from one frame to the next.
+
+    Get the first from `ClothTracker.init`, and pass each on to the next `step`. Read positions from the `Forecast`,
+    since those in the state count from the cloth's `origin`.
+    """
+
     belief: Gaussian
+    """The filter's belief in positions, velocities and any unknown accelerations, each a flattened `(3, nodes)`."""
     time: Float[Array, ""]
-    """Seconds since the first frame, for forces that depend on it."""
+    """The time since the first frame, in seconds, for forces that depend on it."""
     blind_for: Float[Array, ""]
+    """The time since any marker was last seen, in seconds. It is infinite before the first sighting."""
     gate: GateMemory
+    """How long the gate has been doubting each marker."""
     noise: NoiseAdaptation
+    """The extra noise of the markers that the filter keeps lagging behind."""
     association: AssociationMemory
+    """What the tracker remembers in order to tell which point is which marker."""
     report: Report
+    """The report of the latest frame."""
     gain: SharedGain | None = None
+    """The latest Kalman gain, or None if frames do not share one."""
     faults: FaultMemory | None = None
+    """The evidence that markers have fallen off or stuck, or None if the tracker does not look for that."""
     shape: ShapeMemory | None = None
+    """How each marker lies among its neighbours, or None if they are not used to place missing markers."""
     learning: LearnerState | None = None
+    """What the learner has learnt so far, or None if the tracker has no learner."""
 
 
 class Forecast(NamedTuple):
-    """One frame's forecast or, from `run` and `scan`, those of all frames stacked."""
+    """What a `ClothTracker` returns for one frame or, from `run` and `scan`, for all frames along a first axis."""
 
     positions: Float[Array | np.ndarray, "*frames markers 3"]
-    """Where the markers will be after the horizon."""
+    """Where the markers will be after the horizon, in metres."""
     covariance: Float[Array | np.ndarray, "*frames markers 3 3"] | None
-    """Of those positions, if uncertainty was asked for."""
+    """The covariance of each of those positions, in m², or None unless `uncertainty=True` was passed."""
     estimate: Float[Array | np.ndarray, "*frames markers 3"]
-    """Where the markers are at the frame's own time."""
+    """Where the markers are at the frame's own time, in metres."""
     report: Report
+    """How the tracking of each frame went."""
     times: Float[np.ndarray, " frames"] | None = None
-    """The moments forecast. Only `run` knows the clock."""
+    """Each frame's time plus the horizon, in seconds. Only `run` knows the clock, so otherwise it is None."""
 
     def __repr__(self) -> str:
         text = f"positions of shape {getattr(self.positions, 'shape', None)}"
@@ -72,17 +90,29 @@ class Forecast(NamedTuple):
         return f"Forecast({text})"
 
     def in_world(self, origin: Origin) -> "Forecast":
-        """For one that was made about that origin."""
+        """Return the forecast with a local origin added to its positions. A tracker's results already have it.
+
+        Args:
+            origin: The point about which the forecast was made, as three numbers in metres.
+        """
         return self._replace(positions=to_world(self.positions, origin), estimate=to_world(self.estimate, origin))
 
     def with_matches_among(self, columns: Int[np.ndarray, "frames points"]) -> "Forecast":
-        """For frames whose points were taken from these columns of a take."""
+        """Return the forecast with its report's `matches` counting the columns of a take.
+
+        Args:
+            columns: The column of the take from which each point of each frame was taken.
+        """
         matches = np.asarray(self.report.matches)
         matches = np.where(matches < 0, matches, np.take_along_axis(columns, matches, axis=1)).astype(matches.dtype)
         return self._replace(report=self.report._replace(matches=matches))
 
     def as_take(self, names: tuple[str, ...] = ()) -> Take:
-        """The forecasts of `run`, at the moments forecast."""
+        """Return the forecast positions as a take, at the moments that they are for. Only a result of `run` can.
+
+        Args:
+            names: The names of the markers. The default is `m00`, `m01` and so on.
+        """
         if self.times is None:
             raise InputError("only the forecast of a whole take, from run, has the times that a take needs")
         return Take(self.times, np.asarray(self.positions), names, "the forecast")

@@ -50,7 +50,12 @@ _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
 
 class ClothTracker(eqx.Module):
-    """A cloth, a filter and a horizon. Each node of the cloth carries one marker."""
+    """A tracker that follows a cloth by its markers, and forecasts where they will be.
+
+    Each node of the cloth carries one marker. The tracker holds only settings and never changes. Call `run` for a whole
+    take, or `init` and then `step` for one frame at a time. `fit` tunes a tracker to recordings, and
+    `unrehearsed_tracker` builds one that needs no fit.
+    """
 
     cloth: Cloth
     filter: GaussianFilter | LocalKalman
@@ -85,20 +90,32 @@ class ClothTracker(eqx.Module):
         gain_lifetime: float | None = None,
         learner: Learner | bool | Literal["auto"] | None = "auto",
     ) -> None:
-        """Unless given, the integrator is `ImplicitMidpoint` and the noise is a guess.
+        """Set up a tracker for a cloth.
 
         Args:
-            filter: unless given, the EKF up to 50 markers and `LocalKalman` above that.
-            learner: what corrects the forecast online. True takes the pretrained one, and False or None leaves the
-                filter's own forecast. Unless given, a tracker with a gate has one.
-            unknown_forces, gate: True takes the usual one, and False or None does without.
-            max_step: the longest step of integration, in seconds, between frames and in the forecast.
-            substeps: the least number of predictions for each frame.
-            moving_pins: False leaves the pins out of the state: they stay where the cloth has them.
-            explicit_jacobian: give the EKF the thesis's `I + dt J`, for comparison.
-            marker_names: `fit` sets these. A take with the same names in another order is then matched by name.
-            gain_lifetime: for how many seconds labelled frames may share one gain. Unless given, 0.035 above 40
-                markers and otherwise 0.
+            cloth: The model of the cloth, with one node for each of up to 2,500 markers.
+            filter: The Kalman filter. The default is `ExtendedKalman()` up to 50 markers, and `LocalKalman()` above
+                that. Above 400 markers only `LocalKalman` is allowed.
+            horizon: How far past each frame to forecast, in seconds. It is at most 500 times `max_step`.
+            noise: The noise of the motion and of the markers, as a `ClothNoise` or a `PlainNoise`. The default is
+                `ClothNoise.guess(cloth)`.
+            unknown_forces: The model of the forces that the cloth does not explain. True takes
+                `UnknownForces.guess(cloth)` up to 400 markers, and False or None does without.
+            gate: How readings far from the prediction are doubted. True takes `Gate()`, and False or None trusts every
+                reading.
+            integrator: The method that advances the cloth. The default is `ImplicitMidpoint()`.
+            max_step: The longest step of integration, between frames and in the forecast, in seconds.
+            substeps: The least number of predictions for each frame.
+            moving_pins: Whether the pins are tracked like other markers. If False, they are left out of the state and
+                stay where the cloth has them. `LocalKalman` always tracks them.
+            explicit_jacobian: Whether to give the EKF `I + dt J`, where J is the Jacobian of the state's rate of
+                change, in place of the derivative of the implicit step. It is meant for comparisons.
+            marker_names: The name of each node's marker, which `fit` sets. A take that has the same names in another
+                order is then matched by name.
+            gain_lifetime: How long labelled frames may share one Kalman gain to save time, in seconds. The default is
+                0.035 above 40 markers, and otherwise 0.
+            learner: What corrects the forecast as the tracker runs. True takes `Learner.pretrained()`, and False or
+                None leaves the filter's own forecast. `"auto"` means True if the tracker has a gate.
         """
         count = cloth.mesh.node_count
         require_count("the number of markers", count, MAX_MARKERS)
@@ -141,7 +158,18 @@ class ClothTracker(eqx.Module):
         horizon: float = DEFAULT_HORIZON,
         noise: Noise | None = None,
     ) -> "ClothTracker":
-        """The thesis's filter: backward Euler at 5 ms, fixed pins, no unknown forces and no gate."""
+        """Build a textbook Kalman filter on the mass-spring model, as a baseline for comparisons.
+
+        It takes backward Euler steps of at most 5 ms, and at least two for each frame. Its pins are not tracked, and it
+        has no unknown forces, no gate and no learner.
+
+        Args:
+            cloth: The model of the cloth, with one node for each marker.
+            filter: The Kalman filter. The default is `ExtendedKalman()` up to 50 markers, and `LocalKalman()` above
+                that.
+            horizon: How far past each frame to forecast, in seconds.
+            noise: The noise of the motion and of the markers. The default is `PlainNoise()`.
+        """
         options = {"unknown_forces": None, "gate": None, "max_step": 0.005, "substeps": 2, "moving_pins": False}
         return cls(
             cloth, filter, horizon, noise=noise or PlainNoise(), integrator=BackwardEuler(), gain_lifetime=0, **options
@@ -152,19 +180,38 @@ class ClothTracker(eqx.Module):
 
     @property
     def forecast_steps(self) -> int:
+        """The number of equal steps in which the cloth model is integrated over the horizon."""
         return max(math.ceil(self.horizon / self.max_step - 1e-6), 1)
 
     def reaching(self, horizon: float) -> "ClothTracker":
-        """This tracker, with enough steps in its forecast for a horizon that long."""
+        """Return a tracker whose forecast has enough steps for a horizon of some length.
+
+        That is this tracker if its steps suffice, and otherwise a copy with the longer horizon.
+
+        Args:
+            horizon: The longest horizon that will be asked for, in seconds.
+        """
         require_positive("the delay", horizon, or_zero=True)
         return self if horizon <= self.forecast_steps * self.max_step else replace(self, horizon=horizon)
 
     def at(self, origin: Any) -> "ClothTracker":
-        """This tracker, with its cloth and all around that carried to another origin."""
+        """Return this tracker with its cloth, obstacles and fans carried to another origin.
+
+        Use it to bring a tracker near markers that lie far from zero, before calling `step` or `scan`.
+
+        Args:
+            origin: The cloth's new `origin`, as three numbers in metres.
+        """
         origin = as_origin(origin)
         return self if origin == self.cloth.origin else replace(self, cloth=replace(self.cloth, origin=origin))
 
     def dynamics(self) -> ClothDynamics:
+        """Return the cloth and its noise as a `StateSpaceModel`, for `run_filter` and `smooth`.
+
+        Its state holds the positions, the velocities and any unknown accelerations of the tracked nodes, and its
+        measurement holds their positions. Each of these is a flattened array of shape `(3, nodes)`, so all the x
+        coordinates come first.
+        """
         nodes, parts = tracked_nodes(self.cloth, self.moving_pins), 2 if self.unknown_forces is None else 3
         noise = self.noise.matrices(self.cloth.mesh, nodes, parts)
         return ClothDynamics(
@@ -173,7 +220,7 @@ class ClothTracker(eqx.Module):
 
     @tuned_jit
     def init(self) -> TrackerState:
-        """The state before the first frame."""
+        """Return the state before the first frame."""
         return pipeline_of(self).init()
 
     def step(
@@ -185,9 +232,20 @@ class ClothTracker(eqx.Module):
         horizon: Scalar | None = None,
         uncertainty: bool = False,
     ) -> tuple[TrackerState, Forecast]:
-        """Absorb a frame and forecast. It is pure, and compiles on its first call alone.
+        """Take in one frame, and forecast. It is a pure function, which is compiled on its first call.
 
-        An `unlabelled` frame holds any number of points in any order. Another `horizon` is as in `forecast`.
+        Args:
+            state: The state from `init` or from the step before.
+            frame: A `Frame` or a `LiveFrame`. Unless it is unlabelled, it holds one position for each marker, in the
+                tracker's order.
+            unlabelled: Whether the frame holds any number of points in any order, which the tracker must match to its
+                markers.
+            horizon: How far past the frame to forecast, in seconds. The default is the tracker's own. Another takes the
+                same number of steps, and compiles nothing new.
+            uncertainty: Whether to compute the forecast's `covariance`.
+
+        Returns:
+            The new state and the forecast.
         """
         positions, dt, ahead = self._about_origin(frame, horizon)
         count = self.cloth.mesh.node_count
@@ -210,7 +268,18 @@ class ClothTracker(eqx.Module):
         horizon: Scalar | None = None,
         uncertainty: bool = False,
     ) -> tuple[TrackerState, Forecast]:
-        """`step` over frames that are stacked along a first axis."""
+        """Apply `step` to many frames in one compiled loop.
+
+        Args:
+            state: The state before the first of these frames.
+            frames: A `Frame` whose `positions` have shape `(frames, markers, 3)` and whose `dt` has shape `(frames,)`.
+            unlabelled: Whether each frame holds points in any order. Pad frames that have fewer points with NaN.
+            horizon: How far past each frame to forecast, in seconds. The default is the tracker's own.
+            uncertainty: Whether to compute the forecasts' `covariance`.
+
+        Returns:
+            The state after the last frame, and the forecasts of all frames along a first axis.
+        """
         positions, dt, ahead = self._about_origin(Frame(*frames), horizon)
         count = self.cloth.mesh.node_count
         if unlabelled and positions.ndim == 3:
@@ -224,7 +293,14 @@ class ClothTracker(eqx.Module):
         return _as_arrays(positions, frame.dt, self.horizon if horizon is None else horizon)
 
     def forecast(self, state: TrackerState, horizon: Scalar | None = None, *, uncertainty: bool = False) -> Forecast:
-        """Forecast from a state. Another horizon takes the same number of steps, and compiles nothing new."""
+        """Forecast from a state without taking in a frame.
+
+        Args:
+            state: A state from `step` or `scan`.
+            horizon: How far past the state's frame to forecast, in seconds. The default is the tracker's own. Another
+                takes the same number of steps and compiles nothing new, so use `reaching` for a much longer one.
+            uncertainty: Whether to compute the forecast's `covariance`.
+        """
         (ahead,) = _as_arrays(self.horizon if horizon is None else horizon)
         return _forecast_once(self, state, ahead, uncertainty).in_world(self.cloth.origin)
 
@@ -237,7 +313,18 @@ class ClothTracker(eqx.Module):
         uncertainty: bool = False,
         progress: Callable[[int], object] | None = None,
     ) -> Forecast:
-        """Track a whole take. `progress` is called with the number of frames done."""
+        """Track a whole take from a fresh state, and return the forecasts of all its frames.
+
+        Each forecast draws only on its own frame and earlier ones.
+
+        Args:
+            take: The recording. Labelled markers are first put in the tracker's order by `in_marker_order`.
+            unlabelled: Whether the take's columns mean nothing, so that each frame's points must be matched to the
+                markers.
+            horizon: How far past each frame to forecast, in seconds. The default is the tracker's own.
+            uncertainty: Whether to compute the forecasts' `covariance`.
+            progress: A function that is called now and then with the number of frames done.
+        """
         horizon = self.horizon if horizon is None else horizon
         options: dict[str, Any] = {"unlabelled": unlabelled, "horizon": horizon, "uncertainty": uncertainty}
         origin, local = local_origin(take.positions, self.cloth.origin), self.at(ZERO)
@@ -262,26 +349,53 @@ class ClothTracker(eqx.Module):
         return whole._replace(times=times).in_world(origin)
 
     def label(self, take: Take, report: Report | None = None) -> Take:
-        """An unlabelled take's own points, in this tracker's marker order, by the `report` of a run or by a new run."""
+        """Sort the points of an unlabelled take into this tracker's marker order.
+
+        Args:
+            take: The recording of unlabelled points.
+            report: The report of `run(take, unlabelled=True)`. If it is not given, the take is tracked anew.
+
+        Returns:
+            A take of the measured points themselves, with NaN where a marker was not found.
+        """
         return _picked(take, np.asarray((report or self.run(take, unlabelled=True).report).matches), self.marker_names)
 
     def having_learnt(self, state: TrackerState) -> "ClothTracker":
-        """This tracker, changed to start from what it has learnt up to that state."""
+        """Return a tracker whose learner starts from the regression weights that it has reached in a state.
+
+        A tracker without a learner is returned as it is.
+
+        Args:
+            state: A state from `step` or `scan`.
+        """
         if self.learner is None or state.learning is None:
             return self
         return replace(self, learner=replace(self.learner, weights=state.learning.weights))
 
     def label_tracklets(self, take: Take) -> Take:
-        """As `label`, for a take whose columns follow one marker for a while. Each such stretch gets one label."""
+        """Sort a capture system's raw export into this tracker's marker order.
+
+        It is like `label`, but each unbroken stretch of a column is taken to follow one marker, and gets the label that
+        it has most often had so far.
+
+        Args:
+            take: A recording whose columns each follow one marker for a while.
+        """
         follower = ClothTracker(self.cloth, LocalKalman(), learner=None)
         matches = by_majority(take, np.asarray(follower.run(take, unlabelled=True).report.matches), self.cloth)
         return _picked(take, matches, self.marker_names)
 
     def in_marker_order(self, take: Take) -> Take:
-        """The take with its markers as this tracker expects them.
+        """Return a labelled take with its markers in the order that this tracker expects.
 
-        They are matched by name if the names match, by the cloth's shape if the system gave no names, and otherwise
-        stay as they are. A marker that comes back under another name is found by the shape too.
+        They are matched by name if the names match, and by the cloth's shape if the capture system gave no names.
+        Otherwise they stay as they are. A marker that comes back under another name is found by the shape too.
+
+        Args:
+            take: The recording of this tracker's cloth.
+
+        Raises:
+            InputError: The take has another number of markers, and the tracker's cannot be picked out of them.
         """
         if needs_identifying(take, self.cloth, self.marker_names):
             return self.label_tracklets(take)

@@ -1,4 +1,4 @@
-"""Give points to markers at the least total cost, as (5.11) of the thesis does, but leaving some of each over."""
+"""Give points to markers one to one at the least total cost, while some of each may be left over."""
 
 import jax
 import jax.numpy as jnp
