@@ -29,8 +29,12 @@ _MAX_TURNS = 8
 
 
 class FitProgress(NamedTuple):
+    """How far a fit has come. `fit` passes one to its `progress` function after each step."""
+
     step: int
+    """The number of steps that are done."""
     steps: int
+    """The number of steps that the fit will take in all."""
     error: float
     """A running mean of the forecast error on the training frames, in metres."""
 

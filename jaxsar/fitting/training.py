@@ -31,10 +31,14 @@ _SHARE_BESIDE_A_LEARNER = 0.12
 
 
 class Fit(NamedTuple):
+    """The result of `fit`. Printing it shows the scores as a table."""
+
     model: ClothTracker
+    """The fitted tracker."""
     held_back: dict[str, Score]
-    """The errors of the free markers on frames that the fit never saw: of the tracker, then of the baselines."""
+    """The free markers' errors on the held-back frames, if any, under `"tracker"` and the name of each baseline."""
     training_errors: Float[np.ndarray, " steps"]
+    """The forecast error on the training frames at each step, in metres."""
 
     def __repr__(self) -> str:
         scores = "".join(f"\n  {name:<24}{1e3 * score.rms:>8.2f} mm" for name, score in self.held_back.items())
@@ -52,16 +56,23 @@ def fit(
     start_from_takes: bool | None = None,
     progress: Callable[[FitProgress], object] | None = None,
 ) -> Fit:
-    """Fit the cloth model, its noise and the learner by gradient descent on the error of the forecast.
+    """Fit a tracker's cloth model, noise and learner to recordings, by gradient descent on the forecast's error.
 
-    The local filter has no cloth model, so there the learner alone is fitted.
+    With `LocalKalman`, which uses no cloth model, the learner alone is fitted. The fitted values are those that
+    forecast best by the tracker's horizon. They are not measurements of the fabric, for which there is
+    `identify_fabric`.
 
     Args:
-        takes: they may start in motion and have gaps. The first one names the markers.
-        steps: of the optimiser. Unless given, it suits the length of the takes and the size of the cloth.
-        held_back: the share at the end of each take that is kept for scoring.
-        start_from_takes: read the starting springs, drag and noise off the takes, not the tracker. Unless given,
-            this is done if the tracker has no marker names, which is to say that it was never fitted.
+        tracker: The tracker to start from.
+        takes: One or more labelled recordings of the cloth. They may start in motion and have gaps. The first one names
+            the markers.
+        steps: The number of the optimiser's steps. The default suits the length of the takes and the size of the cloth.
+            With 0, the starting values are only set and scored.
+        learning_rate: The size of Adam's steps for the cloth model and its noise. It does not affect the learner.
+        held_back: The fraction at the end of each take that is kept for scoring, from 0 to below 1.
+        start_from_takes: Whether to estimate the starting springs, drag and noise from the takes, in place of the
+            tracker's own. By default this is done if the tracker has no marker names, as before its first fit.
+        progress: A function that is called with a `FitProgress` after each step.
     """
     takes = [takes] if isinstance(takes, Take) else list(takes)
     _check_options(takes, steps, learning_rate, held_back)
