@@ -26,18 +26,26 @@ from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How the markers lie. Numbers count the markers of `takes`."""
+    """How the markers lie on a cloth, as `find_layout` works it out.
+
+    All indices count the markers of `takes`. Markers in a grid have `nodes`, and scattered markers have `flat` and
+    `triangles` instead.
+    """
 
     takes: list[Take]
-    """Labelled, in one marker order, and without faulty readings and points that are not on the cloth."""
+    """The takes, labelled and in one marker order, without faulty readings and points that are not on the cloth."""
     nodes: Nodes | None
-    """The marker at each place of the grid, from the top left. Scattered markers have the last two fields instead."""
+    """The marker at each place of the grid, from the top left, of shape `(rows, columns)`."""
     pinned: list[int]
+    """The indices of the markers at which the cloth is held."""
     up: Up
+    """The axis that points upwards, `"y"` or `"z"`."""
     was_unlabelled: bool = False
+    """Whether the first take was treated as unlabelled points, which were then numbered from the top left."""
     flat: Flat | None = None
-    """Where each marker lies on the flat cloth, in metres to the right and down."""
+    """Where each marker lies on the flat cloth, in metres to the right and down, of shape `(markers, 2)`."""
     triangles: Int[np.ndarray, "triangles 3"] | None = None
+    """The three markers of each triangle of the mesh."""
 
     def __repr__(self) -> str:
         return f"{self._pattern}; pinned: {','.join(map(str, self.pinned)) or 'none'}; up: {self.up}"
@@ -50,10 +58,15 @@ class Layout:
 
     @property
     def runs_row_by_row(self) -> bool:
+        """Whether the markers form a grid and are numbered row by row from its top left."""
         return self.nodes is not None and runs_row_by_row(self.nodes)
 
     def cloth(self, **options: Any) -> Cloth:
-        """At rest in the first take's first pose. Options are those of `Cloth.from_mesh`."""
+        """Build a cloth with this layout, at rest where the markers are first seen in the first take.
+
+        Args:
+            **options: The keyword arguments of `Cloth.from_mesh`. `pinned` and `up` default to the layout's own.
+        """
         positions, options = self.takes[0].rest_positions(), {"pinned": self.pinned, "up": self.up, **options}
         with naming(f"{self.takes[0].source} as {self._pattern}"):
             if self.nodes is None:
@@ -71,10 +84,24 @@ def find_layout(
     flat: Any = None,
     triangles: Any = None,
 ) -> Layout:
-    """Work out whatever is not given from the first take, which may start in motion.
+    """Work out from recordings how the markers lie on a cloth, where it is held, and which way is up.
 
-    Labelled markers keep their order. Unlabelled points are followed through the takes and numbered from the top left.
-    With `flat` or `triangles`, which are as in `Layout`, the markers count as scattered and none is left out.
+    Whatever is not given is worked out from the first take, which may start in motion. Labelled markers keep their
+    order. Unlabelled points are followed through the takes, and are numbered from the top left. If `flat` or
+    `triangles` is given, the markers count as scattered, and no labelled marker is left out.
+
+    Args:
+        takes: One or more recordings of the same cloth.
+        grid: The numbers of rows and columns of markers. A rope has one column.
+        pinned: The indices of the markers at which the cloth is held, counted as in the result's `takes`.
+        up: The axis that points upwards, `"y"` or `"z"`.
+        unlabelled: Whether the takes' columns mean nothing. By default this is judged from the points.
+        flat: Where each marker lies on the flat cloth, in metres to the right and down, of shape `(markers, 2)`. It
+            cannot be combined with `grid`.
+        triangles: The three markers of each triangle, of shape `(triangles, 3)`. It cannot be combined with `grid`.
+
+    Raises:
+        InputError: The markers do not seem to lie on a cloth or a rope.
     """
     takes = [takes] if isinstance(takes, Take) else list(takes)
     if not takes:

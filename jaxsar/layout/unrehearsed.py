@@ -15,9 +15,15 @@ from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
 
 
 def unrehearsed_tracker(take: Take, horizon: float = DEFAULT_HORIZON, *, unlabelled: bool = False) -> ClothTracker:
-    """It uses only where each marker is first seen, so one frame will do. All else it learns as it runs.
+    """Build a tracker that needs no fit, from `LocalKalman` and the pretrained learner.
 
-    The markers of an `unlabelled` take are the points that last through its first frames.
+    It uses only where each marker is first seen, so a take of one frame will do. It learns all else as it runs.
+
+    Args:
+        take: A recording that shows the markers.
+        horizon: How far past each frame to forecast, in seconds.
+        unlabelled: Whether the take's columns mean nothing. The markers are then the points that last through its first
+            frames.
     """
     seen = take.seen()
     if unlabelled:
