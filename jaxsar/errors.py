@@ -5,7 +5,11 @@ from collections.abc import Iterator
 
 
 class InputError(ValueError):
-    """A file, a flag or an argument cannot be used. The message names the cause and the remedy."""
+    """The error that jaxsar raises when a file, a flag or an argument cannot be used.
+
+    Its message names the cause and the remedy. A numerical failure in a simulation or a tracker raises no error, and is
+    reported in `Step.ok`, `Trajectory.ok` or `Report.status`.
+    """
 
 
 @contextlib.contextmanager
