@@ -38,52 +38,70 @@ _START_ROUNDS, _START_SPEED = 12, 0.5
 
 
 class ImagePoints(NamedTuple):
-    """What the cameras saw at one moment."""
+    """The pixels at which the cameras saw a sheet's points at one moment."""
 
     pixels: Float[Array | np.ndarray, "cameras points 2"]
-    """NaN where a camera did not see the point, or took no picture at this moment."""
+    """The x and y of each point in each camera, in pixels. NaN marks a point that the camera did not see."""
     weights: Float[Array | np.ndarray, "points nodes"] | None = None
-    """From `Sheet.weights`. Without them, the points are the nodes."""
+    """Each point as a weighted sum of the nodes, from `Sheet.weights`. With None, the points are the nodes."""
 
 
 class ShapeBelief(NamedTuple):
+    """What a `ShapeFilter` knows of a sheet: the positions and velocities of its nodes, and their covariances.
+
+    The coordinate comes first in these arrays, so `positions.T` has a row for each node. A covariance lists the x of
+    all nodes, then their y, and then their z.
+    """
+
     positions: Points
+    """The positions of the nodes in the cameras' world, in metres, with the shape `(3, nodes)`."""
     velocities: Points
+    """The velocities of the nodes in m/s, with the shape `(3, nodes)`."""
     of_positions: Block
+    """The covariance of the positions in m², with the shape `(3 * nodes, 3 * nodes)`."""
     of_both: Block
-    """The covariance of the velocities, in its rows, with the positions."""
+    """The covariance of the velocities (its rows) with the positions (its columns), in m²/s, of the same shape."""
     of_velocities: Block
+    """The covariance of the velocities in m²/s², of the same shape."""
     level: Float[Array, ""]
-    """A factor on the process noise, which rises while the motion surprises the filter."""
+    """A factor from 1 to 100 on the process noise, which rises while the motion surprises the filter."""
     stretch: Float[Array, "3"]
-    """How much longer than on the sheet the links have proved to be, as shares: across, down and diagonally."""
+    """The shares by which the links have proved longer than the sheet says: across, down and diagonally."""
     blind_for: Float[Array, " cameras"]
-    """The seconds since each camera last saw a fair part of the points."""
+    """The seconds since each camera last saw more than 30 % of the points."""
 
 
 class ShapeFit(NamedTuple):
     """How well an updated belief agrees with the pixels and with the sheet."""
 
     misses: Float[Array, "cameras points"]
-    """In pixels, and NaN for what was not seen."""
+    """The distance in pixels from each measured point to the belief's, or NaN for a point that was not seen."""
     strains: Float[Array, " links"]
-    """How much longer than on the flat sheet each link is, as a share."""
+    """The share by which each link is longer than on the flat sheet."""
 
 
 class ShapeFilter(eqx.Module):
-    """Its methods are pure, and work under `jit`, `vmap` and `grad`."""
+    """An extended Kalman filter that finds a sheet's 3-D shape from the pixels of its points in one or more cameras.
+
+    The sides and diagonals of the sheet's cells, called links, keep their lengths. That gives even a single camera the
+    depth. Call `start` once, and then `predict` and `update` for each picture. The methods are pure, and work under
+    `jit`, `vmap` and `grad`.
+    """
 
     sheet: Sheet = eqx.field(static=True)
+    """The grid and the size of the cloth."""
     cameras: tuple[Camera, ...] = eqx.field(converter=tuple)
+    """From 1 to 16 calibrated cameras, all placed in the same world."""
     pixel_noise: Scalar = eqx.field(converter=as_floats, default=0.15)
+    """The standard deviation of a measured coordinate, in pixels."""
     strain: Float[Array, "3"] = eqx.field(converter=as_floats, default=(0.0012, 0.0025, 0.004))
-    """The deviations of a straight link's length, as shares: across, down and along a diagonal."""
+    """The standard deviations of a straight link's length, as shares of it: across, down and along a diagonal."""
     bend: Scalar = eqx.field(converter=as_floats, default=0.12)
-    """The deviation of the turn from one link to the next, in radians."""
+    """The standard deviation of the turn from one link to the next, in radians."""
     agility: Scalar = eqx.field(converter=as_floats, default=0.3)
-    """How far a second's random pushes change the velocity, in diagonals of the sheet a second."""
+    """How much random pushes change the velocity within a second, in diagonals of the sheet a second."""
     rounds: int = eqx.field(static=True, default=1)
-    """How often an update linearises. More suit large moves between frames."""
+    """How many times an update linearises the measurements. More rounds suit large moves between pictures."""
 
     def __check_init__(self) -> None:
         require_count("the number of cameras", len(self.cameras), MAX_CAMERAS)
@@ -94,7 +112,15 @@ class ShapeFilter(eqx.Module):
     @tuned_jit
     @full_precision
     def start(self, guess: Float[Array | np.ndarray, "nodes 3"], seen: ImagePoints) -> tuple[ShapeBelief, ShapeFit]:
-        """The shape that explains one moment's pixels, searched for from a guess."""
+        """Find the shape that explains one moment's pixels, and begin a belief there, at rest.
+
+        Args:
+            guess: The positions of the nodes from which the search starts, in metres.
+            seen: The pixels of that moment.
+
+        Returns:
+            The first belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
+        """
         positions, pushes = as_floats(guess).T, self._pushes()
         stretch = jnp.zeros(3, positions.dtype)
 
@@ -119,6 +145,12 @@ class ShapeFilter(eqx.Module):
 
     @tuned_jit
     def predict(self, belief: ShapeBelief, dt: Scalar) -> ShapeBelief:
+        """Carry a belief forward in time.
+
+        Args:
+            belief: The belief from `start` or from the last `update`.
+            dt: The time to advance by, in seconds.
+        """
         noise = belief.level * self.agility**2 * dt * self._pushes()
         kept, both, speeds = jnp.exp(-dt / _VELOCITY_MEMORY), belief.of_both, belief.of_velocities
         return belief._replace(
@@ -134,7 +166,14 @@ class ShapeFilter(eqx.Module):
     def expected(
         self, belief: ShapeBelief
     ) -> tuple[Float[Array, "cameras nodes 2"], Float[Array, "cameras nodes 2 nodes 2"]]:
-        """Where each camera should see the nodes, and the joint covariance of those pixels."""
+        """Work out where each camera should see the nodes.
+
+        Args:
+            belief: The belief, usually from `predict`.
+
+        Returns:
+            The pixels of the nodes, and their joint covariance within each camera, in pixels squared.
+        """
         count = self.sheet.node_count
         pixels, slopes = self._projected(belief.positions)
         blocks = belief.of_positions.reshape(3, count, 3, count)
@@ -145,7 +184,16 @@ class ShapeFilter(eqx.Module):
     @tuned_jit
     @full_precision
     def update(self, belief: ShapeBelief, seen: ImagePoints, dt: Scalar) -> tuple[ShapeBelief, ShapeFit]:
-        """`dt` is the time since the last update."""
+        """Correct a predicted belief by one moment's pixels.
+
+        Args:
+            belief: The belief that `predict` has carried to this moment.
+            seen: The pixels of this moment.
+            dt: The seconds since the last update.
+
+        Returns:
+            The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
+        """
         prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
         blind_for = jnp.where(jnp.isfinite(seen.pixels).mean(axis=(1, 2)) > _FAIR_PART, 0, belief.blind_for + dt)
         precision, stereo = invert(prior), (blind_for < _STEREO_SECONDS).sum() > 1

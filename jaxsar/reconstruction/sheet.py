@@ -21,10 +21,10 @@ Nodes = Float[np.ndarray, "nodes 3"]
 
 @dataclass(frozen=True)
 class Sheet:
-    """An even grid of nodes, numbered row by row from the top left."""
+    """A rectangular cloth as cameras follow it: an even grid of nodes, numbered row by row from the top left."""
 
     grid: tuple[int, int]
-    """Rows and columns."""
+    """The numbers of rows and of columns. Each is at least 3, and their product is at most 600."""
     size: tuple[float, float]
     """The width and the height between the outer nodes, in metres."""
 
@@ -42,7 +42,11 @@ class Sheet:
 
     @classmethod
     def of(cls, cloth: Cloth) -> Self:
-        """The grid and the size of a model's cloth."""
+        """Make the sheet that has the grid and the size of a model's cloth.
+
+        Args:
+            cloth: A cloth whose nodes run row by row in a grid.
+        """
         nodes = cloth.mesh.grid_nodes
         if nodes is None or (nodes.ravel() != np.arange(nodes.size)).any():
             raise InputError("cameras need a model whose markers run row by row in a grid; fit one to a video")
@@ -50,29 +54,36 @@ class Sheet:
 
     @property
     def node_count(self) -> int:
+        """The number of nodes."""
         return self.grid[0] * self.grid[1]
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The name of each node, from its row and its column: `r0c0`, `r0c1` and so on."""
         return tuple(f"r{row}c{column}" for row, column in np.ndindex(self.grid))
 
     @property
     def spacing(self) -> float:
-        """Between the nearest nodes."""
+        """The distance between the nearest two nodes, in metres."""
         return min(self.size[0] / (self.grid[1] - 1), self.size[1] / (self.grid[0] - 1))
 
     @functools.cached_property
     def flat(self) -> Nodes:
-        """Metres to the right and down, on the plane z = 0."""
+        """The nodes of the flat sheet in metres, with the shape `(nodes, 3)`. x runs right, y runs down, and z is 0."""
         row, column = np.indices(self.grid).reshape(2, -1)
         return np.c_[self.size[0] * column / column.max(), self.size[1] * row / row.max(), 0 * row]
 
     @functools.cached_property
     def links(self) -> "Links":
+        """The sides and the diagonals of the grid's cells, whose lengths the cloth keeps."""
         return Links.of(self)
 
     def weights(self, uv: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "points nodes"]:
-        """Those of the cubic spline through the nodes. UV runs from (0, 0) at the top left to (1, 1)."""
+        """Express points on the sheet as weighted sums of its nodes, by the cubic spline through the nodes.
+
+        Args:
+            uv: Each point's place across and down the sheet, from (0, 0) at the top left to (1, 1) at the bottom right.
+        """
         down, across = (
             make_interp_spline(np.linspace(0, 1, count), np.eye(count), min(count - 1, 3))(at)
             for count, at in zip(self.grid, uv.T[::-1], strict=True)
@@ -80,7 +91,13 @@ class Sheet:
         return (down[:, :, None] * across[:, None]).reshape(len(uv), self.node_count)
 
     def cloth(self, near: Nodes, upwards: Any) -> Cloth:
-        """Flat, as close as it can lie to those positions that are not NaN, and held by its top row."""
+        """Build a flat `Cloth` of this grid that is pinned along its top row, with gravity and air drag.
+
+        Args:
+            near: Positions of the nodes in metres, with the shape `(nodes, 3)`. The cloth is turned and moved to lie as
+                close to them as it can. Rows with NaN are ignored.
+            upwards: The unit vector that points up, with the shape `(3,)`.
+        """
         known = np.isfinite(near).all(axis=1)
         centred, middle = self.flat - self.flat[known].mean(axis=0), near[known].mean(axis=0)
         rest = middle + Rotation.align_vectors(near[known] - middle, centred[known])[0].apply(centred)
