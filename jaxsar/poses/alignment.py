@@ -18,18 +18,39 @@ _LEVER, _TYPICAL_MISS = 0.2, 0.005
 
 
 class PoseComparison(NamedTuple):
-    """The truth at `time + offset` is `world_from_camera @ estimate @ object_from_markers`."""
+    """How tracked poses line up with a ground truth, and the errors that remain.
+
+    The truth at `time + offset` is matched by `world_from_camera @ estimate @ object_from_markers`.
+    """
 
     offset: float
+    """The seconds by which the truth's clock is ahead of the estimate's."""
     world_from_camera: Float[np.ndarray, "7"]
+    """The pose that takes the camera's axes to the truth's world, as `tx ty tz qx qy qz qw`."""
     object_from_markers: Float[np.ndarray, "7"]
+    """The pose that takes the axes of the body that the truth follows to the object's axes, in the same form."""
     times: Float[np.ndarray, " frames"]
+    """The times of the poses that were compared, in seconds on the estimate's clock."""
     errors: Float[np.ndarray, "frames 6"]
-    """Metres along the camera's axes, then radians about them."""
+    """The estimate less the truth: metres along the camera's three axes, and then radians about them."""
 
 
 def compare_poses(estimate: PosePath, truth: PosePath, offset: float | None = None) -> PoseComparison:
-    """The time offset is found unless given. Poses where the truth has a gap are left out."""
+    """Align tracked poses with a ground truth that has its own clock and axes, and measure their errors.
+
+    Poses at which the truth has a gap are left out. At least 20 must remain.
+
+    Args:
+        estimate: The tracked poses, which take the object's axes to the camera's.
+        truth: The true poses of the same motion, such as those from a motion-capture system.
+        offset: The seconds by which the truth's clock is ahead of the estimate's. Unless given, it is found from the
+            motion.
+
+    Returns:
+        The time `offset`, the fitted poses `world_from_camera` and `object_from_markers`, and the `times` and `errors`
+            of the compared poses. Each row of `errors` holds metres along the camera's three axes, and then radians
+            about them.
+    """
     if min(len(estimate.times), len(truth.times)) < MIN_POSES:
         raise InputError(f"a comparison needs {MIN_POSES} poses or more in each path")
     rough = _offset_by_speed(estimate, truth) if offset is None else offset

@@ -21,12 +21,19 @@ STATES = 18
 
 
 class PoseMotion(eqx.Module):
-    """The ways in which an object may move. The tracker runs a filter for each, and weighs them by how well they do."""
+    """The ways in which a rigid object may move, which are called modes.
+
+    A `PoseTracker` runs a filter for each mode, and weighs the filters by how well they predict the pixels.
+    """
 
     walks: Float[Array, "modes 3 6"] = eqx.field(converter=as_floats)
-    """How far the pose, its velocity and its acceleration wander in the square root of a second, on each axis."""
+    """The standard deviations by which the pose, its velocity and its acceleration wander within one second.
+
+    The second axis lists those three. The last axis lists the shifts along the camera's x, y and z, in m, m/s or m/s²,
+    and then the turns about them, in rad, rad/s or rad/s².
+    """
     switch_rate: Scalar = eqx.field(converter=as_floats, default=0.005)
-    """Changes of mode a second."""
+    """The expected number of changes of mode in a second."""
 
     def __check_init__(self) -> None:
         require_shape("the motion's walks", self.walks, len(self.walks), 3, 6)
@@ -35,16 +42,27 @@ class PoseMotion(eqx.Module):
 
     @classmethod
     def constant_velocity(cls, linear: float = 0.5, angular: float = 1.5) -> Self:
-        """In m/s and rad/s for each square root of a second. The defaults suit a hand."""
+        """Make a single mode in which the velocity wanders at random. The defaults suit an object in a hand.
+
+        Args:
+            linear: The standard deviation by which the velocity wanders within one second, in m/s.
+            angular: The same for the angular velocity, in rad/s.
+        """
         return cls([_mode((0, linear, 0), (0, angular, 0))])
 
     @classmethod
     def constant_acceleration(cls, linear: float = 5.0, angular: float = 20.0) -> Self:
+        """Make a single mode in which the acceleration wanders at random.
+
+        Args:
+            linear: The standard deviation by which the acceleration wanders within one second, in m/s².
+            angular: The same for the angular acceleration, in rad/s².
+        """
         return cls([_mode((0, 0, linear), (0, 0, angular))])
 
     @classmethod
     def mixed(cls) -> Self:
-        """From steady to wild, of constant velocity and of constant acceleration."""
+        """Make the eight default modes: two steady, two for a hand, three for jerks about an axis, and one wild."""
         steady = [_mode((0, 0.001, 0), (0, 0.002, 0)), _mode((0, 0, 0.002), (0, 0, 0.005))]
         # A camera measures depth worst, so that is where too little noise would do harm.
         hand = _mode((0, 0.02, 0.5), (0.02, 0.8, 0)) * [1, 1, 3, 1, 1, 1]

@@ -11,10 +11,12 @@ from jaxsar.errors import InputError
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosePath:
-    """Each pose is `tx ty tz qx qy qz qw`, as in the TUM format. Times are float64, so Unix times keep their digits."""
+    """The positions and orientations of one rigid object over time."""
 
     times: Float[np.ndarray, " frames"]
+    """The rising times of the poses, in seconds. They are float64, so that Unix times keep their digits."""
     poses: Float[np.ndarray, "frames 7"]
+    """Each pose as `tx ty tz qx qy qz qw`, as in the TUM format: a position in metres, then a unit quaternion."""
 
     def __post_init__(self) -> None:
         times, poses = np.asarray(self.times, float), np.asarray(self.poses, float)
@@ -30,14 +32,23 @@ class PosePath:
 
     @property
     def positions(self) -> Float[np.ndarray, "frames 3"]:
+        """The position of each pose, in metres."""
         return self.poses[:, :3]
 
     @property
     def rotations(self) -> Rotation:
+        """The orientations of all poses, as one SciPy `Rotation`."""
         return Rotation.from_quat(self.poses[:, 3:])
 
     def at(self, times: Float[np.ndarray, " count"]) -> tuple[Float[np.ndarray, "count 3"], Rotation]:
-        """Interpolated, and held beyond the ends."""
+        """Interpolate the path, which needs two poses or more. Beyond its ends, the first or the last pose is held.
+
+        Args:
+            times: The moments that are wanted, in seconds.
+
+        Returns:
+            The positions in metres, and the orientations.
+        """
         before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         share = np.clip((times - self.times[before]) / np.diff(self.times)[before], 0, 1)[:, None]
         first, second = self.poses[before], self.poses[before + 1]

@@ -30,24 +30,30 @@ _DISTINCT_ANGLE = 0.2
 
 
 class PoseEstimate(NamedTuple):
-    """Of one frame or, from `scan`, of all frames stacked. Poses take the object's axes to the lens's own."""
+    """What a pose tracker says of one frame or, from `scan`, of all frames stacked along a first axis.
+
+    The poses are `jaxlie.SE3` transforms in metres, which take the object's axes to the camera's own.
+    """
 
     pose: SE3
+    """The pose at the time of the frame."""
     forecast: SE3
-    """After the horizon."""
+    """The pose that is expected one `horizon` after the frame."""
     covariance: Float[Array, "*frames 6 6"]
-    """Of the position, then of the rotation."""
+    """The covariance of `pose`: first of its position in metres, and then of its rotation in radians."""
     status: Int[Array, "*frames"]
-    """A `Status`. While it is WAITING the poses mean nothing."""
+    """The value of a `Status`. While it is `WAITING`, the poses mean nothing."""
 
 
 class RigidTracker(eqx.Module):
     """What the pose trackers share. They are pure, so `jax.vmap` follows several objects at once."""
 
     camera: Camera
+    """The calibrated camera that sees the object."""
     points: Points = eqx.field(converter=as_floats)
-    """On the object's own axes, in metres."""
+    """Four or more points of the object on its own axes, in metres, with the shape `(points, 3)`."""
     horizon: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
+    """How far past each frame to forecast the pose, in seconds."""
 
     def __check_init__(self) -> None:
         require_shape("an object's points", self.points, len(self.points), 3)
@@ -60,25 +66,45 @@ class RigidTracker(eqx.Module):
 
     @abc.abstractmethod
     def init(self) -> Any:
-        """The state before the first frame."""
+        """Make the state before the first frame."""
 
     @abc.abstractmethod
     def advance(self, state: Any, pixels: Pixels, dt: Scalar) -> tuple[Any, PoseEstimate]:
-        """`step`, unchecked and not compiled."""
+        """Do the work of `step`, without checking the arguments or compiling."""
 
     @abc.abstractmethod
     def forecast(self, state: Any, horizon: Scalar) -> SE3:
-        """The pose that long after the last frame."""
+        """Extrapolate the pose to `horizon` seconds after the last frame."""
 
     @tuned_jit
     def step(self, state: Any, pixels: Any, dt: Any) -> tuple[Any, PoseEstimate]:
-        """Absorb the points' pixels, `dt` seconds after the frame before. NaN marks a point that was not seen."""
+        """Take in one frame, and estimate the object's pose.
+
+        Args:
+            state: The state from `init` or from the step before.
+            pixels: The x and y of the object's points in the picture, with the shape `(points, 2)`. NaN marks a point
+                that was not seen.
+            dt: The seconds since the frame before.
+
+        Returns:
+            The new state, and the estimate for this frame.
+        """
         require_shape("a frame's pixels", pixels := as_floats(pixels), len(self.points), 2)
         return self.advance(state, pixels, as_floats(dt))
 
     @tuned_jit
     def scan(self, state: Any, pixels: Any, dt: Any) -> tuple[Any, PoseEstimate]:
-        """`step` over frames that are stacked along a first axis. `dt` is one number or one for each."""
+        """Run `step` over many frames in one compiled loop.
+
+        Args:
+            state: The state before the first of these frames.
+            pixels: The x and y of the object's points in each picture, with the shape `(frames, points, 2)`. NaN marks
+                a point that was not seen.
+            dt: The seconds since the frame before, as one number or with the shape `(frames,)`.
+
+        Returns:
+            The state after the last frame, and the estimates of all frames stacked along a first axis.
+        """
         require_shape("the frames' pixels", pixels := as_floats(pixels), len(pixels), len(self.points), 2)
         frames = pixels, jnp.broadcast_to(as_floats(dt), len(pixels))
         return jax.lax.scan(lambda state, frame: self.advance(state, *frame), state, frames)
@@ -98,15 +124,22 @@ class PoseState(NamedTuple):
 
 
 class PoseTracker(RigidTracker):
-    """Interacting iterated Kalman filters, with the rotation on its manifold. It starts and restarts from PnP."""
+    """Follows the position and orientation of a rigid object from the pixels of its known points.
+
+    It runs an iterated Kalman filter for each mode of `motion`, and lets the filters interact. No orientation is
+    singular. It needs no first guess, since it starts from the pose that best explains a single frame (PnP). It
+    restarts in the same way after two rejected frames, or after 0.5 s without seeing the object. It is pure, so
+    `jax.vmap` follows several objects at once.
+    """
 
     motion: PoseMotion = eqx.field(default_factory=PoseMotion.mixed)
+    """The ways in which the object may move, which are `PoseMotion.mixed()` unless given."""
     pixel_noise: Scalar = eqx.field(converter=as_floats, default=0.05, kw_only=True)
-    """The least deviation of a pixel. Anything more is learnt from the reprojection errors."""
+    """The least standard deviation of a coordinate, in pixels. Any more is learnt from the reprojection errors."""
     gate: Scalar = eqx.field(converter=as_floats, default=5.0, kw_only=True)
-    """A frame is left out if, for every mode, its RMS innovation is over this many deviations."""
+    """A frame is rejected if its RMS innovation is over this many standard deviations for every mode."""
     readout: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
-    """Seconds that a rolling shutter takes from the top row to the bottom. A frame's time is the middle row's."""
+    """The seconds that a rolling shutter takes from the top row to the bottom. A frame's time is the middle row's."""
 
     def __check_init__(self) -> None:
         require_positive("the pixel noise", self.pixel_noise)
@@ -114,6 +147,7 @@ class PoseTracker(RigidTracker):
         require_positive("the readout", self.readout, or_zero=True)
 
     def init(self) -> PoseState:
+        """Make the state before the first frame, in which the tracker waits to see the object."""
         zero, count = jnp.zeros(()), len(self.motion.walks)
         beliefs = self._fresh(as_floats([0, 0, 1]))
         return PoseState(
@@ -121,10 +155,23 @@ class PoseTracker(RigidTracker):
         )
 
     def forecast(self, state: PoseState, horizon: Scalar) -> SE3:
+        """Extrapolate the pose by its velocity and its acceleration.
+
+        Args:
+            state: The state after the last frame.
+            horizon: How far past that frame to look, in seconds.
+        """
         return pose_of(merged(state.beliefs, state.weights).mean, state.reference, horizon)
 
     @full_precision
     def advance(self, state: PoseState, pixels: Pixels, dt: Scalar) -> tuple[PoseState, PoseEstimate]:
+        """Do the work of `step`, without checking the arguments or compiling.
+
+        Args:
+            state: The state after the frame before.
+            pixels: The pixels of the object's points, with the shape `(points, 2)`. NaN marks an unseen point.
+            dt: The seconds since the frame before.
+        """
         blind_for = state.blind_for + jnp.where(dt >= 0, dt, jnp.inf)
         stale = ~(blind_for <= MAX_BLIND_SECONDS)
         beliefs, weights, reference = self._predicted(state, jnp.where(stale, 0, dt))
