@@ -21,42 +21,68 @@ _CANDIDATE_ENDS, _EXTENSIONS = 48, 8
 
 @dataclass(frozen=True, eq=False)
 class Fall:
+    """What `estimate_fall` found out about a flight. Lengths are in the unit of the heights that it was given."""
+
     height: FilterRun
+    """A Kalman filter's run along the heights of the flight. Its state is position, velocity and acceleration."""
     across: FilterRun | None
+    """The same for the horizontal positions, if they were given."""
     fit: SeriesFit
-    """Of `law` to the whole flight."""
+    """The least-squares fit of `law` to the whole flight."""
     law: FlightLaw
+    """The law of motion that was chosen: a parabola, or a flight with air drag."""
     wandering: SeriesFit | None = None
-    """If the misses are more than noise: a fit with drag and an acceleration that wanders. It gives the gravity."""
+    """A fit with drag and a wandering acceleration, if the misses are more than noise. It then gives `gravity`."""
 
     def __repr__(self) -> str:
         return "Fall(gravity {:.4g} +/- {:.2g})".format(*self.gravity)
 
     @property
     def gravity(self) -> Estimate:
+        """The downward acceleration of gravity, in m/s² if the heights are in metres."""
         return (self.wandering or self.fit).estimate(self.law.gravity)
 
     @property
     def terminal_speed(self) -> Estimate | None:
-        """None if no drag can be told."""
+        """The speed at which drag balances gravity, in m/s if the heights are in metres, or None if no drag shows."""
         fit, has_drag = self.wandering or self.fit, self.wandering or self.law.has_drag
         drag = fit.estimate(lambda at: at[-1])
         return fit.estimate(self.law.terminal_speed) if has_drag and drag.value > 2 * drag.doubt else None
 
     def final_state(self) -> list[Estimate]:
-        """The last height and its velocity, and then the same across."""
+        """Give the height and its velocity at the end of the flight, and then the same across if that was measured."""
         return self.fit.estimates(lambda at: self.law.states(at, self.height.times[-1:]).ravel())
 
     def landing(self, floor: float) -> tuple[Estimate, Estimate | None]:
-        """When it comes down to that height, and where. NaN if it never does."""
+        """Forecast when and where the object comes down to a given height.
+
+        Args:
+            floor: That height, in the unit of the measured heights.
+
+        Returns:
+            The time in seconds, and the horizontal position or None if none was measured. The values are NaN if the
+                object never comes down to that height.
+        """
         when, *_, where = self.fit.estimates(lambda at: self.law.landing(at, floor))
         return when, None if self.across is None else where
 
 
 def estimate_fall(times: Any, heights: Any, across: Any = None, *, find_flight: bool = True) -> Fall:
-    """By least squares on the whole flight, with air drag where that shows. A Kalman filter follows each axis too.
+    """Measure gravity from the path of a falling or thrown object.
 
-    With `find_flight`, what comes before a throw or after a bounce is left out. It warns if the rest is no free flight.
+    It fits the whole flight by least squares, with air drag where that shows, and also runs a Kalman filter along each
+    axis. It warns if the motion is not a free flight.
+
+    Args:
+        times: The rising times of the samples in seconds, with the shape `(frames,)`.
+        heights: The heights, counted upwards, with the shape `(frames,)`. They may be in metres or in any other unit,
+            which the results then share. NaN marks a gap, and at least 6 samples must remain.
+        across: The horizontal positions, with the same shape and unit, if they were measured.
+        find_flight: Whether to leave out what comes before the throw and after a bounce.
+
+    Returns:
+        The flight, with its `gravity`, `terminal_speed`, `final_state()` and `landing(floor)`. Each figure has a
+            `value`, and a `doubt` of one standard deviation.
     """
     times, heights = checked_series(times, heights)
     places = np.array([heights] if across is None else [heights, checked_series(times, across)[1]])

@@ -18,9 +18,12 @@ MIN_SAMPLES, MAX_SAMPLES = 6, 2_000_000
 
 
 class Estimate(NamedTuple):
+    """A measured quantity with its uncertainty."""
+
     value: float
+    """The best estimate of the quantity."""
     doubt: float
-    """One standard deviation."""
+    """One standard deviation of the value, in the same unit."""
 
 
 def propagated(function: Any, mean: np.ndarray, covariance: np.ndarray, steps: np.ndarray) -> Estimate:
@@ -31,20 +34,30 @@ def propagated(function: Any, mean: np.ndarray, covariance: np.ndarray, steps: n
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterRun:
-    """A filter's run along one axis."""
+    """A Kalman filter's estimates at each frame of one series of positions, in the units of that series."""
 
     times: Series
+    """The time of each frame, in seconds."""
     measured: Series
+    """The measured position in each frame, or NaN."""
     means: Float[np.ndarray, "frames state"]
+    """The estimated state after each frame, which begins with the position and the velocity."""
     covariances: Float[np.ndarray, "frames state state"]
+    """The covariance of each of those states."""
     gains: Float[np.ndarray, "frames state"]
+    """The Kalman gain in each frame, or NaN where nothing was measured."""
 
     @property
     def deviations(self) -> Float[np.ndarray, "frames state"]:
+        """The standard deviation of each entry of each state."""
         return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
 
     def final(self, function: Any) -> Estimate:
-        """Any function of the last state, with its uncertainty to first order."""
+        """Evaluate a function of the last state, with its uncertainty to first order.
+
+        Args:
+            function: A function that turns a state, with the shape `(state,)`, into one number.
+        """
         return propagated(function, self.means[-1], self.covariances[-1], 1e-3 * self.deviations[-1])
 
 

@@ -20,45 +20,64 @@ _MAX_PHASE_STEP, _SEARCHED_SAMPLES = 0.25, 5000
 
 @dataclass(frozen=True, eq=False)
 class Oscillation:
+    """What `estimate_oscillation` found out about a damped spring or pendulum."""
+
     history: FilterRun
+    """The filter's run. Its state is position, velocity, natural frequency, damping ratio and position of rest."""
     fit: SeriesFit
-    """Of `law` to the whole series, in the units of `unit_time` seconds and of half the widest swing."""
+    """The least-squares fit of `law` to the whole series, in units of `unit_time` and of half the widest swing."""
     law: SwingLaw
+    """The law of motion that was chosen: a harmonic swing, or the wide swing of a pendulum."""
     unit_time: float
+    """The seconds in one of the fit's units of time."""
 
     def __repr__(self) -> str:
         return f"Oscillation(period {self.period.value:.5g} s, damping ratio {self.damping_ratio.value:.3g})"
 
     @property
     def natural_frequency(self) -> Estimate:
-        """In rad/s, for small swings."""
+        """The angular frequency of small, undamped swings, in rad/s."""
         return self.fit.estimate(lambda at: at[2] / self.unit_time)
 
     @property
     def damping_ratio(self) -> Estimate:
+        """The damping as a share of critical damping."""
         return self.fit.estimate(lambda at: at[3])
 
     @property
     def period(self) -> Estimate:
-        """The mean over the series."""
+        """The mean duration of one whole swing over the series, in seconds."""
         span = np.ptp(self.history.times, keepdims=True)
         return self.fit.estimate(lambda at: 2 * np.pi * span[0] / self.law.phases(at, span / self.unit_time)[0])
 
     @property
     def decay_rate(self) -> Estimate:
+        """The rate of the swing's exponential decay in 1/s, which is the damping ratio times the natural frequency."""
         return self.fit.estimate(lambda at: at[2] * at[3] / self.unit_time)
 
     @property
     def widest_angle(self) -> Estimate | None:
-        """In radians, if it swings as a pendulum does and wide enough to tell."""
+        """A pendulum's widest angle in radians, or None unless the motion is a pendulum's and wide enough to tell."""
         return None if self.law.shows == "harmonic" else self.fit.estimate(lambda at: 2 * np.arcsin(abs(at[5]) ** 0.5))
 
     def spring_constant(self, mass: float) -> Estimate:
+        """Work out the stiffness of the spring, in N/m.
+
+        Args:
+            mass: The mass that oscillates, in kg.
+        """
         require_positive("the mass", mass)
         return self.fit.estimate(lambda at: mass * (at[2] / self.unit_time) ** 2)
 
     def dies_down(self, share: float = 0.05) -> Estimate:
-        """When the swing is that share of the widest. Infinite if no damping can be told."""
+        """Forecast the time, in seconds on the series' clock, at which the swing has shrunk to a share of the widest.
+
+        Args:
+            share: That share, between 0 and 1.
+
+        Returns:
+            That time, which is infinite if no damping shows.
+        """
         if self.decay_rate.value < 2 * self.decay_rate.doubt + 1e-12:
             return Estimate(np.inf, np.nan)
 
@@ -71,9 +90,20 @@ class Oscillation:
 
 
 def estimate_oscillation(times: Any, positions: Any) -> Oscillation:
-    """By an EKF with the parameters in its state, and then by least squares on the whole series.
+    """Measure the frequency and the damping of a spring or a pendulum from its positions.
 
-    It warns if the motion is not that of a damped spring or pendulum.
+    An extended Kalman filter with the parameters in its state gives first values, and least squares on the whole series
+    refines them. It warns if the motion is not that of a damped spring or pendulum.
+
+    Args:
+        times: The rising times of the samples in seconds, with the shape `(frames,)`. They must span at least one whole
+            swing.
+        positions: The positions or angles along the swing in any unit, with the shape `(frames,)`. NaN marks a gap.
+
+    Returns:
+        The oscillation, with its `period`, `natural_frequency`, `damping_ratio`, `decay_rate`, `widest_angle`,
+            `spring_constant(mass)` and `dies_down()`. Each figure has a `value`, and a `doubt` of one standard
+            deviation.
     """
     times, positions = checked_series(times, positions)
     seen = np.isfinite(positions)
