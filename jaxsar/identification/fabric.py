@@ -26,32 +26,59 @@ _LEAST_FRICTION, STEPS = 0.05, 8
 
 
 class Estimate(NamedTuple):
+    """A fitted parameter, with the range in which it probably lies."""
+
     value: float
+    """The value that fits best."""
     low: float
-    """With `high`, two standard deviations to either side."""
+    """The value two standard deviations below that."""
     high: float
+    """The value two standard deviations above it."""
     determined: bool
     """False if the takes did not halve the prior's range, or if the search stopped at the end of that range."""
 
 
 @dataclass(frozen=True, eq=False)
 class FabricFit:
+    """The physical parameters that `identify_fabric` found, and how well they reproduce the takes."""
+
     cloth: Cloth
     """The fine mesh, with the material, the air and the obstacles that were found."""
     estimates: dict[str, Estimate]
+    """The fitted parameters by name, each with its `value`, a range from `low` to `high`, and `determined`.
+
+    The range is two standard deviations to either side, and `determined` is False if the takes say little about the
+    value. The names are "stretch" and "shear" (N/m), "bending" (N m), "damping" (s), "air friction" (N s/m³), "added
+    mass" (kg/m²), and either "density" (kg/m²) or the coefficient "drag". Obstacle N adds "obstacle N friction" and
+    "obstacle N margin" (m). A parameter other than a margin is left out if it starts at zero.
+    """
     rms: tuple[float, float]
-    """The metres between the free markers and their simulated places, before and after."""
+    """The RMS distance in metres between the free markers and their simulated places, before and after the fit."""
     rigid_rms: float
-    """The same if the first pose is simply carried along by the held markers. A good fit is far below it."""
+    """That distance if the held markers simply carry the first pose along. A good fit is far below it."""
     _mesh: FineMesh
     _start: Cloth
 
     def free_run(self, take: Take) -> Take:
-        """Simulate a take from its first pose, driven by the held markers alone. Its markers are in the fit's order."""
+        """Simulate a take with the fitted cloth, starting from its first pose and driven by its held markers alone.
+
+        Args:
+            take: A take of the same cloth, with its markers in the order that the fit used.
+
+        Returns:
+            The same take with the simulated positions in place of the measured ones.
+        """
         return replace(take, positions=self._mesh.run(self.cloth, _drive(self._mesh, take)))
 
     def rms_on(self, take: Take) -> tuple[float, float]:
-        """As `rms`, on another take."""
+        """Score the fit on another take.
+
+        Args:
+            take: A take of the same cloth, with its markers in the order that the fit used.
+
+        Returns:
+            The RMS error of the free markers in metres, with the starting parameters and with the fitted ones.
+        """
         drive = _drive(self._mesh, take)
         misses = [self._mesh.misses(self._mesh.run(cloth, drive), take) for cloth in (self._start, self.cloth)]
         return float(np.sqrt(np.mean(misses[0] ** 2))), float(np.sqrt(np.mean(misses[1] ** 2)))
@@ -69,11 +96,22 @@ def identify_fabric(
     steps: int = STEPS,
     progress: Callable[[int, float], object] | None = None,
 ) -> FabricFit:
-    """Fit a mesh of `(rows, columns)` nodes so that it follows the takes when the held markers alone drive it.
+    """Find a fabric's physical parameters, such as its stiffness in stretch and bending, from takes of its markers.
 
-    `markers` is a cloth with a node at each marker, as a `Layout` builds it. The search starts from `material`. Only
-    the air tells a heavy cloth from a light one, so it fits the density or, if that was `weighed`, the drag. The air
-    is still unless its `flows` are known.
+    It simulates a fine mesh that only the held markers drive, and changes the parameters until the mesh follows the
+    other markers.
+
+    Args:
+        markers: A cloth with a node at each marker and with the held markers as its pins, as `Layout.cloth` builds it.
+        takes: One or more takes of that cloth, with their markers in the order of its nodes.
+        mesh: The rows and the columns of the fine mesh's nodes, each from 3 to 65.
+        material: The fabric from which the search starts, which is `Textile()` unless given.
+        weighed: Whether the material's density was measured. Only the air tells a heavy cloth from a light one, so the
+            fit finds the drag coefficient if it was, and the density otherwise.
+        obstacles: The things that the cloth touches. Their friction and their margins are fitted too.
+        flows: The known movements of the air. Without any, the air is still.
+        steps: The number of Gauss-Newton steps. Each simulates the takes twice for each parameter, and four times more.
+        progress: A function that is called after each step with the step's number and the RMS error in metres.
     """
     require_count("steps", steps, 10_000)
     takes, fine = [takes] if isinstance(takes, Take) else list(takes), FineMesh.under(markers, mesh)

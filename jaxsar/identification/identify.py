@@ -21,20 +21,33 @@ THESIS_ALPHA = 0.001
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification:
+    """The cloth that `identify` found, and the course of the search."""
+
     cloth: Cloth
+    """The cloth with the stiffnesses, dampings and masses that matched the take best."""
     matching: ShootingProblem
+    """The problem that was solved. Its `rms(cost)` turns a cost into an RMS distance in metres."""
     changes: Changes
+    """The logarithms of the factors on the starting parameters: the shared factors, then one for each parameter."""
     costs: Float[np.ndarray, " steps+1"]
-    """At the start, and the lowest so far after each step."""
+    """The weighted sum of squared distances in m²: at the start, and then the lowest so far after each step."""
     seconds: Float[np.ndarray, " steps+1"]
-    """When each was reached. The first step includes compiling."""
+    """The seconds of computing after which each cost was reached. The first step includes compiling."""
 
     def __repr__(self) -> str:
         first, last = (1e3 * self.matching.rms(cost) for cost in self.costs[[0, -1]])
         return f"Identification(RMS from {first:.3g} to {last:.3g} mm in {len(self.costs) - 1} steps)"
 
     def rms_on(self, take: Take, start: ClothState | None = None) -> tuple[float, float]:
-        """The RMS distance from another take, in metres, of the starting cloth and of the identified one."""
+        """Score the result on another take of the same cloth.
+
+        Args:
+            take: That take, with a marker for each node and in the same order.
+            start: The cloth's state at the take's first frame. Unless given, it is read off the take.
+
+        Returns:
+            The RMS error of the free markers in metres, for the starting cloth and for the identified one.
+        """
         other = ShootingProblem.of(
             self.matching.cloth, take, self.matching.integrator, self.matching.substeps, 0.0, start
         )
@@ -52,13 +65,21 @@ def identify(
     alpha: float = THESIS_ALPHA,
     progress: Callable[[FitProgress], object] | None = None,
 ) -> Identification:
-    """Match a free simulation to the take. If the take is part of a finer simulation, this is model compression.
+    """Fit every spring's stiffness and damping, and every node's mass, so that a simulation follows a take.
+
+    The simulation runs freely from the first frame. The pins follow the take, unless the cloth has a `pin_motion` of
+    its own. If the take holds some of the nodes of a finer simulation, the result is a coarse model of that.
 
     Args:
-        search: `GradientDescent` unless given.
-        start: the state at the take's first frame. Unless given, it is read off the take.
-        integrator: `BackwardEuler`, as in the thesis, unless given.
-        alpha: a frame's weight is `exp(alpha t)`.
+        cloth: The cloth of springs from which the search starts.
+        take: The motion to match. It needs at least 10 frames, and a marker for each node in the same order.
+        search: A `GradientDescent`, `Annealing` or `GaussNewton`. It is `GradientDescent()` unless given.
+        start: The cloth's state at the take's first frame. Unless given, it is read off the take.
+        integrator: The integrator of the simulation, which is `BackwardEuler()` unless given.
+        substeps: The number of the integrator's steps in each frame.
+        alpha: How much more the later frames count, in 1/s. The squared distances at `t` seconds after the first frame
+            have the weight `exp(alpha t)`.
+        progress: A function that is called with a `FitProgress` after each step of the search.
     """
     matching = ShootingProblem.of(cloth, take, integrator or BackwardEuler(), substeps, alpha, start)
     search, best = search or GradientDescent(), jnp.zeros(matching.size)

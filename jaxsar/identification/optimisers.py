@@ -28,18 +28,25 @@ class Search(abc.ABC):
 
     @abc.abstractmethod
     def run(self, matching: ShootingProblem, changes: Changes) -> Found:
-        """After each step, a candidate with its cost over the whole take. The caller keeps the best."""
+        """Yield a candidate and its cost over the whole take after each step. The caller keeps the best."""
 
 
 @dataclass(frozen=True)
 class GradientDescent(Search):
-    """Adam, with multiple shooting at first: restarting from the take keeps a wrong cloth's gradient useful."""
+    """The default search of `identify`, which follows the gradient of the simulation with Adam.
+
+    Its first steps put the simulation back on the take at intervals (multiple shooting), which keeps the gradient
+    useful while the cloth is still far off.
+    """
 
     steps: int = 200
+    """The number of steps of Adam."""
     learning_rate: float = 0.2
+    """The size of the first steps in the logarithms of the parameters. It shrinks as the search goes on."""
     shooting: float = 1.0
-    """Seconds between restarts. Zero does without."""
+    """The seconds after which the simulation is put back on the take. With zero, it never is."""
     shooting_steps: int = 15
+    """How many of the first steps use multiple shooting. At most half of all steps do."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,6 +54,12 @@ class GradientDescent(Search):
         require_positive("shooting", self.shooting, or_zero=True)
 
     def run(self, matching: ShootingProblem, changes: Changes) -> Found:
+        """Yield a candidate and its cost after each step. `identify` calls this, and keeps the best.
+
+        Args:
+            matching: The problem whose cost is to be lowered.
+            changes: The logarithms of the factors on the parameters from which to start.
+        """
         state, best, lowest, caution = _ADAM.init(changes), changes, np.inf, 1.0
         fading = optax.cosine_decay_schedule(self.learning_rate, self.steps, 0.03)
         for step in range(self.steps):
@@ -82,16 +95,21 @@ def _descend(
 
 @dataclass(frozen=True)
 class Annealing(Search):
-    """Section 3.5 of the thesis, with vmapped chains. A step is ten candidates for each chain.
+    """A search for `identify` by simulated annealing, which needs no gradient.
 
-    Candidates change the shared factors or the single ones in turn, by steps that adapt to how many are taken. The
-    temperature is a share of the cost, and falls a hundredfold. After each step the worst chain joins the best.
+    Several chains run side by side, and a step tries ten random candidates in each. A candidate changes either the
+    factors that like parameters share or those of single parameters, by amounts that adapt to how many candidates are
+    accepted. After each step, the worst chain moves to the best one's place.
     """
 
     steps: int = 200
+    """The number of steps, each of which runs ten simulations for each chain."""
     chains: int = 2
+    """The number of chains."""
     temperature: float = 0.003
+    """The share by which an accepted candidate may typically raise the cost at first. It falls a hundredfold."""
     seed: int = 0
+    """The seed of the random numbers."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +117,12 @@ class Annealing(Search):
         require_positive("the temperature", self.temperature)
 
     def run(self, matching: ShootingProblem, changes: Changes) -> Found:
+        """Yield the best chain's candidate and its cost after each step. `identify` calls this, and keeps the best.
+
+        Args:
+            matching: The problem whose cost is to be lowered.
+            changes: The logarithms of the factors on the parameters from which to start.
+        """
         points, costs = jnp.tile(changes, (self.chains, 1)), jnp.full(self.chains, cost_of(matching, changes))
         widths = as_floats([0.5, 0.2])
         for step, key in enumerate(jax.random.split(jax.random.key(self.seed), self.steps)):
@@ -131,11 +155,21 @@ def _anneal(
 
 @dataclass(frozen=True)
 class GaussNewton(Search):
-    """Levenberg-Marquardt. A step costs about a simulation for each parameter, but near the answer a few are enough."""
+    """A search for `identify` by damped Gauss-Newton steps (Levenberg-Marquardt).
+
+    A step costs about one simulation for each parameter, but near the answer a few steps are enough.
+    """
 
     steps: int = 20
+    """The number of steps."""
 
     def run(self, matching: ShootingProblem, changes: Changes) -> Found:
+        """Yield the best candidate so far and its cost after each step. `identify` calls this.
+
+        Args:
+            matching: The problem whose cost is to be lowered.
+            changes: The logarithms of the factors on the parameters from which to start.
+        """
         cost, damping = float(cost_of(matching, changes)), 1e-3
         for _ in range(self.steps):
             normal, slope = (np.asarray(part, float) for part in normal_equations(matching, changes))

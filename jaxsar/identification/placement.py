@@ -1,4 +1,4 @@
-"""Where to stick the markers: by a beam's modes as in section 3.4 of the thesis, or by the cloth's own motion."""
+"""Where to stick the markers: by the vibration modes of a beam, or by the cloth's own motion."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -21,26 +21,32 @@ _DENSE, _SHAPES, _STEPS = 257, 64, 300
 
 
 class Placement(NamedTuple):
-    """As shares of the height from the top, and of the width from the left. The outer markers are on the edges."""
+    """Where the rows and the columns of a grid of markers lie on a cloth. The outer ones are on its edges."""
 
     rows: Shares
+    """The distance of each row from the top, as a share of the cloth's height."""
     columns: Shares
+    """The distance of each column from the left, as a share of the cloth's width."""
 
     def nearest_nodes(self, grid: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " markers"]:
-        """The nodes of a finer, even grid that lie nearest to the markers, row by row."""
+        """List the nodes of a finer, even grid that lie nearest to the markers, row by row.
+
+        Args:
+            grid: The number of the node at each row and column of that grid.
+        """
         # The first rounding keeps a tie from hanging on the last digit.
         lines = (np.round(shares * (count - 1), 9).round() for shares, count in zip(self, grid.shape, strict=True))
         return grid[np.ix_(*(line.astype(int) for line in lines))].ravel()
 
 
 def beam_frequency(beam: Beam, mode: int) -> float:
-    """kL of table 3.1: a root of cos(kL) cosh(kL) = -1 or 1."""
+    """A mode's wavenumber times the length, kL: cos(kL) cosh(kL) is -1 for a fixed-free beam, 1 for a free one."""
     sign, near = (-1, (mode - 0.5) * np.pi) if beam == "fixed-free" else (1, (mode + 0.5) * np.pi)
     return float(brentq(lambda k: np.cos(k) - sign / np.cosh(k), near - 0.5, near + 0.5))  # pyright: ignore[reportArgumentType]
 
 
 def beam_shape(beam: Beam, mode: int, places: Any) -> np.ndarray:
-    """(3.30) or (3.32), for a length of 1."""
+    """The deflection of an Euler-Bernoulli beam of length 1 in one of its modes, at places from 0 to 1."""
     k = beam_frequency(beam, mode)
     x = k * np.asarray(places)
     if beam == "fixed-free":
@@ -55,7 +61,17 @@ def even_placement(shape: tuple[int, int]) -> Placement:
 
 
 def beam_placement(shape: tuple[int, int]) -> Placement:
-    """(3.33): straight lines fitted to a cantilever's second mode downwards, and a free beam's first across."""
+    """Place a grid of markers on a hanging cloth by the vibration modes of a beam, which needs no recording.
+
+    The rows lie where straight lines between them best follow the second mode of a beam that is fixed at the top. The
+    columns do the same for the first mode of a beam with two free ends.
+
+    Args:
+        shape: The numbers of rows and of columns of markers, each from 2 to 20.
+
+    Returns:
+        The `rows` as shares of the height from the top, and the `columns` as shares of the width from the left.
+    """
 
     def fitted(even: Shares, beam: Beam, mode: int) -> Shares:
         dense = np.linspace(0, 1, 1001)
@@ -73,7 +89,19 @@ def beam_placement(shape: tuple[int, int]) -> Placement:
 
 
 def learned_placement(sheets: Any, shape: tuple[int, int], surface: SurfaceKind = "spline") -> Placement:
-    """By gradient descent on the surface's error over these sheets, `(frames, rows, columns, 3)`."""
+    """Place a grid of markers so that the surface through them follows a cloth's motion as closely as it can.
+
+    It lowers the RMS distance between that surface and the cloth by gradient descent.
+
+    Args:
+        sheets: The positions of a fine, even grid on the moving cloth in metres, with the shape
+            `(frames, rows, columns, 3)`. It needs more rows and more columns than the markers have.
+        shape: The numbers of rows and of columns of markers, each from 2 to 20.
+        surface: Whether the markers are joined by a cubic "spline", as in a `Surface`, or by flat "triangles".
+
+    Returns:
+        The `rows` as shares of the height from the top, and the `columns` as shares of the width from the left.
+    """
     shapes, adam = _main_shapes(sheets, shape), optax.adam(optax.cosine_decay_schedule(0.05, _STEPS))
 
     def knots(gaps: Array) -> Array:

@@ -1,6 +1,7 @@
 """How far a simulation strays from a recorded path, by single or multiple shooting.
 
-This is the cost (3.35) and (5.15) of the cloth thesis.
+The cost is the sum, over frames and free nodes, of `exp(alpha t)` times the squared distance from the simulated
+position to the recorded one.
 """
 
 from typing import NamedTuple, Self

@@ -16,8 +16,12 @@ _UNDETERMINED = 0.5
 
 
 class ParameterUncertainty(NamedTuple):
+    """The parameters of an identified cloth, and how well the take determines each of them."""
+
     names: list[str]
+    """The name of each parameter with its nodes, such as "stiffness 0-1", "damping 0-1" or "mass 2"."""
     values: Float[np.ndarray, " parameters"]
+    """The value of each parameter, in N/m, N s/m or kg."""
     shares: Float[np.ndarray, " parameters"]
     """One standard deviation of each value's logarithm, if the misses are independent noise."""
     scale_is_free: bool
@@ -25,11 +29,23 @@ class ParameterUncertainty(NamedTuple):
 
     @property
     def undetermined(self) -> list[str]:
+        """The names of the parameters whose logarithm has a standard deviation of more than 0.5."""
         return [name for name, share in zip(self.names, self.shares, strict=True) if share > _UNDETERMINED]
 
 
 def parameter_doubts(found: Identification) -> ParameterUncertainty:
-    """From the curvature of the cost. A model that cannot follow the take makes these too small."""
+    """Estimate how well the take determines each parameter that `identify` found.
+
+    The estimate comes from the curvature of the cost, and is too small if the model cannot follow the take.
+
+    Args:
+        found: The result of `identify`, with at most 4,000 parameters.
+
+    Returns:
+        The `names` and `values` of the parameters, and in `shares` the standard deviation of each value's logarithm.
+            `undetermined` names those for which that is over 0.5, and `scale_is_free` is True if the take fixes only
+            their ratios.
+    """
     cloth, matching = found.cloth, found.matching
     if matching.size > MAX_PARAMETERS:
         raise InputError(
