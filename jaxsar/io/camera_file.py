@@ -23,7 +23,14 @@ _PLACE, _PINHOLES, _FISHEYES = ("rvec", "tvec"), ("plumb_bob", "rational_polynom
 
 
 def load_camera(path: PathLike) -> Camera:
-    """With its place in the world, if the file holds OpenCV's `rvec` and `tvec`."""
+    """Read a camera's calibration from a YAML file in the format of OpenCV or of ROS.
+
+    The lens may be a pinhole with distortion, or a fisheye. If the file holds OpenCV's `rvec` and `tvec`, the camera
+    has that place in the world. Otherwise the world's axes are the camera's own.
+
+    Args:
+        path: The file to read.
+    """
     with text_lines(path, MAX_CAMERA_BYTES) as lines:
         # OpenCV's first line is not valid YAML.
         text = re.sub(r"(?m)^%YAML.*$", "", "".join(lines)).replace("\N{NO-BREAK SPACE}", " ").expandtabs(2)
@@ -67,7 +74,13 @@ def _numbers(path: PathLike, entries: dict[str, Any], key: str) -> np.ndarray:
 
 
 def save_camera(path: PathLike, camera: Camera, rms: float | None = None) -> None:
-    """In OpenCV's YAML. A camera that has a place in the world gets `rvec` and `tvec`."""
+    """Write a camera's calibration in OpenCV's YAML format, with `rvec` and `tvec` if it has a place in the world.
+
+    Args:
+        path: The file to write.
+        camera: The camera to store.
+        rms: The calibration's RMS reprojection error in pixels, if the file is to record it.
+    """
 
     def matrix(name: str, values: np.ndarray) -> str:
         data = ", ".join(f"{value:.9e}" for value in values.ravel())

@@ -29,9 +29,16 @@ def check_gltf(path: PathLike, frames: int = 1, vertices: int = 1) -> None:
 
 
 def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any = None) -> None:
-    """Write `positions`, of shape `(frames, nodes, 3)`, as one `.glb` or `.gltf` file in which y is up.
+    """Write a moving cloth as one animated glTF file, in which y is up, for programs such as Blender.
 
-    `uv` is given for each corner of each triangle, as a `WeldedMesh` has it. Unless given, it spans the flat cloth.
+    Args:
+        path: The file to write, whose name ends in `.glb` or `.gltf`.
+        cloth: The cloth, which gives the mesh and the axis that points up.
+        times: The rising times of the frames in seconds, with the shape `(frames,)`. The animation begins at the first,
+            and may have up to 10,000 frames.
+        positions: The positions of the nodes in metres, with the shape `(frames, nodes, 3)`.
+        uv: The texture coordinates of each corner of each triangle, with the shape `(triangles, 3, 2)`, as a
+            `WeldedMesh` has them. Unless given, they span the flat cloth.
     """
     times, positions = np.asarray(times, float), np.asarray(positions, float)
     if times.ndim != 1 or positions.shape != (len(times), cloth.mesh.node_count, 3) or len(times) == 0:

@@ -52,7 +52,15 @@ _STORED_TYPES = (
 
 
 def save_model(path: PathLike, tracker: ClothTracker) -> None:
-    """Write a tracker, whole or not at all. Modules of your own are stored by class name and fields."""
+    """Write a tracker to a model file, which appears whole or not at all.
+
+    Equinox modules of your own are stored by their class's name and their fields. `load_model` then needs those
+    classes.
+
+    Args:
+        path: The file to write.
+        tracker: The tracker to store, with its cloth and its learner.
+    """
     arrays: list[np.ndarray] = []
     description = {"format": FORMAT, "version": VERSION, "model": _describe(tracker, arrays)}
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -64,7 +72,12 @@ def save_model(path: PathLike, tracker: ClothTracker) -> None:
 
 
 def load_model(path: PathLike, custom: Iterable[type] = ()) -> ClothTracker:
-    """Read a tracker. `custom` lists the classes of any laws or forces of your own that it holds."""
+    """Read a tracker from a model file that `save_model` or a command such as `jaxsar fit` wrote.
+
+    Args:
+        path: The file to read.
+        custom: The classes of any modules of your own that the file holds, such as spring laws or forces.
+    """
     path, types = readable(path, MAX_MODEL_BYTES), {kind.__name__: kind for kind in (*_STORED_TYPES, *custom)}
     try:
         with zipfile.ZipFile(path) as archive:

@@ -25,7 +25,14 @@ def read_obj(path: PathLike) -> Solid:
 
 
 def read_mesh(path: PathLike) -> WeldedMesh:
-    """An OBJ file as one piece of cloth. See `weld`."""
+    """Read a Wavefront OBJ file as one piece of cloth, with its texture coordinates if every corner has them.
+
+    As in `weld`, vertices in the same place are joined and faces are cut into triangles. The file's lengths and axes
+    are kept.
+
+    Args:
+        path: The file to read, with at most 500,000 triangles.
+    """
     shape, picture = _one_object(path)
     solid, flat = _solid(path, shape), picture and _parsed(picture)
     uv = flat.vertices[flat.triangles, :2] * [1, -1] + [0, 1] if flat else None

@@ -11,7 +11,14 @@ _HEADER = "timestamp tx ty tz qx qy qz qw"
 
 
 def read_poses(path: PathLike) -> PosePath:
-    """Rows with an empty cell, or with a quaternion of zero, are gaps."""
+    """Read an object's poses from a text file in the TUM format.
+
+    Each line holds `timestamp tx ty tz qx qy qz qw`, which is a time in seconds, a position in metres and a unit
+    quaternion. A line with an empty cell, or with a quaternion of zero, counts as a gap and is left out.
+
+    Args:
+        path: The file to read.
+    """
     times, values, titles = read_series(path, lambda titles: _in_order(path, titles))
     lengths = np.linalg.norm(values[:, 3:], axis=1)
     known = np.isfinite(values).all(axis=1) & (lengths > 0)
@@ -29,5 +36,11 @@ def _in_order(path: PathLike, titles: list[str]) -> list[str]:
 
 
 def write_poses(path: PathLike, poses: PosePath) -> None:
+    """Write an object's poses to a text file in the TUM format, with `timestamp tx ty tz qx qy qz qw` on each line.
+
+    Args:
+        path: The file to write.
+        poses: The poses, which are stored to six decimal places.
+    """
     with replacing(path) as scratch:
         np.savetxt(scratch, np.c_[poses.times, poses.poses], "%.6f", header=_HEADER)

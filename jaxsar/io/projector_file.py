@@ -73,12 +73,24 @@ class ProjectorFile(Section):
 
 
 def load_projector(path: PathLike) -> Camera:
+    """Read a projector's lens and its place in the world from a TOML file.
+
+    Args:
+        path: A file that `save_projector` or `jaxsar calibrate projector` wrote, or one typed from a data sheet.
+    """
     config = load_config(path, ProjectorFile)
     with naming(path):
         return config.projector()
 
 
 def save_projector(path: PathLike, projector: Camera) -> None:
+    """Write a projector's lens and its place in the world to a TOML file that `load_projector` reads.
+
+    Args:
+        path: The file to write.
+        projector: The projector, such as the one that `calibrate_projector` finds.
+    """
+
     def listed(values: object) -> str:
         return "[" + ", ".join(f"{value:.9g}" for value in np.ravel(np.asarray(values, float))) + "]"
 

@@ -22,13 +22,17 @@ _CHARACTERS_THAT_TELL, _LARGEST_ROOM, _RATE_TOLERANCE = 200, 50.0, 0.005
 
 
 def read_take(path: PathLike, *, unit: str | None = None, frame_rate: float | None = None) -> Take:
-    """Read a marker table, Motive CSV, C3D, TRC, Qualisys TSV or Vicon CSV. The content decides, not the name.
+    """Read a recording of markers as a `Take`, in metres and seconds.
+
+    The file may be a marker table, a Motive CSV, a C3D, a TRC, a Qualisys TSV or a Vicon CSV. Its content decides
+    which, not its name. If it states another unit or rate than the one given here, the given one is used, with a
+    warning.
 
     Args:
-        unit: of the file's lengths, such as "mm". A table that names none is in metres unless this is given.
-        frame_rate: in Hz. A file that only counts its frames needs it.
-
-    If the file states another unit or rate, the given one overrules it, with a warning.
+        path: The file to read.
+        unit: The unit of the file's lengths: "m", "dm", "cm", "mm", "in" or "ft". Unless this is given, a file that
+            names no unit is read in metres.
+        frame_rate: The rate of the frames, in Hz. A file that only counts its frames needs it.
     """
     return read_take_file(path, unit, frame_rate).take
 
@@ -97,5 +101,10 @@ def _on_the_clock(found: TakeFile, frame_rate: float | None) -> TakeFile:
 
 
 def write_take(path: PathLike, take: Take) -> None:
-    """Write a marker table, whole or not at all."""
+    """Write a take as a marker table: a CSV file with a row for each frame, in seconds and metres.
+
+    Args:
+        path: The file to write, which appears whole or not at all.
+        take: The take to store.
+    """
     write_marker_table(path, take)

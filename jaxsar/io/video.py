@@ -32,13 +32,28 @@ _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
 class VideoFrame(NamedTuple):
+    """One picture of a video, with its time."""
+
     time: float
-    """Seconds since the first frame."""
+    """The seconds since the first frame."""
     picture: Picture
+    """The picture as uint8, with the shape `(height, width, 3)` in RGB or `(height, width)` in grey."""
 
 
 def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = None) -> Iterator[VideoFrame]:
-    """Each frame in RGB or grey, upright as a phone's rotation flag says, with what is transparent black."""
+    """Read a video file frame by frame.
+
+    Pictures are turned upright as a phone's rotation flag says. In RGB, whatever is transparent becomes black.
+
+    Args:
+        path: The file to read.
+        grey: Whether to give grey pictures in place of RGB ones.
+        max_width: The greatest width in pixels, before any turning upright. Wider pictures are scaled down to it.
+
+    Returns:
+        An iterator of `(time, picture)` pairs. The time is in seconds since the first frame. The picture is a uint8
+            array with the shape `(height, width, 3)`, or `(height, width)` if it is grey.
+    """
     path, first, last = readable(path, MAX_VIDEO_BYTES), None, -np.inf
     try:
         # A playlist posing as a video must not reach the network.
