@@ -19,14 +19,26 @@ _RETRY_SECONDS, _PATIENCE = 0.5, 5.0
 
 
 class LivePicture(NamedTuple):
+    """One picture from a `CameraFeed`, with its times."""
+
     picture: Picture
+    """The picture as uint8, with the shape `(height, width)` in grey or `(height, width, 3)` in RGB."""
     exposed_at: float
-    """The camera's own stamp, put on `time.perf_counter`. It is late by the camera's least delay."""
+    """The camera's own time stamp, in seconds on `time.perf_counter`. It is late by the camera's least delay."""
     received_at: float
+    """When the picture arrived, in seconds on `time.perf_counter`."""
 
 
 class CameraFeed:
-    """A thread drains the driver's queue and keeps the newest picture. It reopens a camera that was unplugged."""
+    """The live pictures of a camera, or of a video file that stands in for one.
+
+    A thread reads every picture and keeps only the newest, so no backlog builds up. It reopens a camera that was
+    unplugged. Use the feed in a `with` block, or call `close`.
+
+    Attributes:
+        counts: How many pictures have come (`frames`), and how many a newer one overtook (`skipped`).
+        ended: Whether the reading has stopped, as at the end of a video.
+    """
 
     def __init__(
         self,
@@ -37,19 +49,25 @@ class CameraFeed:
         exposure: float | None = None,
         grey: bool = True,
     ) -> None:
-        """`name` is a camera's number or its device's path, or a video file, which then plays once in real time.
+        """Choose the camera and its settings. It is opened by `start`, or when the first picture is asked for.
 
-        The size, the rate and the `exposure` in seconds are asked of a camera.
+        Args:
+            name: A camera's number, the path of its device, or a video file, which then plays once in real time.
+            size: The width and the height to ask of a camera, in pixels.
+            frame_rate: The rate to ask of a camera, in Hz.
+            exposure: The fixed exposure to ask of a camera, in seconds.
+            grey: Whether to give grey pictures in place of RGB ones.
         """
         path = Path(str(name))
         self._device = int(str(name)[:6]) if is_number(name) else str(path) if _is_device(path) else None
         self._video = readable(path, MAX_VIDEO_BYTES) if self._device is None else None
         self.name = str(name) if self._video else f"camera {name}"
+        """What messages call the camera or the video."""
         self.counts, self.ended = Counts(), False
         self.listeners: list[Callable[[LivePicture], object]] = []
-        """The reading thread calls these with every picture. They must be quick."""
+        """Functions that the reading thread calls with every picture. They must be quick."""
         self.trouble: str | None = None
-        """Why no pictures come, or which setting the camera refused."""
+        """Why no pictures come, or which setting the camera refused. It is None while all is well."""
         self._size, self._frame_rate, self._exposure, self._grey = size, frame_rate, exposure, grey
         self._newest: LivePicture | None = None
         self._failure: Exception | None = None
@@ -57,12 +75,20 @@ class CameraFeed:
         self._thread = threading.Thread(target=self._read, name="jaxsar camera", daemon=True)
 
     def start(self) -> Self:
+        """Start reading pictures unless that has begun, and return the feed."""
         if self._thread.ident is None:
             self._thread.start()
         return self
 
     def newest(self, timeout: float = 0) -> LivePicture | None:
-        """The newest picture not handed out yet, or None if none comes in time."""
+        """Give the newest picture that has not been handed out yet, or None if none comes in time.
+
+        Args:
+            timeout: The longest time to wait, in seconds.
+
+        Returns:
+            The `picture`, with the times `exposed_at` and `received_at` in seconds on `time.perf_counter`.
+        """
         self.start()
         with self._news:
             self._news.wait_for(lambda: self._newest is not None or self.ended, timeout)
@@ -72,12 +98,13 @@ class CameraFeed:
         return picture
 
     def next(self) -> LivePicture:
-        """As `newest`, for work that cannot go on without a picture."""
+        """Wait up to 5 s for a new picture, and raise an `InputError` if none comes."""
         if (picture := self.newest(_PATIENCE)) is None:
             raise InputError(self.trouble or f"{self.name} gives no more pictures")
         return picture
 
     def close(self) -> None:
+        """Stop reading, and release the camera."""
         self._closed.set()
         if self._thread.is_alive():
             # A driver may never return from a read.

@@ -12,9 +12,19 @@ from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstructor, require_size
 
 
 class CameraSource(FrameSource):
-    """Its frames hold the nodes that were seen, by name. It ends when all feeds have, and closes them with itself."""
+    """A live source of frames that finds a cloth's nodes in the pictures of cameras.
+
+    Each frame holds the nodes that were seen, under the names in `Sheet.names`. The source ends when all its feeds have
+    ended.
+    """
 
     def __init__(self, reconstructor: Reconstructor, feeds: Sequence[CameraFeed]) -> None:
+        """Connect the feeds to the reconstructor, and compile its filter.
+
+        Args:
+            reconstructor: What finds the cloth in the pictures, such as a `DotReconstructor`.
+            feeds: One feed for each of the reconstructor's cameras, in the same order and of the calibrated size.
+        """
         super().__init__()
         if len(feeds) != len(reconstructor.cameras):
             raise InputError(f"there are {len(reconstructor.cameras)} calibrations for {len(feeds)} cameras")
@@ -25,9 +35,11 @@ class CameraSource(FrameSource):
         reconstructor.compile()
 
     def advice(self) -> str:
+        """Say what to check while no frames come."""
         return self.trouble() or "Check that the cameras are running."
 
     def trouble(self) -> str | None:
+        """Say what is wrong with a camera or why the cloth is not found, or give None if all is well."""
         for feed in self.feeds:
             if feed.trouble:
                 return f"{feed.trouble[0].upper()}{feed.trouble[1:]}."
@@ -35,6 +47,7 @@ class CameraSource(FrameSource):
         return f"The cloth is not found: {self.reconstructor.refusal}." if lost else None
 
     def close(self) -> None:
+        """Stop the source, and close its feeds."""
         super().close()
         for feed in self.feeds:
             feed.close()

@@ -18,9 +18,20 @@ _MAX_WAITING = 120
 
 
 class FilmRecorder:
-    """One video for each feed. They start together, once every feed has given a picture."""
+    """Writes the pictures of each camera feed to a video as they come.
+
+    The videos start together, once every feed has given a picture. They stay readable if the program is killed. Use the
+    recorder in a `with` block, or call `close`.
+    """
 
     def __init__(self, feeds: Sequence[CameraFeed], paths: Sequence[PathLike]) -> None:
+        """Begin to listen to the feeds, without starting them.
+
+        Args:
+            feeds: The feeds to record.
+            paths: A file for each feed, which must not exist yet. Its name ends in `.mp4`, `.mov`, `.mkv`, `.avi` or
+                `.webm`.
+        """
         if len(paths) != len(feeds):
             raise InputError(f"name one video for each of the {len(feeds)} cameras, not {len(paths)}")
         check_outputs(paths)
@@ -29,9 +40,9 @@ class FilmRecorder:
             if Path(path).exists():
                 raise InputError(f"{path} exists, and a recording never replaces a file; choose another name")
         self.dropped = 0
-        """Pictures that came faster than they could be written."""
+        """The number of pictures that were lost because they came faster than they could be written."""
         self.failure: str | None = None
-        """Why a recording has stopped. That does not stop the show."""
+        """Why a recording has stopped, or None. Such a failure raises nothing, and the feeds carry on."""
         self._first: list[LivePicture | None] = [None] * len(feeds)
         self._queues = [queue.Queue[LivePicture](_MAX_WAITING) for _ in feeds]
         self._lock, self._done = threading.Lock(), threading.Event()
@@ -41,6 +52,7 @@ class FilmRecorder:
             thread.start()
 
     def close(self) -> None:
+        """Write the pictures that are still waiting, and finish the videos."""
         self._done.set()
         for thread in self._threads:
             thread.join()

@@ -21,7 +21,10 @@ _USUAL_RATE, _PATIENT_REQUESTS, _LAST_UNSIZED = 120.0, 3 * len(REQUESTS), (4, 0)
 
 
 class NatNetSource(Source):
-    """Markers from Motive. The server's answer says whether to use unicast or multicast."""
+    """A live source of markers from OptiTrack's Motive, or from another server of NatNet 2.5 to 4.x.
+
+    The server's answer says whether to use unicast or multicast. The source connects again if the server restarts.
+    """
 
     def __init__(
         self,
@@ -34,13 +37,19 @@ class NatNetSource(Source):
         scale: float = 1.0,
         rotation: Any = None,
     ) -> None:
-        """`server` is HOST or HOST:COMMAND_PORT.
+        """Open the sockets. The server is contacted by `start`, or when the first frame is asked for.
 
         Args:
-            interface: this machine's address. Unless given, the one that reaches the server.
-            multicast: GROUP or GROUP:PORT, to join whatever the server says.
-            version: such as "3.0", for a server that does not answer, or that does not send what it announces.
-            frame_rate: for servers before 2.7, whose frames have no usable time. Unless given, the server is asked.
+            server: The server's address, as `HOST` or `HOST:COMMAND_PORT`. The port is 1510 unless given.
+            interface: This machine's address on the server's network. Unless given, it is the one that reaches the
+                server.
+            multicast: A group to join whatever the server says, as `GROUP` or `GROUP:PORT`.
+            version: The NatNet version, such as "3.0", for a server that does not answer or does not send what it
+                announces.
+            frame_rate: The rate in Hz of a server before NatNet 2.7, whose frames have no usable time. Unless given,
+                the server is asked.
+            scale: The factor that turns the stream's lengths into metres.
+            rotation: A matrix with the shape `(3, 3)` that turns each point from the stream's axes to yours.
         """
         super().__init__(scale, rotation)
         self._address = network.parse_address(server, messages.COMMAND_PORT)
@@ -50,7 +59,9 @@ class NatNetSource(Source):
             require_positive("the frame rate", frame_rate)
         self._interface = network.resolve(interface) if interface else network.interface_towards(self._address[0])
         self.server: ServerInfo | None = None
+        """What the server has said of itself, such as its `version`, or None until it answers."""
         self.definitions = Definitions({}, {}, {})
+        """The server's description of its assets, from which the markers get their names."""
         self._version, self._frame_rate = messages.parse_version(version) if version else None, frame_rate
         self._given_version, self._unanswered, self._has_flags, self._rests_on_sets = self._version, 0, False, False
         self._group = network.parse_address(multicast, messages.DATA_PORT) if multicast else None
@@ -65,11 +76,13 @@ class NatNetSource(Source):
         self._sockets.append(self._commands)
 
     def close(self) -> None:
+        """Disconnect from the server, stop receiving, and close the sockets."""
         if self.server and not self._closed:
             self._send(messages.encode(Kind.DISCONNECT))
         super().close()
 
     def trouble(self) -> str | None:
+        """Say what is wrong although frames come, such as markers without names, or give None if all is well."""
         if self._rests_on_sets and self.point_count:
             return (
                 "Motive streams no labelled markers, so points that it fills in cannot be told from measured ones. "

@@ -18,11 +18,18 @@ MAX_MARKERS_IN_A_FRAME = 92
 
 class OscOutput:
     def __init__(self, address: str = network.LOOPBACK) -> None:
+        """Open a UDP socket to send from.
+
+        Args:
+            address: The receiver, as `HOST:PORT`, `HOST` or `PORT`. Unless given, the host is this machine and the port
+                is 9000.
+        """
         self.address = network.parse_address(address, OSC_PORT)
+        """The receiver's host and port."""
         if self.address[1] == 0:
             raise InputError("OSC cannot be sent to port 0; give the port on which the receiver listens")
         self.failure: str | None = None
-        """Why the last datagram could not be sent."""
+        """Why the last datagram could not be sent, or None if it was sent."""
         self._socket = network.open_socket((network.interface_towards(self.address[0]), 0))
 
     def _check_reach(self, forecast: LiveForecast) -> None:
@@ -30,6 +37,7 @@ class OscOutput:
             warn_of_float32(size, "OSC carries float32, so set the capture system's origin near the cloth")
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()
 
     def __enter__(self) -> Self:
@@ -40,9 +48,19 @@ class OscOutput:
 
 
 class OscSender(OscOutput):
-    """Each forecast is one bundle: /jaxsar/frame (number, time, status, visible) and /jaxsar/markers (x, y, z, ...)."""
+    """Sends forecasts to show software as Open Sound Control (OSC) over UDP.
+
+    Each forecast is one bundle of two messages. `/jaxsar/frame` holds the frame's number, the forecast's time in
+    seconds, its `Status` and the number of visible markers. `/jaxsar/markers` holds the x, y and z of each marker in
+    turn, in metres. Use the sender in a `with` block, or call `close`.
+    """
 
     def send(self, forecast: LiveForecast) -> None:
+        """Send one forecast. If the network refuses it, `failure` says why, and nothing is raised.
+
+        Args:
+            forecast: A forecast from a `LiveTracker`.
+        """
         self._check_reach(forecast)
         frame, markers = OscMessageBuilder("/jaxsar/frame"), OscMessageBuilder("/jaxsar/markers")
         facts = forecast.frame.number % 2**31, forecast.time, int(forecast.status), forecast.visible

@@ -32,9 +32,19 @@ def photograph(show: Display, feed: CameraFeed, patterns: Iterable[Grey], settle
 
 
 def measure_delay(show: Display, feed: CameraFeed, flashes: int = 20) -> Float[np.ndarray, " flashes"]:
-    """The seconds from sending each flash to its stamp in the camera's pictures.
+    """Measure the delay of a projector and a camera together, by flashing the projector in the camera's view.
 
-    That is the projector's delay and the camera's together, and their mean is the delay of a show with this camera.
+    The mean of the result is the delay to give to a show that tracks with this camera.
+
+    Args:
+        show: A function that fills the projector's screen with an RGB picture, a uint8 array with the shape
+            `(height, width, 3)`. It must return once the picture has left the computer.
+        feed: A camera that sees the projector's light, with a fixed exposure.
+        flashes: The number of flashes, from 1 to 1,000.
+
+    Returns:
+        The seconds from sending each flash to its time stamp in the camera's pictures. A flash that could not be timed
+            is left out.
     """
     require_count("the number of flashes", flashes, 1000)
     black, random, delays = np.zeros((2, 2), np.uint8), np.random.default_rng(0), []

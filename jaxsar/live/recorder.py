@@ -22,13 +22,26 @@ _MAX_WAITING_FRAMES, _FRAMES_AT_ONCE, _GRACE_SECONDS = 100_000, 100, 0.05
 
 
 class Recorder:
-    """Add it to a source's `listeners`. Named points get a column each, and the others share `Unlabeled N` columns."""
+    """Writes a live source's frames to a marker table as they come, so that a kill loses only the last moment.
+
+    Add it to the source's `listeners`. Each named point gets a column, and the others share columns that are called
+    `Unlabeled N`. Use the recorder in a `with` block, or call `close`.
+
+    Attributes:
+        path: The file that is being written.
+        frames: The number of frames that have been written.
+    """
 
     def __init__(self, path: PathLike) -> None:
+        """Start the thread that writes. The file appears once a frame holds a point.
+
+        Args:
+            path: The CSV file to write, which must not exist yet.
+        """
         check_output(path)
         self.path, self.frames = Path(path), 0
         self.failure: str | None = None
-        """Why the file cannot be written just now. The frames wait in memory, and the show goes on."""
+        """Why the file cannot be written just now, or None. Meanwhile the frames wait in memory."""
         if self.path.exists():
             raise InputError(f"{path} exists, and a recording never replaces a file; choose another name")
         self._columns: dict[str | int, int] = {}
@@ -42,13 +55,26 @@ class Recorder:
         self._thread.start()
 
     def __call__(self, frame: LiveFrame) -> None:
+        """Queue a frame to be written, without waiting for the disk.
+
+        Args:
+            frame: The source's next frame.
+        """
         self._waiting.append(frame)
 
     def insert(self, frame: LiveFrame) -> None:
-        """For a source's `late_listeners`. A frame is in time for 0.05 s after the one that overtook it."""
+        """Queue a frame that came out of order, to be written in its place. Add this to a source's `late_listeners`.
+
+        Args:
+            frame: The late frame. It may be left out if it comes more than 0.05 s after the one that overtook it.
+        """
         self._late.append(frame)
 
     def close(self) -> None:
+        """Write the frames that are still waiting, and stop.
+
+        If the file still cannot be written, they go to a new file beside it, which `failure` names.
+        """
         self._done.set()
         self._thread.join()
 

@@ -28,6 +28,8 @@ _TRACKABLES_IN_A_PACKET = 200
 
 
 class Replay(abc.ABC):
+    """What the servers that replay a take share."""
+
     def __init__(self, take: Take, sender: socket.socket) -> None:
         self.take, self._socket = take, sender
 
@@ -38,14 +40,25 @@ class Replay(abc.ABC):
     def send(self, packet: bytes) -> None: ...
 
     def wait_until(self, moment: float) -> None:
-        """On `time.perf_counter`."""
+        """Wait for a moment to come.
+
+        Args:
+            moment: That moment, in seconds on `time.perf_counter`.
+        """
         time.sleep(max(moment - time.perf_counter(), 0))
 
     def wait_for_listener(self) -> None:  # noqa: B027
-        """Where the protocol can tell that there is one."""
+        """Wait until something listens, if the protocol can tell. Otherwise return at once."""
 
     def play(self, speed: float = 1.0, loop: bool = False, progress: Callable[[int], object] | None = None) -> None:
-        """Send each frame at its time. On a loop the clock jumps back, as it does in a system's own playback."""
+        """Send each frame of the take at its time, and return after the last one.
+
+        Args:
+            speed: How many times faster than recorded to send. The time stamps in the packets do not change.
+            loop: Whether to repeat the take for ever. The clock then jumps back each time, as it does in a capture
+                system's own playback.
+            progress: A function that is called after each frame with that frame's number, counted from 1.
+        """
         require_positive("the speed", speed)
         self.wait_for_listener()
         start, elapsed = time.perf_counter(), self.take.times - self.take.times[0]
@@ -61,7 +74,7 @@ class Replay(abc.ABC):
             start += (elapsed[-1] + self.take.usual_interval()) / speed
 
     def counter_rate(self) -> float:
-        """The ticks a second of a frame counter that can time this take: its own rate, if its frames are even."""
+        """Give the rate in Hz of the frame counter in the packets. It is the take's own rate if the frames are even."""
         interval, steps = self.take.usual_interval(), np.diff(self.take.times)
         even = np.allclose(steps / interval, np.maximum(np.round(steps / interval), 1), rtol=0, atol=0.02)
         if even and len(steps):
@@ -73,6 +86,7 @@ class Replay(abc.ABC):
         return ((ticks + max(round(self.take.times[0] * self.counter_rate()), 0)) % 2**31).astype(int).tolist()
 
     def close(self) -> None:
+        """Close the socket."""
         self._socket.close()
 
     def __enter__(self) -> Self:
@@ -83,7 +97,10 @@ class Replay(abc.ABC):
 
 
 class NatNetReplay(Replay):
-    """A server on `address`, by unicast unless a `multicast` GROUP or GROUP:PORT is given."""
+    """A NatNet server that plays a take as OptiTrack's Motive would, to try live tracking without hardware.
+
+    By unicast, `play` first waits for a client to connect. Use the server in a `with` block, or call `close`.
+    """
 
     def __init__(
         self,
@@ -94,6 +111,17 @@ class NatNetReplay(Replay):
         multicast: str | None = None,
         unlabelled: bool = False,
     ) -> None:
+        """Open the server's socket. Clients are answered while `play` runs.
+
+        Args:
+            take: The take to play.
+            address: The address to serve on, as `HOST` or `HOST:COMMAND_PORT`. The port is 1510 unless given, and 0
+                picks a free one.
+            version: The NatNet version to speak, from "2.5" to "4.3".
+            multicast: A group to send the frames to, as `GROUP` or `GROUP:PORT`. Unless given, they go to each client
+                by unicast.
+            unlabelled: Whether to send the points without their names.
+        """
         self._version = messages.parse_version(version)
         if self._version > messages.NEWEST_KNOWN:
             raise InputError(f"the layout of NatNet {version} is not known; choose up to 4.3")
@@ -115,8 +143,14 @@ class NatNetReplay(Replay):
         self.packets(int(take.seen().sum(axis=1).argmax()))
         super().__init__(take, network.open_socket(network.parse_address(address, messages.COMMAND_PORT)))
         self.address: network.Address = self._socket.getsockname()
+        """The host and the port on which the server listens."""
 
     def packets(self, frame: int) -> list[bytes]:
+        """Encode one frame of the take, as a list of one packet.
+
+        Args:
+            frame: The frame's index in the take.
+        """
         self._frame, points = frame, self.take.positions[frame]
         seen, named = np.isfinite(points).all(axis=1), self._named
         ids = np.where(named, (1 << 16) + np.cumsum(named), 1 + np.arange(len(named)) % 0xFFFF)
@@ -131,17 +165,28 @@ class NatNetReplay(Replay):
         return [frames.encode_frame(data, self._version)]
 
     def send(self, packet: bytes) -> None:
+        """Send a packet to the multicast group, or else to each client that was heard in the last 10 s.
+
+        Args:
+            packet: One of the packets from `packets`.
+        """
         now = time.perf_counter()
         self._clients = {client: heard for client, heard in self._clients.items() if now - heard < _CLIENT_TIMEOUT}
         for client in [self._group] if self._group else self._clients:
             network.try_to_send(self._socket, packet, client)
 
     def wait_for_listener(self) -> None:
+        """Wait until a client has connected. With multicast, only answer requests for a moment."""
         while not self._clients and not self._group:
             self.wait_until(time.perf_counter() + 0.02)
         self.wait_until(time.perf_counter() + _GREETING_SECONDS)
 
     def wait_until(self, moment: float) -> None:
+        """Answer the clients' requests until a moment has come.
+
+        Args:
+            moment: That moment, in seconds on `time.perf_counter`.
+        """
         while select.select([self._socket], [], [], max(moment - time.perf_counter(), 0))[0]:
             for packet, client in network.waiting_packets(self._socket):
                 with contextlib.suppress(PacketError):
@@ -170,7 +215,10 @@ class NatNetReplay(Replay):
 
 
 class RttrpmReplay(Replay):
-    """Sends each marker as a trackable's centroid to `address`."""
+    """A sender that plays a take as RTTrPM, as BlackTrax would, to try live tracking without hardware.
+
+    Each marker is sent as the centroid of a trackable. Use the sender in a `with` block, or call `close`.
+    """
 
     def __init__(
         self,
@@ -181,14 +229,29 @@ class RttrpmReplay(Replay):
         integer_order: str = ">",
         float_order: str = "<",
     ) -> None:
+        """Open a socket to send from.
+
+        Args:
+            take: The take to play.
+            address: The receiver or the multicast group, as `HOST` or `HOST:PORT`. The port is 24002 unless given.
+            interface: This machine's address to send from. Unless given, it is the one that reaches the receiver.
+            integer_order: The byte order of the integers, which is ">" for big-endian or "<" for little-endian.
+            float_order: The byte order of the floats, in the same form.
+        """
         if not {integer_order, float_order} <= {"<", ">"}:
             raise InputError('a byte order is "<" for little-endian or ">" for big-endian')
         self.address = network.parse_address(address, rttrpm.PORT)
+        """The host and the port to which the packets go."""
         local = network.resolve(interface) if interface else network.interface_towards(self.address[0])
         super().__init__(take, network.open_socket((local, 0)))
         self._orders, self._stamps, self._sequence = (integer_order, float_order), self._counter(), 0
 
     def packets(self, frame: int) -> list[bytes]:
+        """Encode one frame of the take, as packets of up to 200 markers each.
+
+        Args:
+            frame: The frame's index in the take.
+        """
         points = self.take.positions[frame]
         seen = [
             (self.take.names[at], tuple(points[at].tolist())) for at in np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -201,6 +264,11 @@ class RttrpmReplay(Replay):
         return packets
 
     def send(self, packet: bytes) -> None:
+        """Send a packet to the receiver, and raise an `InputError` if the network refuses it.
+
+        Args:
+            packet: One of the packets from `packets`.
+        """
         if problem := network.try_to_send(self._socket, packet, self.address):
             raise InputError(f"cannot send to {self.address[0]}:{self.address[1]}: {problem}")
 

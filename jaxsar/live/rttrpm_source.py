@@ -18,7 +18,7 @@ _MAX_EXTRA_AGE, _LATENCY_MEMORY = 0.9, 200
 
 
 class RttrpmSource(Source):
-    """Beacons from BlackTrax."""
+    """A live source of markers from BlackTrax, or from another sender of RTTrPM."""
 
     def __init__(
         self,
@@ -29,11 +29,16 @@ class RttrpmSource(Source):
         scale: float = 1.0,
         rotation: Any = None,
     ) -> None:
-        """`address` is where BlackTrax sends: ADDRESS or ADDRESS:PORT, of this machine or of a multicast group.
+        """Open the socket. Receiving begins with `start`, or when the first frame is asked for.
 
         Args:
-            interface: this machine's address on which to join a group. Unless given, the system chooses.
-            frame_rate: the packets count frames and carry no time. Unless given it is 100, until arrivals show another.
+            address: Where the packets are sent, as `ADDRESS` or `ADDRESS:PORT`. It is an address of this machine or a
+                multicast group. The port is 24002 unless given, and 0 picks a free one.
+            interface: This machine's address on which to join a group. Unless given, the system chooses.
+            frame_rate: The sender's rate in Hz, since the packets count frames and carry no time. Unless given, it is
+                100 until the arrivals show another.
+            scale: The factor that turns the stream's lengths into metres.
+            rotation: A matrix with the shape `(3, 3)` that turns each point from the stream's axes to yours.
         """
         super().__init__(scale, rotation)
         if frame_rate is not None:
@@ -42,6 +47,7 @@ class RttrpmSource(Source):
         where = network.parse_address(address, rttrpm.PORT)
         self._sockets.append(network.open_socket(where, network.resolve(interface) if interface else None))
         self.address: network.Address = where[0], self._sockets[0].getsockname()[1]
+        """The host and the port on which the source listens."""
         self._stamp: Stamp | None = None
         self._points: dict[str, rttrpm.Point] = {}
         self._sequences: set[int] = set()

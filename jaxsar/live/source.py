@@ -21,32 +21,40 @@ POLL_SECONDS, _RECENT_SECONDS = 0.05, 2.0
 
 
 class LiveFrame(NamedTuple):
-    """The points that were seen. A tracker's `step` takes it like a `Frame`."""
+    """The points that a live source saw at one moment. A tracker's `step` takes it like a `Frame`."""
 
     positions: Float[np.ndarray, "points 3"]
+    """The positions of the points, in metres. A marker that was not seen has no row."""
     dt: float
-    """Seconds since the frame that was handed out before."""
+    """The seconds since the frame that was handed out before. It is 0 in the first frame, and for listeners."""
     names: tuple[str, ...]
-    """For each point, and empty for one that the system did not label."""
+    """The name of each point, which is empty if the capture system did not label it."""
     time: float
-    """Seconds on the capture clock. It rises through restarts too."""
+    """The time in seconds on the capture system's clock. It keeps rising even if that clock restarts."""
     number: int
+    """The frame's number, as the capture system counts."""
     exposed_at: float
-    """Like `received_at`, on `time.perf_counter`."""
+    """When the frame was captured, as far as the source can tell, in seconds on `time.perf_counter`."""
     received_at: float
+    """When the frame arrived, in seconds on `time.perf_counter`."""
 
 
 class FrameSource(Iterator[LiveFrame], abc.ABC):
-    """An iterator of the newest frame. A thread receives, from the first use until `close`."""
+    """The base class of live sources: an iterator that always hands out the newest `LiveFrame`.
+
+    A thread receives from the first use until `close`. A frame that a newer one overtakes is skipped, so no backlog
+    builds up. Use a source in a `with` block, or call `close`.
+    """
 
     def __init__(self) -> None:
         self.counts = Counts()
+        """The numbers of `frames` so far, of those `skipped`, `lost`, `late` or `repeated`, and of other mishaps."""
         self.listeners: list[Callable[[LiveFrame], object]] = []
-        """The receiving thread calls these with every frame, also those that iteration skips. They must be quick."""
+        """Functions that the receiving thread calls with every frame, even a skipped one. They must be quick."""
         self.late_listeners: list[Callable[[LiveFrame], object]] = []
-        """And these with a frame that comes after a newer one, which nothing else is given."""
+        """Functions that it calls with each frame that comes after a newer one. Nothing else gets such a frame."""
         self.point_count = 0
-        """In the last frame."""
+        """The number of points in the last frame."""
         self._newest: LiveFrame | None = None
         self._failure: Exception | None = None
         self._handed_time: float | None = None
@@ -59,25 +67,31 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
 
     @abc.abstractmethod
     def advice(self) -> str:
-        """What to check while no frames come."""
+        """Say what to check while no frames come."""
 
     def trouble(self) -> str | None:
-        """What is wrong although frames come."""
+        """Say what is wrong although frames come, or give None if all is well."""
         if self.point_count:
             return None
         return "The frames hold no markers. Check that they are in view, and that markers are being streamed."
 
     @property
     def closed(self) -> bool:
+        """Whether the source has ended or was closed. After a failure it stays False, and `newest` raises the error."""
         return self._closed and self._failure is None
 
     def start(self) -> Self:
+        """Start receiving unless that has begun, and return the source."""
         if self._thread.ident is None and not self._closed:
             self._thread.start()
         return self
 
     def newest(self, timeout: float | None = None) -> LiveFrame | None:
-        """The newest frame not handed out yet, or None if none comes in time or the source is closed."""
+        """Give the newest frame that has not been handed out, or None if none comes in time or the source is closed.
+
+        Args:
+            timeout: The longest time to wait, in seconds. With None, there is no limit.
+        """
         self.start()
         with self._changed:
             self._changed.wait_for(lambda: self._newest is not None or self._closed, timeout)
@@ -97,6 +111,7 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
         return frame
 
     def close(self) -> None:
+        """Stop receiving, which also ends any iteration."""
         self._finish()
         if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join()
@@ -130,10 +145,15 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
 
 
 class Source(FrameSource):
-    """Frames that come in packets."""
+    """The base class of live sources whose frames come in network packets: `NatNetSource` and `RttrpmSource`."""
 
     def __init__(self, scale: float = 1.0, rotation: Any = None) -> None:
-        """Points are multiplied by `scale`, to make metres, and then by the 3 x 3 `rotation`."""
+        """Set how the stream's points are converted.
+
+        Args:
+            scale: The factor that turns the stream's lengths into metres.
+            rotation: A matrix with the shape `(3, 3)` that turns each point from the stream's axes to yours.
+        """
         require_positive("the scale", scale)
         super().__init__()
         self._clock, self._sockets = CaptureClock(self.counts), list[socket.socket]()
@@ -152,6 +172,7 @@ class Source(FrameSource):
         """Called often, for handshakes and keep-alives."""
 
     def start(self) -> Self:
+        """Drop any stale packets and start receiving, unless that has begun. Return the source."""
         if self._thread.ident is None and not self._closed:
             for each in self._sockets:
                 while list(waiting_packets(each)):
@@ -159,6 +180,7 @@ class Source(FrameSource):
         return super().start()
 
     def advice(self) -> str:
+        """Say what to check while no frames come, judging by the packets that have arrived."""
         if time.perf_counter() - self._repeated_at < _RECENT_SECONDS:
             return "The server keeps sending one frame. Start its playback, or switch it to live."
         if time.perf_counter() - self._complained_at < _RECENT_SECONDS:
@@ -168,6 +190,7 @@ class Source(FrameSource):
         return self._what_to_check()
 
     def close(self) -> None:
+        """Stop receiving, and close the sockets."""
         super().close()
         for each in self._sockets:
             each.close()

@@ -28,30 +28,41 @@ _REACH = 0.25
 
 
 class LiveForecast(NamedTuple):
+    """Where a `LiveTracker` expects the markers to be when the projector's light lands."""
+
     positions: Float[np.ndarray, "markers 3"]
-    """In the model's marker order."""
+    """The forecast positions in metres, in the model's marker order."""
     time: float
-    """The moment forecast, on the capture clock."""
+    """The moment that is forecast, in seconds on the capture system's clock."""
     status: Status
+    """Whether the tracker is following the cloth, coasting, waiting for it or starting again."""
     visible: int
     """How many of the model's markers the frame showed."""
     frame: LiveFrame
-    """The newest frame that it rests on."""
+    """The newest frame on which the forecast rests."""
 
 
 class MarkerReadings(NamedTuple):
-    """Of the newest frame, in the model's marker order."""
+    """What a `LiveTracker` made of each marker in the newest frame, in the model's marker order."""
 
     estimate: Float[np.ndarray, "markers 3"]
+    """The filter's estimate of each position, in metres."""
     measured: Float[np.ndarray, "markers 3"]
-    """NaN for a marker that was not seen."""
+    """The measured positions in metres, with NaN for a marker that was not seen."""
     doubted: Bool[np.ndarray, " markers"]
+    """Whether each reading was doubted for being far from its prediction."""
     faulty: Bool[np.ndarray, " markers"]
+    """Whether each marker is left out because it has fallen off or stuck."""
     held: Bool[np.ndarray, " markers"]
+    """Whether each marker is a pin, which something holds."""
 
 
 class LiveTracker:
-    """A tracker and its state. Building one compiles all that it will ever run."""
+    """Runs a `ClothTracker` on live frames, keeps its state, and forecasts to the moment when the light will land.
+
+    Points are matched to the model's markers by name if the stream has the model's names, and otherwise by their
+    positions.
+    """
 
     def __init__(
         self,
@@ -61,15 +72,19 @@ class LiveTracker:
         unlabelled: bool = False,
         fixed_horizon: bool = False,
     ) -> None:
-        """Points are matched by name where the stream has the model's names, and otherwise by association.
+        """Compile all that the tracker will ever run, so that no frame has to wait for it.
 
         Args:
-            delay: seconds from a forecast's making to its light landing. The model's horizon unless given.
-            unlabelled: trust no names.
-            fixed_horizon: forecast `delay` past each frame's own time, as offline, however old the frame is.
+            tracker: The tracker to run, such as one from `load_model`.
+            delay: The seconds from making a forecast until its light lands. It is the tracker's horizon unless given.
+            unlabelled: Whether to ignore the names of the points, and match them by position alone.
+            fixed_horizon: Whether to forecast `delay` past each frame's own time, as `ClothTracker.run` does. Otherwise
+                the frame's age is added, up to 0.25 s.
         """
         self.delay = tracker.horizon if delay is None else delay
+        """The seconds from making a forecast until its light lands."""
         self.tracker = tracker.reaching(self.delay)
+        """The tracker that is run, set up to forecast as far ahead as `delay`."""
         self._names = () if unlabelled else tracker.marker_names
         self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
         self._last: LiveForecast | None = None
@@ -85,7 +100,11 @@ class LiveTracker:
         self._local.forecast(self._state)
 
     def absorb(self, frame: LiveFrame) -> LiveForecast:
-        """Take in a frame, and forecast for a picture that is sent now."""
+        """Take in a frame, and forecast for a picture that is sent now.
+
+        Args:
+            frame: The newest frame from a source.
+        """
         start = time.perf_counter()
         by_name, horizon = self._by_name(frame), self._horizon(frame, start + self._step_seconds)
         if self._last is None or self._last.status == Status.WAITING or frame.dt > _CUT_SECONDS:
@@ -99,7 +118,14 @@ class LiveTracker:
         return self._last
 
     def forecast(self, sent_at: float | None = None) -> LiveForecast | None:
-        """For a picture that is sent at this moment of `time.perf_counter`, or now. None before the first frame."""
+        """Forecast from the frames so far, without taking in another.
+
+        Args:
+            sent_at: When the picture is sent, in seconds on `time.perf_counter`. It is now unless given.
+
+        Returns:
+            The forecast, or None before the first frame. Its status is `WAITING` if no frame has come for 0.25 s.
+        """
         if self._last is None:
             return None
         frame, sent_at = self._last.frame, time.perf_counter() if sent_at is None else sent_at
@@ -110,31 +136,54 @@ class LiveTracker:
         )
 
     def path(self, forecast: LiveForecast) -> ForecastPath:
-        """The newest forecast and one a little later, between which a display can find its own moments."""
+        """Extend the newest forecast to a short path in time, from which a display can read off its own moments.
+
+        Args:
+            forecast: The newest forecast from `absorb` or `forecast`.
+
+        Returns:
+            The path that `Screen.publish` takes. Its `at(horizon)` gives the markers that many seconds after the frame.
+        """
         horizons = path_horizons(forecast.time - forecast.frame.time, forecast.frame.dt)
         later = self._local.forecast(self._state, float(horizons[2])).in_world(self._origin)
         return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
 
     def readings(self) -> MarkerReadings:
+        """Report what was made of each marker in the newest frame.
+
+        Returns:
+            The positions `estimate` and `measured` in metres, with the shape `(markers, 3)`, and the flags `doubted`,
+                `faulty` and `held`, with the shape `(markers,)`.
+        """
         report, faults = self._state.report, self._state.faults
         measured = np.concatenate([self._points, np.full((1, 3), np.nan)])[np.asarray(report.matches)]
         faulty = np.zeros(self._count, bool) if faults is None else np.asarray(faults.faulty)
         return MarkerReadings(self._estimate, measured, np.asarray(report.outliers), faulty, self._held)
 
     def learnt(self) -> ClothTracker:
-        """The tracker, changed to start from what it has learnt so far. `save_model` can store it."""
+        """Give a tracker that starts from what this one has learnt so far. `save_model` can store it."""
         return self.tracker.having_learnt(self._state).at(self._origin)
 
     def faulty_markers(self) -> list[int]:
-        """Those that have fallen off or stuck, and are being left out."""
+        """List the indices of the markers that have fallen off or stuck, and are being left out."""
         return [] if self._state.faults is None else np.flatnonzero(self._state.faults.faulty).tolist()
 
     def swapped_markers(self) -> list[int]:
-        """Those that are being read under another's name."""
+        """List the indices of the markers that are being read under another marker's name."""
         return np.flatnonzero(np.asarray(self._state.association.columns) != np.arange(self._count)).tolist()
 
     def follow(self, source: FrameSource, rate: float | None = None) -> Iterator[LiveForecast | None]:
-        """A forecast for each frame or, on a display's own clock, `rate` a second. None marks a moment without one."""
+        """Track a source until it closes, and yield the forecasts.
+
+        Args:
+            source: The source of the frames.
+            rate: The number of forecasts a second, for a display with a clock of its own. Unless given, each frame
+                gives one.
+
+        Returns:
+            An iterator of forecasts. While none is ready it yields None about every 0.1 s or sooner, so that the
+                caller's loop keeps running.
+        """
         if rate is not None:
             require_positive("the rate", rate)
         due = time.perf_counter()
