@@ -46,7 +46,7 @@ class Comparison:
         truth: TrueCloth,
         projector: Camera | None = None,
     ) -> None:
-        """Without a projector, the thesis's is put in front of the cloth."""
+        """Without a projector, the one from `facing_projector` is put in front of the cloth."""
         sent_at = truth.times - playback.delay
         usable = (sent_at >= playback.times[0] + _SETTLING_SECONDS) & (sent_at <= playback.times[-1])
         if not usable.any():

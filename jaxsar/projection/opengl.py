@@ -101,7 +101,10 @@ class SheetPainter:
 
 
 class Renderer:
-    """Gives the projector's pictures as arrays, with no display. `shape` is that of the sheets."""
+    """Draws the picture that a projector must show to put a texture on a cloth, as an array and with no display.
+
+    It needs a driver for OpenGL 3.3. Use it in a `with` block, or call `close`.
+    """
 
     def __init__(
         self,
@@ -112,15 +115,36 @@ class Renderer:
         framing: Framing | None = None,
         size: tuple[float, float] = (1, 1),
     ) -> None:
-        """A `framing` that keeps the picture's proportions needs the cloth's `size`."""
+        """Open an OpenGL context of the projector's size.
+
+        Args:
+            projector: The calibrated projector, in the same world as the cloth.
+            shape: The numbers of rows and of columns of the cloth's vertices, such as `Surface.shape`.
+            mirrored: Whether to flip the texture from left to right.
+            framing: How the texture is cropped, turned and fitted. Unless given, it is stretched over the cloth.
+            size: The width and the height of the cloth in metres, which a framing needs to keep the texture's
+                proportions.
+        """
         self._view, self._framed = View.of(projector), (framing or Framing(), size, mirrored)
         self._context, self._size = _headless_context(), projector.size
         self.driver: str = self._context.info["GL_RENDERER"]
+        """The name of the OpenGL renderer that is in use."""
         with self._context:
             self._target = self._context.simple_framebuffer(projector.size)
             self._painter = SheetPainter(self._context, shape)
 
     def __call__(self, sheet: Sheet | None, picture: Rgb) -> Rgb:
+        """Draw one picture for the projector.
+
+        Args:
+            sheet: The cloth's vertices in metres, with the shape `(rows, columns, 3)`, as a `Surface` gives them. With
+                None, the result is black.
+            picture: The RGB texture as uint8, with the shape `(height, width, 3)`. It is uploaded only when it is
+                another object than the last one, so do not change it in place.
+
+        Returns:
+            The RGB picture as uint8, with the projector's height and width.
+        """
         with self._context:
             self._target.use()
             clear(self._context)
@@ -132,6 +156,7 @@ class Renderer:
         return pixels.reshape(*self._size[::-1], 4)[::-1, :, :3]
 
     def close(self) -> None:
+        """Release the OpenGL context."""
         self._context.release()
 
     def __enter__(self) -> Self:

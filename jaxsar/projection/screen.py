@@ -59,7 +59,12 @@ def _display(link: Link, *arguments: Any) -> None:
 
 
 class Screen:
-    """Shows the newest path at the display's own rate. Its keys change `delay` and `compensating`."""
+    """A projector's live window, which draws a texture on the newest forecast of a cloth at the display's own rate.
+
+    The window has a process of its own, so a script that opens one needs an `if __name__ == "__main__":` guard. In the
+    window, up and down change `delay` by 1 ms, and right and left by 10 ms. C switches `compensating`, B switches
+    `blackout`, and Ctrl+Q quits. Use it in a `with` block, or call `close`.
+    """
 
     def __init__(
         self,
@@ -73,9 +78,17 @@ class Screen:
         framing: Framing | None = None,
         fade_after: float = Lighting().fade_after,
     ) -> None:
-        """`monitor` counts from 0, and None opens a window. A script that uses this needs a `__main__` guard.
+        """Open the window.
 
-        The picture fades out once the cloth has not been seen for `fade_after` seconds.
+        Args:
+            projector: The calibrated projector, in the same world as the cloth.
+            surface: The smooth surface through the cloth's markers.
+            texture: An image file, a video file, or one of the patterns "checker", "grid" and "white".
+            delay: The seconds from sending a picture until its light lands on the cloth.
+            monitor: The monitor to fill, counted from 0. With None, an ordinary window opens.
+            mirrored: Whether to flip the texture from left to right.
+            framing: How the texture is cropped, turned and fitted. Unless given, it is stretched over the cloth.
+            fade_after: The seconds for which the cloth may go unseen before the picture fades out.
         """
         require_positive("fade_after", fade_after, or_zero=True)
         layer = Layer(str(texture), time.perf_counter(), framing or Framing(), mirrored)
@@ -91,29 +104,39 @@ class Screen:
 
     @property
     def delay(self) -> float:
+        """The projector's delay in seconds, with any changes that the keys have made."""
         return self._scene.delay
 
     @property
     def compensating(self) -> bool:
+        """Whether the picture is drawn on the forecast. If not, it is drawn where the cloth was in the newest frame."""
         return self._scene.compensating
 
     @property
     def blackout(self) -> bool:
+        """Whether the picture is blacked out."""
         return self._scene.lighting.blackout
 
     @property
     def pictures(self) -> int:
-        """How many have been shown."""
+        """The number of pictures that have been shown."""
         return self._display.pictures
 
     def is_open(self) -> bool:
-        """False once the user has closed it. If it failed, this raises the reason."""
+        """Tell whether the window is still open. If it has failed, raise an `InputError` with the reason."""
         if self._failure or not (self._quit or self._display.alive):
             raise InputError(self._failure or "the window has ended by itself; check the graphics driver")
         return not self._quit
 
     def publish(self, exposed_at: float, path: ForecastPath, seen: bool = True) -> None:
-        """`exposed_at` is the moment of the path's frame, on `time.perf_counter`. It never waits."""
+        """Hand the newest forecast to the window, without waiting for it to be drawn.
+
+        Args:
+            exposed_at: When the frame behind the forecast was captured, in seconds on `time.perf_counter`, such as
+                `forecast.frame.exposed_at`.
+            path: The forecast path of the markers, from `LiveTracker.path`.
+            seen: Whether that frame showed the cloth. The picture fades out if none does for `fade_after` seconds.
+        """
         self._seen_at = exposed_at if seen else self._seen_at
         self._path.write(Sighting(self._seen_at, exposed_at, path))
 
@@ -130,6 +153,7 @@ class Screen:
         self._display.post({"scene": self._scene})
 
     def close(self) -> None:
+        """Close the window, and end its process."""
         self._quit = True
         self._display.close()
 

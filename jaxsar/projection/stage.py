@@ -23,6 +23,7 @@ from jaxsar.projection.view import Sheet, sees_the_back
 Sheets = Float[np.ndarray, "moments rows columns 3"]
 Up = str | Float[np.ndarray, "3"]
 """An axis, or a unit vector."""
+# In metres: a distance from the lens, and the left, right, bottom and top edges of the picture there.
 _THESIS_FRUSTUM = (4.0, -1.365, 1.365, -0.0862, 1.624)
 _RAYS_ACROSS, _PANEL, _TITLE_HEIGHT, _MAP_SIDE = 480, (250, 300), 40, 256
 _SPECTATOR_TURN = np.radians(28)
@@ -43,7 +44,7 @@ class Slip(NamedTuple):
 
 
 def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
-    """The thesis's projector, level, `turn` radians round from the cloth's front, and near enough to light it all."""
+    """A level 1280 x 800 projector, `turn` radians round from the cloth's front, and placed to light all of it."""
     right, upward, towards = _axes(sheets[0], up, turn)
     local = sheets.reshape(-1, 3) @ np.array([right, upward, towards]).T
     low, high = np.percentile(local, [0.1, 99.9], axis=0)

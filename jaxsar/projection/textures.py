@@ -13,9 +13,15 @@ MAX_TEXTURE_SIDE = 4096
 
 
 class Texture:
-    """`source` is a pattern's name or a file."""
+    """What is shown on a cloth: a built-in pattern, an image or a looping video."""
 
     def __init__(self, source: PathLike, surface: Surface) -> None:
+        """Load the first picture.
+
+        Args:
+            source: An image file, a video file, or one of the patterns "checker", "grid" and "white".
+            surface: The cloth's surface, which gives a pattern its proportions and the places of the markers.
+        """
         self._frames: Iterator[tuple[float, Rgb]] = iter(())
         if _is_pattern(source):
             self._picture = pattern(str(source).lower(), surface.size, surface.marker_uv)
@@ -26,11 +32,19 @@ class Texture:
 
     @property
     def changes_at(self) -> float | None:
-        """The second at which the next picture is due, if there is one."""
+        """The time at which the next picture is due, in seconds from the start, or None if no other will come."""
         return self._next and self._next[0]
 
     def at(self, seconds: float) -> Rgb:
-        """Time must not go back. While the picture is unchanged it is the same object."""
+        """Give the picture that is due at a moment.
+
+        Args:
+            seconds: The time since the texture began to play. It must not be earlier than in the call before.
+
+        Returns:
+            The RGB picture as uint8, with the shape `(height, width, 3)`. It is the same object for as long as the
+                picture is unchanged.
+        """
         while self._next is not None and self._next[0] <= seconds + 1e-6:
             self._picture, self._next = self._next[1], next(self._frames, None)
         return self._picture
