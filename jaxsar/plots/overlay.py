@@ -40,12 +40,28 @@ def standing_on(model: ObjectModel, solid: Solid | None) -> Solid:
 
 
 class Overlay:
+    """Draws a 3-D model that stands on each tracked object, over the camera's picture."""
+
     def __init__(self, camera: Camera, objects: Sequence[ObjectModel], solids: Sequence[Solid | None] = ()) -> None:
+        """Scale each model to fit its object.
+
+        Args:
+            camera: The calibrated camera that takes the pictures.
+            objects: The objects, in the order in which the `ObjectFollower` has them.
+            solids: A model for each object, as a pair of vertices `(vertices, 3)` and triangles `(triangles, 3)`. Its y
+                axis points out of the object's face. An object gets a little house if its entry is None, or if no
+                models are given.
+        """
         self._lens, self._objects = Lens(camera), objects
         self._solids = [standing_on(*pair) for pair in zip(objects, solids or [None] * len(objects), strict=True)]
 
     def __call__(self, picture: Rgb, sights: Sequence[Sight]) -> Rgb:
-        """The measured points, with the first marked and named, and the models at the forecast poses."""
+        """Draw the measured points, the names, and the models at their forecast poses, on a copy of a picture.
+
+        Args:
+            picture: The camera's RGB picture as uint8, with the shape `(height, width, 3)`.
+            sights: What `ObjectFollower.step` returned for that picture.
+        """
         picture, width = picture.copy(), 1 + max(picture.shape) // 700
         for index in np.argsort([-sight.pose[2] for sight in sights]):
             sight, colour = sights[index], _COLOURS[index % len(_COLOURS)]

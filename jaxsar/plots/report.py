@@ -65,7 +65,7 @@ def write_report(
         _section(
             "MSE and MEE",
             "The mean squared error and the largest error of a frame. The estimate is compared with the measurement "
-            "that it has just absorbed, as in the cloth thesis, so only the forecast's figures show skill.",
+            "that it has just absorbed, so only the forecast's figures show skill.",
             _figure(
                 report_figures.mse_and_mee(truth, np.asarray(forecast.estimate), by_marker), "MSE and MEE over time"
             ),
