@@ -32,9 +32,19 @@ _BY_BLOCK = PartitionSpec("blocks")
 
 
 def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], object] | None = None) -> Columns:
-    """Do the runs of a sweep config that the folder `out` lacks, and give the whole table, column by column.
+    """Run the simulated tracking experiments of a sweep config on all devices, and save their results.
 
-    After `jax.distributed.initialize`, every process calls this, and the first alone reads and writes `out`.
+    Runs that the folder holds already are not repeated, so a sweep that was stopped carries on. After
+    `jax.distributed.initialize`, every process calls this, and the first alone reads and writes the folder.
+
+    Args:
+        config: The sweep's TOML file.
+        out: The folder for the results, which ends up with the whole table as `results.csv`.
+        progress: A function that is called with the number of finished runs and the number of all runs.
+
+    Returns:
+        The whole table, as an array of the shape `(runs,)` for each column's name. It holds each run's settings, its
+            "status", and its scores, such as the forecast's error "rms_mm".
     """
     settings = continued(load_config(config, SweepConfig), Path(out))
     with naming(config):
