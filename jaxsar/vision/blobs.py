@@ -17,10 +17,14 @@ _BACKGROUND_FRAMES, _MIN_CONTRAST, _MIN_AREA, _BLOBS_A_FRAME, _MAX_GAP, _MIN_SIG
 
 
 class BlobPath(NamedTuple):
+    """The path of a small moving object through a video."""
+
     times: Float[np.ndarray, " frames"]
+    """The time of each frame, in seconds."""
     pixels: Float[np.ndarray, "frames 2"]
-    """NaN where it was not seen."""
+    """The x and y of the object's centre in each frame, in pixels, or NaN where it was not seen."""
     background: Rgb
+    """The RGB picture of the scene without the object, which is the median of frames from all over the video."""
 
 
 class _Blob(NamedTuple):
@@ -57,7 +61,18 @@ class _Trail:
 
 
 def track_blob(frames: Frames, through: tuple[float, float] | None = None) -> BlobPath:
-    """The likeliest ball or bob or, with `through`, the thing that passes nearest to that pixel."""
+    """Follow one small moving object, such as a ball or a pendulum's bob, in a video from a camera that stands still.
+
+    Args:
+        frames: A function that gives the video's `(time, picture)` pairs afresh on each call, such as
+            `lambda: read_video(path)`. The times are in seconds, and the pictures are RGB.
+        through: The x and y of a pixel, to follow the object that passes nearest to it. Unless given, it follows the
+            one that is most like a ball: round, steady in size and far-travelled.
+
+    Returns:
+        The `times` of the frames, the `background` picture, and the object's `pixels` with the shape `(frames, 2)`.
+            Their y counts downwards, and they are NaN where the object was not seen.
+    """
     background = _background(picture for _, picture in frames())
     times, trails, open_trails = [], [], []
     for index, (time, picture) in enumerate(frames()):

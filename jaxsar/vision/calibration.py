@@ -28,12 +28,16 @@ _TOO_ALIKE = "these pictures do not fix the focal length; add some with the boar
 
 
 class Calibration(NamedTuple):
+    """The camera that `calibrate_camera` found, and how well it fits the pictures."""
+
     camera: Camera
+    """The calibrated camera, which has no place in the world yet."""
     rms: float
+    """The RMS reprojection error over the pictures that were used, in pixels."""
     errors: Float[np.ndarray, " pictures"]
-    """The RMS reprojection error in each picture, or NaN if it was left out."""
+    """The RMS reprojection error of each picture in pixels, or NaN if it was left out."""
     focal_doubt: float
-    """One standard deviation, as a share of the focal length."""
+    """One standard deviation of the focal length, as a share of it."""
 
 
 class _View(NamedTuple):
@@ -57,11 +61,22 @@ def calibrate_camera(
     fisheye: bool = False,
     names: Sequence[str] = (),
 ) -> Calibration:
-    """A picture without the board, of another size, or far from the others' result is left out with a warning.
+    """Find a camera's focal length, centre and lens distortion from its pictures of a printed board.
+
+    A picture is left out with a warning if it lacks the board, has another size, or disagrees with the others.
 
     Args:
-        board: a `Board`, or a chessboard's inner corners across and down, with its `square` in metres.
-        names: of the pictures, for the warnings.
+        pictures: From 3 to 200 RGB pictures as uint8, each with the shape `(height, width, 3)`. The board must be
+            tilted in different ways in them, and 10 to 30 are plenty.
+        board: A `Chessboard`, `CharucoBoard` or `DotBoard`, or the numbers of a chessboard's inner corners across and
+            down.
+        square: The side of a chessboard's square in metres, which is needed if `board` is a pair of numbers.
+        fisheye: Whether to fit a fisheye's model, for a lens that sees more than about 110 degrees.
+        names: A name for each picture, to be used in the warnings.
+
+    Returns:
+        The `camera`, the `rms` reprojection error and each picture's `errors` in pixels, and in `focal_doubt` the
+            standard deviation of the focal length as a share of it.
     """
     board = board if isinstance(board, Board) else Chessboard(board, square or 0.0)
     sizes, views, reasons = [], {}, {}

@@ -48,12 +48,24 @@ class _View:
 
 
 class DotReconstructor(Reconstructor):
-    """The sheet's nodes are the dots. They may be bright or dark, and are found without help."""
+    """Finds the 3-D shape of a cloth that carries a grid of dots, from the pictures of one or more cameras.
+
+    The dots are the sheet's nodes. They may be bright or dark, and are found and labelled without help.
+    """
 
     def __init__(self, sheet: Sheet, cameras: Sequence[Camera], upwards: Any = None, **settings: Any) -> None:
-        """`upwards` is the world's vector towards the top row. Settings are those of `ShapeFilter`."""
+        """Describe the cloth and the cameras.
+
+        Args:
+            sheet: The grid of dots, and the size between the outer ones.
+            cameras: The calibrated cameras, all placed in the same world.
+            upwards: The direction in that world from the bottom row towards the top row, with the shape `(3,)`. Unless
+                given, it is the world's axis that is nearest to up in the first camera's picture.
+            **settings: Further fields of the `ShapeFilter`, such as `pixel_noise`.
+        """
         super().__init__(ShapeFilter(sheet, cameras, **settings))
         self.upwards = upwards_of(self.cameras[0]) if upwards is None else np.asarray(upwards, float)
+        """The direction in the world from the bottom row of dots towards the top row."""
         self._views = [
             _View(
                 usual_looks(*camera.size[::-1]),

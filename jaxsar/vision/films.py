@@ -19,9 +19,15 @@ _USEFUL_SHARE = 0.05
 
 
 def reconstruct(reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float] = ()) -> Take:
-    """The nodes at each frame of the first video, with NaN for those that no camera saw.
+    """Follow a cloth through one video from each camera, and give the paths of its nodes as a take.
 
-    The videos may differ in rate. They start together, unless `offsets` gives the second at which each starts.
+    Args:
+        reconstructor: What finds the cloth in the pictures, such as a `DotReconstructor`.
+        videos: One file for each of the reconstructor's cameras, in the same order. Their rates may differ.
+        offsets: The time at which each video starts, in seconds. Unless given, they start together.
+
+    Returns:
+        A take with a frame for each frame of the first video, and with NaN for the nodes that no camera saw.
     """
     return as_take(reconstructor, (found for found, _ in reconstructions(reconstructor, videos, offsets)), videos)
 

@@ -17,7 +17,17 @@ _MAX_DECODING_MISS, _MAX_SHIFT = 4.0, 0.5
 
 
 def gray_codes(size: tuple[int, int]) -> Iterator[Grey]:
-    """White, black, each bit of the column and then of the row followed by its negative, and white again."""
+    """Make the series of striped pictures from which a camera can tell which pixel of a projector lights each place.
+
+    The series is white, black, each bit of the Gray code of the column and then of the row, and white again. Each bit's
+    picture is followed by its negative.
+
+    Args:
+        size: The width and the height of the projector's picture, in pixels.
+
+    Returns:
+        An iterator of grey pictures as uint8, each with the shape `(height, width)`.
+    """
     white = np.full(size[::-1], 255, np.uint8)
     yield from (white, ~white)
     for axis, count in enumerate(size):
@@ -51,10 +61,21 @@ def decode(pictures: Sequence[np.ndarray], size: tuple[int, int]) -> Float[np.nd
 def board_pairs(
     pictures: Sequence[np.ndarray], size: tuple[int, int], camera: Camera, board: Board
 ) -> Float[np.ndarray, "pairs 5"]:
-    """Each lit corner of a board in the camera's world, and the projector's pixel that lights it.
+    """Pair each lit corner of a board with the projector's pixel that lights it, for `calibrate_projector`.
 
-    Stripes that are too fine for the camera decode at random, so each pixel is read off a plane that is fitted to
-    those around the corner (Moreno and Taubin, 2012).
+    Stripes that are too fine for the camera decode at random, so each pixel is read off a homography that is fitted to
+    the pixels around the corner (Moreno and Taubin, 2012).
+
+    Args:
+        pictures: The camera's RGB or grey picture of the board under each of the `gray_codes`, in their order. The
+            board must stand still throughout.
+        size: The width and the height of the projector's picture, in pixels.
+        camera: The calibrated camera that took the pictures.
+        board: The board in the pictures, such as a `Chessboard`.
+
+    Returns:
+        A row for each corner, with its x, y and z in metres in the camera's world, and then the projector's pixel
+            across and down.
     """
     codes, view = decode(pictures, size), view_of(board, camera, pictures[0])
     if not np.nanmedian(np.abs(view_of(board, camera, pictures[-1]).pixels - view.pixels)) < _MAX_SHIFT:

@@ -24,34 +24,51 @@ SAME_MOMENT = 0.001
 
 
 class Reconstruction(NamedTuple):
+    """The shape of a cloth at one moment, as a `Reconstructor` found it."""
+
     time: float
+    """The moment of the pictures, in seconds."""
     positions: Nodes
-    """With the hidden nodes. All are NaN while the cloth is lost."""
+    """Every node's position in metres, seen or not, with the shape `(nodes, 3)`. All are NaN if the cloth is lost."""
     seen: Bool[np.ndarray, " nodes"]
-    """False for a node that no camera has just seen."""
+    """Whether each node was in some camera's newest picture, if that is less than 0.05 s old."""
     pixels: Float[np.ndarray, "cameras points 2"]
-    """Where each dot or feature was found, or NaN."""
+    """The pixel at which each camera found each dot or feature, or NaN where it did not."""
 
     @property
     def found(self) -> bool:
+        """Whether the cloth's shape is known at this moment."""
         return bool(np.isfinite(self.positions).all())
 
     @property
     def markers(self) -> Nodes:
-        """As a tracker takes them, with NaN for the nodes that were not seen."""
+        """The positions as a tracker takes them, with NaN for the nodes that were not seen."""
         return np.where(self.seen[:, None], self.positions, np.nan)
 
 
 class Reconstructor(abc.ABC):
-    """It finds the cloth, follows it, and finds it again. No answer draws on a later picture."""
+    """The base class of `DotReconstructor` and `PrintReconstructor`, which turn pictures into a cloth's 3-D shape.
+
+    It finds the cloth, follows it, and finds it again after losing it. No answer draws on a later picture.
+
+    Attributes:
+        filter: The `ShapeFilter` that estimates the shape.
+        sheet: The grid and the size of the cloth.
+        cameras: The calibrated cameras.
+    """
 
     def __init__(self, filter: ShapeFilter) -> None:
+        """Begin with the cloth not yet found.
+
+        Args:
+            filter: The filter to run, which holds the sheet and the cameras. No two cameras may stand at one place.
+        """
         self.filter, self.sheet, self.cameras = filter, filter.sheet, filter.cameras
         places = np.array([camera.position for camera in self.cameras])
         if len(np.unique(places.round(4), axis=0)) < len(places):
             raise InputError("two cameras stand at one place; put them in one world with jaxsar calibrate place")
         self.refusal = "no picture came"
-        """Why the cloth was not found, when it last was not."""
+        """The reason why the cloth was not found, the last time that it was not."""
         self._lenses = [Lens(camera) for camera in self.cameras]
         self._poses = [np.asarray(camera.camera_from_world.as_matrix(), float) for camera in self.cameras]
         self._belief: ShapeBelief | None = None
@@ -78,7 +95,7 @@ class Reconstructor(abc.ABC):
         return np.isfinite(pixels[..., 0])
 
     def compile(self) -> None:
-        """So that the first pictures need not wait for it."""
+        """Compile the filter now, so that the first pictures need not wait for that."""
         belief = self.filter.start(self.sheet.flat.astype(np.float32), self._nothing())[0]
         dt: Any = np.asarray(0.01, belief.level.dtype)
         for _ in range(2):
@@ -86,7 +103,14 @@ class Reconstructor(abc.ABC):
             belief = self.filter.update(belief, self._nothing(), dt)[0]
 
     def see(self, time: float, pictures: Sequence[np.ndarray | None]) -> Reconstruction:
-        """One RGB or grey picture for each camera, or None for a camera that took none at this moment."""
+        """Take in the pictures of one moment, and estimate the cloth's shape.
+
+        Args:
+            time: That moment, in seconds. If it is before the last one or over 0.5 s after it, the cloth is searched
+                for afresh.
+            pictures: One uint8 picture of the calibrated size for each camera, with the shape `(height, width, 3)` in
+                RGB or `(height, width)` in grey. None stands for a camera that took none at this moment.
+        """
         if len(pictures) != len(self.cameras):
             raise InputError(f"there are {len(self.cameras)} cameras, but {len(pictures)} pictures were given")
         greys = [None if picture is None else as_grey(picture) for picture in pictures]
