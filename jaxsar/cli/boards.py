@@ -13,11 +13,24 @@ from jaxsar.io.files import check_output
 if TYPE_CHECKING:
     from jaxsar.vision.boards import Board
 
-Corners = Annotated[str | None, Option("--board", metavar="ACROSSxDOWN", help="A board's inner corners, such as 9x6.")]
-Square = Annotated[float | None, Option(metavar="METRES", help="The side of one of its squares.")]
-Charuco = Annotated[str | None, Option(metavar="DICTIONARY", help="For a ChArUco board: its markers, such as 4x4_50.")]
+Corners = Annotated[
+    str | None,
+    Option(
+        "--board",
+        metavar="ACROSSxDOWN",
+        help="The number of the printed board's inner corners across and down, such as 9x6.",
+    ),
+]
+Square = Annotated[float | None, Option(metavar="METRES", help="The side of one of the board's squares.")]
+Charuco = Annotated[
+    str | None,
+    Option(
+        metavar="DICTIONARY", help="The dictionary of the markers, such as 4x4_50, if the board is a ChArUco board."
+    ),
+]
 Marker = Annotated[
-    float | None, Option(metavar="METRES", help="The side of a marker. Three quarters of a square unless given.")
+    float | None,
+    Option(metavar="METRES", help="The side of a ChArUco marker. It is three quarters of a square unless given."),
 ]
 
 
@@ -37,10 +50,22 @@ def board_of(corners: str | None, square: float | None, charuco: str | None, mar
 
 def place(
     source: Annotated[
-        Path, Argument(metavar="IMAGE|VIDEO|CAMERA", help="The camera's view of the board, or the camera's number.")
+        Path,
+        Argument(
+            metavar="IMAGE|VIDEO|CAMERA",
+            help="An image or a video in which the camera sees the board, or the number of a connected camera.",
+        ),
     ],
-    camera: Annotated[Path, Option(metavar="CAMERA.yml", help="From jaxsar calibrate camera.")],
-    out: Annotated[Path, Option(metavar="PLACED.yml", help="The calibration with the camera's place.")],
+    camera: Annotated[
+        Path, Option(metavar="CAMERA.yml", help="The camera's calibration, from jaxsar calibrate camera.")
+    ],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="PLACED.yml",
+            help="The file to write, which holds the calibration and the camera's place in the world.",
+        ),
+    ],
     board: Corners = None,
     square: Square = None,
     charuco: Charuco = None,

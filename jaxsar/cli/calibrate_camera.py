@@ -14,15 +14,33 @@ from jaxsar.io.files import check_output
 
 
 def camera(
-    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Photos of a board, or a folder of them.")],
-    board: Annotated[str, Option(metavar="ACROSSxDOWN", help="Its inner corners or its dots, such as 9x6.")],
-    square: Annotated[float, Option(metavar="METRES", help="The side of one square, or from dot to dot in a row.")],
-    out: Annotated[Path, Option(metavar="CAMERA.yml", help="OpenCV's YAML.")],
+    images: Annotated[
+        list[Path],
+        Argument(
+            metavar="IMAGE...",
+            help="The camera's photos of a printed board, tilted in different ways, or a folder of them.",
+        ),
+    ],
+    board: Annotated[
+        str,
+        Option(
+            metavar="ACROSSxDOWN",
+            help="The number of the board's inner corners, or of its dots, across and down, such as 9x6.",
+        ),
+    ],
+    square: Annotated[
+        float, Option(metavar="METRES", help="The side of one square, or the distance from dot to dot in a row.")
+    ],
+    out: Annotated[Path, Option(metavar="CAMERA.yml", help="The calibration file to write, in OpenCV's YAML format.")],
     charuco: boards.Charuco = None,
     marker: boards.Marker = None,
-    dots: Annotated[bool, Option("--dots", help="The board is a grid of dark dots.")] = False,
-    staggered: Annotated[bool, Option("--staggered", help="Every second row of dots is shifted.")] = False,
-    fisheye: Annotated[bool, Option("--fisheye", help="For a lens that sees more than about 110 degrees.")] = False,
+    dots: Annotated[bool, Option("--dots", help="Look for a grid of dark dots, not for a chessboard.")] = False,
+    staggered: Annotated[
+        bool, Option("--staggered", help="With --dots, expect every second row of dots to be shifted.")
+    ] = False,
+    fisheye: Annotated[
+        bool, Option("--fisheye", help="Fit a fisheye's model, for a lens that sees more than about 110 degrees.")
+    ] = False,
 ) -> None:
     """Calibrate a camera from photos of a chessboard, a ChArUco board or a grid of dots."""
     if dots:

@@ -19,35 +19,61 @@ _KEYS = "Space takes it, S skips it, Backspace goes back, Q stops"
 
 
 def projector(
-    pairs: Annotated[Path, Argument(metavar="PAIRS.csv", help="Columns x, y, z in metres and u, v in pixels.")],
+    pairs: Annotated[
+        Path,
+        Argument(
+            metavar="PAIRS.csv",
+            help="A table of points in space (columns x, y and z, in metres) and of the projector's pixels that light "
+            "them (columns u and v).",
+        ),
+    ],
     out: Annotated[Path, Option(metavar="FILE.toml", help="The projector file to write.")],
     size: Annotated[
-        str | None, Option(metavar="WIDTHxHEIGHT", help="The projector's pixels. With --collect, the monitor's.")
+        str | None,
+        Option(
+            metavar="WIDTHxHEIGHT",
+            help="The projector's resolution in pixels. With --collect, it is the monitor's unless given.",
+        ),
     ] = None,
     distortion: Annotated[
-        bool | None, Option("--distortion/--no-distortion", help="Fit k1 and k2. Unless told, where it clearly helps.")
+        bool | None,
+        Option(
+            "--distortion/--no-distortion",
+            help="Whether to fit the lens's radial distortion. Unless told, it is fitted where it clearly helps.",
+        ),
     ] = None,
     collect: Annotated[
         str | None,
         Option(
-            metavar="STREAM|CAMERA", help="First add to PAIRS.csv: by crosses and a stream, or Gray codes and a camera."
+            metavar="STREAM|CAMERA",
+            help="First measure pairs and add them to PAIRS.csv. With a stream, such as natnet://HOST, you hold a "
+            "marker in projected crosses. With a camera's number and --camera, stripes are projected onto a "
+            "board.",
         ),
     ] = None,
-    monitor: Annotated[int | None, Option(metavar="N", help="The projector's monitor, from 0. 0 unless given.")] = None,
+    monitor: Annotated[
+        int | None, Option(metavar="N", help="The monitor that is the projector, counted from 0. It is 0 unless given.")
+    ] = None,
     dwell: Annotated[
-        float | None, Option(metavar="SECONDS", help="Go on when the marker or board is still this long, with no key.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="Go on without a key press once the marker or the board has been still for this long.",
+        ),
     ] = None,
     scale: streams.Scale = 1.0,
     interface: streams.Interface = None,
     multicast: streams.Multicast = None,
     natnet_version: streams.NatNetVersion = None,
-    camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="The calibration of the camera.")] = None,
+    camera: Annotated[
+        Path | None, Option(metavar="CAMERA.yml", help="The calibration of the camera that --collect names.")
+    ] = None,
     board: boards.Corners = None,
     square: boards.Square = None,
     charuco: boards.Charuco = None,
     marker: boards.Marker = None,
     exposure: streams.Exposure = None,
-    poses: Annotated[int, Option(metavar="N", help="With --camera: at how many places to read the board.")] = 6,
+    poses: Annotated[int, Option(metavar="N", help="With --camera, read the board at this many places.")] = 6,
 ) -> None:
     """Calibrate a projector from points in space and the pixels that light them."""
     positive(dwell=dwell, exposure=exposure, poses=poses)

@@ -14,14 +14,20 @@ if TYPE_CHECKING:
     from jaxsar.vision.flashes import Lights
 
 _WIDTH, _SLOWEST_SLOW_MOTION = 480, 100
-Video = Annotated[Path, Argument(metavar="VIDEO", help="From a camera that stands still.")]
-Place = Annotated[str | None, Option(metavar="X,Y", help="Where it is, in pixels. Found unless given.")]
+Video = Annotated[Path, Argument(metavar="VIDEO", help="A video of the flashes, from a camera that stands still.")]
+Place = Annotated[
+    str | None,
+    Option(metavar="X,Y", help="The pixel of the video at which this light appears. It is found unless given."),
+]
 
 
 def latency(
     video: Video,
     frame_rate: Annotated[
-        float | None, Option(metavar="HZ", help="The rate of filming, for slow motion that was saved to play slowly.")
+        float | None,
+        Option(
+            metavar="HZ", help="The rate at which the video was filmed, for slow motion that was saved to play slowly."
+        ),
     ] = None,
     led: Place = None,
     flash: Place = None,
@@ -48,10 +54,14 @@ def latency(
 
 
 def delay(
-    source: Annotated[str, Argument(metavar="CAMERA", help="The number of the camera that will track, such as 0.")],
-    camera: Annotated[Path, Option(metavar="CAMERA.yml", help="Its calibration, which gives the resolution.")],
-    monitor: Annotated[int, Option(metavar="N", help="The projector's monitor, from 0.")] = 0,
-    flashes: Annotated[int, Option(metavar="N", help="How many to time.")] = 20,
+    source: Annotated[
+        str, Argument(metavar="CAMERA", help="The number of the camera that will track the cloth, such as 0.")
+    ],
+    camera: Annotated[
+        Path, Option(metavar="CAMERA.yml", help="That camera's calibration, which gives the resolution to film in.")
+    ],
+    monitor: Annotated[int, Option(metavar="N", help="The monitor that is the projector, counted from 0.")] = 0,
+    flashes: Annotated[int, Option(metavar="N", help="The number of flashes to time.")] = 20,
     frame_rate: streams.FrameRate = None,
     exposure: streams.Exposure = None,
 ) -> None:
@@ -76,7 +86,7 @@ def delay(
 
 def frame_rate(
     video: Video,
-    period: Annotated[float, Option(metavar="SECONDS", help="From one flash to the next.")] = 1.0,
+    period: Annotated[float, Option(metavar="SECONDS", help="The time from one flash of the LED to the next.")] = 1.0,
     led: Place = None,
 ) -> None:
     """Measure a camera's true frame rate from a video of an LED that flashes once a second."""

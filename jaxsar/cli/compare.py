@@ -10,12 +10,23 @@ from jaxsar.io.files import check_output
 
 
 def compare(
-    estimate: Annotated[Path, Argument(metavar="ESTIMATE.txt", help="From jaxsar pose.")],
-    truth: Annotated[Path, Argument(metavar="TRUTH.txt", help="In the TUM format, on any clock and any axes.")],
+    estimate: Annotated[Path, Argument(metavar="ESTIMATE.txt", help="The tracked poses, as jaxsar pose writes them.")],
+    truth: Annotated[
+        Path,
+        Argument(
+            metavar="TRUTH.txt",
+            help="The true poses in the TUM format (timestamp tx ty tz qx qy qz qw), on any clock and any axes.",
+        ),
+    ],
     offset: Annotated[
-        float | None, Option(metavar="SECONDS", help="The truth's clock less the estimate's. Found unless given.")
+        float | None,
+        Option(
+            metavar="SECONDS", help="How far the truth's clock is ahead of the estimate's. It is found unless given."
+        ),
     ] = None,
-    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw both paths and the errors.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE.png", help="Draw both paths and the errors in this file.")
+    ] = None,
 ) -> None:
     """Compare tracked poses with ground truth, finding the time offset and the alignment."""
     if plot:

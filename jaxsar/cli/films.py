@@ -16,27 +16,66 @@ if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, LiveFrame, Reconstructor, Sheet, Take
 
 TakeOrVideos = Annotated[
-    list[Path], Argument(metavar="TAKE|VIDEO...", help="A take in any format, or one video for each --camera.")
+    list[Path],
+    Argument(
+        metavar="TAKE|VIDEO...",
+        help="A take, which is a recording of markers in any format that jaxsar info reads, or one video for each "
+        "--camera.",
+    ),
 ]
 Cameras = Annotated[
     list[Path] | None,
-    Option("--camera", metavar="CAMERA.yml", help="The calibration of each video, in order."),
+    Option(
+        "--camera",
+        metavar="CAMERA.yml",
+        help="A camera's calibration file. Give one for each video or camera, in the same order.",
+    ),
 ]
-DotGrid = Annotated[str | None, Option("--grid", metavar="ROWSxCOLS", help="With --camera and no model: the dots.")]
+DotGrid = Annotated[
+    str | None,
+    Option(
+        "--grid",
+        metavar="ROWSxCOLS",
+        help="The rows and columns of dots on the cloth, which --camera needs if there is no model.",
+    ),
+]
 Size = Annotated[
-    str | None, Option(metavar="WIDTHxHEIGHT", help="With --camera: the metres between the outer dots, or the corners.")
+    str | None,
+    Option(
+        metavar="WIDTHxHEIGHT",
+        help="With --camera, the width and the height in metres between the outer dots, or between the corners of "
+        "a print.",
+    ),
 ]
 Corners = Annotated[
     str | None,
-    Option(metavar="X,Y,X,Y,X,Y,X,Y", help="A print's corners in the first picture, clockwise from top left."),
+    Option(
+        metavar="X,Y,X,Y,X,Y,X,Y",
+        help="For a printed cloth without dots, the pixels of its four corners in the first picture, clockwise "
+        "from the top left.",
+    ),
 ]
 WorldUp = Annotated[
-    str | None, Option("--up", metavar="y|z", help="With --camera: the world's up axis. The picture's unless given.")
+    str | None,
+    Option(
+        "--up",
+        metavar="y|z",
+        help="With --camera, the axis of the world that points up. Unless given, the model or the first camera's "
+        "picture decides.",
+    ),
 ]
 Offsets = Annotated[
-    list[float] | None, Option("--offset", metavar="SECONDS", help="When each video starts, if they do not together.")
+    list[float] | None,
+    Option(
+        "--offset",
+        metavar="SECONDS",
+        help="The time at which a video starts. Give one for each video if they do not start together.",
+    ),
 ]
-Overlay = Annotated[Path | None, Option(metavar="VIDEO.mp4", help="With --camera: draw what was found in each frame.")]
+Overlay = Annotated[
+    Path | None,
+    Option(metavar="VIDEO.mp4", help="With --camera, write a video that shows what was found in each frame."),
+]
 _VIDEO_SUFFIXES, _PRINT_NODES, _FRAMES_A_LINE = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts"}, 80, 600
 
 

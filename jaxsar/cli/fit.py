@@ -19,12 +19,21 @@ if TYPE_CHECKING:
     from jaxsar import Layout
 
 Grid = Annotated[
-    str | None, Option(metavar="ROWSxCOLS", help="How the markers lie. A rope is Nx1. Found unless given.")
+    str | None,
+    Option(
+        metavar="ROWSxCOLS",
+        help="The rows and columns in which the markers lie. A rope is Nx1. They are found unless given.",
+    ),
 ]
 Pinned = Annotated[
-    str | None, Option(metavar="I,J,...", help="The held markers, counted from 0, or 'none'. Found unless given.")
+    str | None,
+    Option(
+        metavar="I,J,...",
+        help="The pins, which are the markers that something holds, counted from 0, or 'none'. They are found "
+        "unless given.",
+    ),
 ]
-Up = Annotated[str | None, Option(metavar="y|z", help="The axis that points up. Found unless given.")]
+Up = Annotated[str | None, Option(metavar="y|z", help="The axis that points up. It is found unless given.")]
 
 
 def layout_flags(grid: str | None, pinned: str | None, up: str | None) -> dict[str, Any]:
@@ -35,24 +44,37 @@ def layout_flags(grid: str | None, pinned: str | None, up: str | None) -> dict[s
 def fit(
     takes: Annotated[
         list[Path],
-        Argument(metavar="TAKE|VIDEO...", help="Takes of one cloth, or a video for each --camera."),
+        Argument(
+            metavar="TAKE|VIDEO...",
+            help="One or more takes (recordings of markers) of the same cloth, or one video for each --camera.",
+        ),
     ],
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
     grid: Grid = None,
     pinned: Pinned = None,
     up: Up = None,
     horizon: Annotated[
-        float | None, Option(metavar="SECONDS", help="How far ahead to forecast. 0.075 unless given.")
+        float | None,
+        Option(metavar="SECONDS", help="The horizon, which is how far ahead to forecast. It is 0.075 unless given."),
     ] = None,
     config: Annotated[
-        Path | None, Option(metavar="FILE", help="A TOML file of further settings. Flags overrule it.")
+        Path | None, Option(metavar="FILE", help="A TOML file of further settings for the fit. Flags overrule it.")
     ] = None,
     unlabelled: Annotated[
-        bool | None, Option("--unlabelled/--labelled", help="Whether the columns mean nothing. Found unless given.")
+        bool | None,
+        Option(
+            "--unlabelled/--labelled",
+            help="Whether points change columns from frame to frame (unlabelled), or each column follows one marker "
+            "(labelled). It is found unless given.",
+        ),
     ] = None,
     picture: Annotated[
         Path | None,
-        Option(metavar="FILE.png", help="Where to draw the layout. Beside the model, if any of it was found."),
+        Option(
+            metavar="FILE.png",
+            help="Draw the markers' grid and pins in this file. Unless given, the drawing goes beside the model if "
+            "any of the layout had to be found.",
+        ),
     ] = None,
     cameras: films.Cameras = None,
     size: films.Size = None,

@@ -26,14 +26,28 @@ class Method(enum.StrEnum):
     gauss_newton = "gauss-newton"
 
 
-Out = Annotated[Path, Option(metavar="MODEL", help="A model file, for track and live.")]
-How = Annotated[Method, Option(case_sensitive=False, help="How to search.")]
-Steps = Annotated[int | None, Option(metavar="N", min=1, help="Of the search.")]
-Table = Annotated[Path | None, Option(metavar="FILE.csv", help="Each parameter with its uncertainty.")]
+Out = Annotated[
+    Path, Option(metavar="MODEL", help="The model file to write, which jaxsar track and jaxsar live can use.")
+]
+How = Annotated[Method, Option(case_sensitive=False, help="The method that searches for the parameters.")]
+Steps = Annotated[
+    int | None,
+    Option(metavar="N", min=1, help="The number of steps of the search. Each method has a default of its own."),
+]
+Table = Annotated[
+    Path | None, Option(metavar="FILE.csv", help="Write a table of each parameter and its uncertainty to this file.")
+]
 
 
 def compress(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/thesis-compression.toml.")],
+    config: Annotated[
+        Path,
+        Argument(
+            metavar="CONFIG",
+            help="A TOML file that describes the fine cloth and the coarse one, such as "
+            "configs/thesis-compression.toml.",
+        ),
+    ],
     out: Out,
     method: How = Method.gradient,
     steps: Steps = None,
@@ -55,24 +69,55 @@ def compress(
 
 
 def identify(
-    takes: Annotated[list[Path], Argument(metavar="TAKE...", help="One take or, with --mesh, several of one cloth.")],
-    out: Annotated[Path, Option(metavar="FILE", help="A model file or, with --mesh, a simulation config.")],
+    takes: Annotated[
+        list[Path],
+        Argument(
+            metavar="TAKE...",
+            help="One take (a recording of markers) of the cloth being let go or, with --mesh, one or more takes of "
+            "it in any motion.",
+        ),
+    ],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="FILE", help="The file to write, which is a model or, with --mesh, a config for jaxsar simulate."
+        ),
+    ],
     start: Annotated[
-        float | None, Option(metavar="SECONDS", help="When it is let go. The take's start unless given.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="The time in the take at which the cloth is let go. It is the take's start unless given.",
+        ),
     ] = None,
-    duration: Annotated[float, Option(metavar="SECONDS", help="How much to match from then on.")] = 10.0,
+    duration: Annotated[
+        float, Option(metavar="SECONDS", help="How much of the take to match, from --start on.")
+    ] = 10.0,
     check: Annotated[
-        Path | None, Option(metavar="TAKE", help="Another take with no outside forces, to score on.")
+        Path | None,
+        Option(
+            metavar="TAKE", help="Score the result on this other take, in which no outside force may act on the cloth."
+        ),
     ] = None,
     grid: Grid = None,
     pinned: Pinned = None,
     up: Up = None,
-    config: Annotated[Path | None, Option(metavar="FILE", help="A fitting config, for the starting material.")] = None,
+    config: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A TOML config, as for jaxsar fit, which gives the material that the search starts from.",
+        ),
+    ] = None,
     method: How = Method.gradient,
     steps: Steps = None,
     parameters: Table = None,
     mesh: Annotated[
-        str | None, Option(metavar="ROWSxCOLS", help="Fit a fabric's physical parameters on a mesh this fine.")
+        str | None,
+        Option(
+            metavar="ROWSxCOLS",
+            help="Fit a fabric's physical parameters instead, by simulating a mesh of this many nodes.",
+        ),
     ] = None,
     unit: Unit = None,
     frame_rate: FrameRate = None,

@@ -23,40 +23,67 @@ def live(
         list[str],
         Argument(
             metavar="STREAM|CAMERA...",
-            help="natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen on. With --camera: each camera's "
-            "number, or a video that stands in for it.",
+            help="The stream of markers, which is natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen "
+            "on. With --camera, give each camera's number, or a video that stands in for it.",
         ),
     ] = ["natnet://127.0.0.1"],  # noqa: B006
     models: Annotated[
         list[Path] | None,
-        Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes."),
+        Option(
+            "--model",
+            metavar="MODEL",
+            help="A model file from jaxsar fit. Without one, the tracker learns the cloth as it goes.",
+        ),
     ] = None,
     osc: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Where to send forecasts. 127.0.0.1:9000 unless given.")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="Where to send the forecasts as Open Sound Control (OSC). It is 127.0.0.1:9000 unless given.",
+        ),
     ] = None,
     osc_layout: Annotated[
-        str | None, Option(metavar="bundle|plain", help="plain has a mesh and a heartbeat, and suits every receiver.")
+        str | None,
+        Option(
+            metavar="bundle|plain",
+            help="The form of the OSC messages. The default, bundle, sends one bundle for each forecast. plain adds a "
+            "mesh and a heartbeat, and suits every receiver.",
+        ),
     ] = None,
-    record: Annotated[Path | None, Option(metavar="TAKE.csv", help="A new marker table for the stream.")] = None,
+    record: Annotated[
+        Path | None, Option(metavar="TAKE.csv", help="Record the markers in this CSV file, which must not exist yet.")
+    ] = None,
     save: Annotated[
-        Path | None, Option(metavar="MODEL", help="At the end, write the model with what it has learnt.")
+        Path | None, Option(metavar="MODEL", help="At the end, write the model to this file with what it has learnt.")
     ] = None,
     delay: pictures.Delay = None,
     rate: Annotated[float | None, Option(metavar="HZ", help="Send OSC at this rate, not once for each frame.")] = None,
     fixed_horizon: Annotated[
-        bool, Option("--fixed-horizon", help="Count the delay from each frame's own time, as track does.")
+        bool,
+        Option(
+            "--fixed-horizon",
+            help="Count the delay from each frame's own time, as jaxsar track does, without adding the frame's age.",
+        ),
     ] = False,
     unlabelled: pictures.Unlabelled = False,
-    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this long, not at Ctrl-C.")] = None,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop after this long. Otherwise it runs until Ctrl-C.")
+    ] = None,
     projector: pictures.Projector = None,
-    monitor: Annotated[int | None, Option(metavar="N", help="The projector's monitor, from 0. 0 unless given.")] = None,
+    monitor: Annotated[
+        int | None, Option(metavar="N", help="The monitor that is the projector, counted from 0. It is 0 unless given.")
+    ] = None,
     window: Annotated[bool, Option("--window", help="Show the picture in a window, not full screen.")] = False,
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
     fit: pictures.Fit = None,
     fade_after: Annotated[
-        float | None, Option(metavar="SECONDS", help="How long a lost cloth keeps its picture. 1 unless given.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="How long the cloth may go unseen before its picture fades out. It is 1 unless given.",
+        ),
     ] = None,
     scale: streams.Scale = 1.0,
     up: streams.StreamUp = None,
@@ -70,7 +97,11 @@ def live(
     corners: films.Corners = None,
     exposure: streams.Exposure = None,
     film: Annotated[
-        list[Path] | None, Option(metavar="VIDEO.mp4", help="A new video of a camera's pictures. One for each camera.")
+        list[Path] | None,
+        Option(
+            metavar="VIDEO.mp4",
+            help="Record a camera's pictures in this video, which must not exist yet. Give one for each camera.",
+        ),
     ] = None,
 ) -> None:
     """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""

@@ -30,27 +30,61 @@ class Kind(enum.StrEnum):
 
 def motion(
     source: Annotated[
-        Path, Argument(metavar="VIDEO|DIR|TABLE", help="From a camera that stands still, or times and positions.")
+        Path,
+        Argument(
+            metavar="VIDEO|DIR|TABLE",
+            help="A video or a folder of pictures from a camera that stands still, or a table of times and positions.",
+        ),
     ],
-    kind: Annotated[Kind, Option(case_sensitive=False, help="What moves.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="For motion.png and estimates.csv.")] = None,
-    scale: Annotated[float | None, Option(metavar="PER_METRE", help="Pixels, or a table's units, in a metre.")] = None,
-    columns: Annotated[str | None, Option(metavar="[X,]Y", help="A table's columns. Y counts upwards.")] = None,
+    kind: Annotated[
+        Kind,
+        Option(case_sensitive=False, help="Whether the object falls, or oscillates as a spring or a pendulum does."),
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write motion.png and estimates.csv to this folder.")
+    ] = None,
+    scale: Annotated[
+        float | None, Option(metavar="PER_METRE", help="The number of pixels, or of a table's units, in one metre.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        Option(metavar="[X,]Y", help="The titles of the table's columns that hold the positions. Y counts upwards."),
+    ] = None,
     through: Annotated[
-        str | None, Option(metavar="X,Y", help="A pixel that the object passes. Found unless given.")
+        str | None,
+        Option(
+            metavar="X,Y",
+            help="Follow the object that passes this pixel. Unless given, the one most like a ball is followed.",
+        ),
     ] = None,
-    start: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes before.")] = None,
-    end: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes after.")] = None,
+    start: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes before this time.")] = None,
+    end: Annotated[float | None, Option(metavar="SECONDS", help="Leave out what comes after this time.")] = None,
     floor: Annotated[
-        float | None, Option(metavar="HEIGHT", help="Where a fall ends. 0, the picture's lower edge, unless given.")
+        float | None,
+        Option(
+            metavar="HEIGHT",
+            help="The height at which a fall ends. Unless given it is 0, which is the lower edge of a picture.",
+        ),
     ] = None,
-    mass: Annotated[float | None, Option(metavar="KG", help="An oscillator's, for its spring constant.")] = None,
+    mass: Annotated[
+        float | None,
+        Option(metavar="KG", help="The mass of an oscillator, from which its spring constant is worked out."),
+    ] = None,
     frame_rate: FrameRate = None,
     sheet: Annotated[
-        str | None, Option(metavar="NAME|N", help="A workbook's sheet, counted from 1. The first unless given.")
+        str | None,
+        Option(
+            metavar="NAME|N",
+            help="The sheet of a workbook to read, by name or counted from 1. It is the first unless given.",
+        ),
     ] = None,
     run: Annotated[
-        int | None, Option(metavar="N", help="Of a table whose clock starts again, from 1. The first unless given.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Which run to read from a table whose clock starts again, counted from 1. It is the first unless "
+            "given.",
+        ),
     ] = None,
 ) -> None:
     """Measure gravity from a falling object, or the frequency and damping of an oscillator, and forecast."""

@@ -14,13 +14,29 @@ _USUAL_SHARE_OF_SPACING = 1 / 8
 
 
 def pattern(
-    grid: Annotated[str, Option(metavar="ROWSxCOLS", help="The dots, such as 9x7.")],
-    size: Annotated[str, Option(metavar="WIDTHxHEIGHT", help="The metres between the outer dots.")],
-    out: Annotated[Path, Option(metavar="FILE.pdf", help="A PDF or an SVG.")],
-    camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="Choose the dots' size for this camera.")] = None,
-    distance: Annotated[float | None, Option(metavar="METRES", help="From the camera to the cloth, at most.")] = None,
-    diameter: Annotated[float | None, Option(metavar="METRES", help="Of a dot, to choose it yourself.")] = None,
-    bright: Annotated[bool, Option("--bright", help="White dots on black.")] = False,
+    grid: Annotated[str, Option(metavar="ROWSxCOLS", help="The rows and columns of dots, such as 9x7.")],
+    size: Annotated[
+        str, Option(metavar="WIDTHxHEIGHT", help="The width and the height between the outer dots, in metres.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE.pdf", help="The PDF or SVG file to write.")],
+    camera: Annotated[
+        Path | None,
+        Option(
+            metavar="CAMERA.yml",
+            help="Choose the size of the dots to suit the camera with this calibration. It needs --distance.",
+        ),
+    ] = None,
+    distance: Annotated[
+        float | None, Option(metavar="METRES", help="The greatest distance from the camera to the cloth.")
+    ] = None,
+    diameter: Annotated[
+        float | None,
+        Option(
+            metavar="METRES",
+            help="The diameter of a dot. Unless given, it suits --camera or is an eighth of the dots' spacing.",
+        ),
+    ] = None,
+    bright: Annotated[bool, Option("--bright", help="Draw white dots on black, not black dots on white.")] = False,
 ) -> None:
     """Draw a grid of dots to print at true scale, in the size that suits a camera."""
     positive(distance=distance, diameter=diameter)

@@ -12,23 +12,54 @@ if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, Framing, Surface
 
 Model = Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")]
-Projector = Annotated[Path | None, Option(metavar="FILE.toml", help="From jaxsar calibrate projector, or typed.")]
+Projector = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE.toml",
+        help="The projector's calibration, from jaxsar calibrate projector or typed from its data sheet.",
+    ),
+]
 TextureName = Annotated[
     str | None,
-    Option("--texture", metavar="FILE|NAME", help="An image, a video, or checker (unless given), grid or white."),
+    Option(
+        "--texture",
+        metavar="FILE|NAME",
+        help="What to project: an image, a video, or the pattern checker, grid or white. It is checker unless given.",
+    ),
 ]
 Margins = Annotated[
-    str | None, Option(metavar="METRES", help="Cloth beyond the outer markers: one number, or TOP,RIGHT,BOTTOM,LEFT.")
+    str | None,
+    Option(
+        metavar="METRES",
+        help="How far the cloth reaches beyond its outer markers, as one number or as TOP,RIGHT,BOTTOM,LEFT.",
+    ),
 ]
 Fit = Annotated[
-    str | None, Option(metavar="contain|cover|stretch", help="How the picture fits the cloth. stretch unless given.")
+    str | None,
+    Option(
+        metavar="contain|cover|stretch",
+        help="Whether the picture shows whole (contain), fills the cloth (cover), or is distorted to do both "
+        "(stretch, the default).",
+    ),
 ]
-Mirror = Annotated[bool, Option("--mirror", help="For an audience behind the cloth.")]
+Mirror = Annotated[
+    bool, Option("--mirror", help="Flip the picture from left to right, for an audience behind the cloth.")
+]
 Delay = Annotated[
     float | None,
-    Option(metavar="SECONDS", help="From sending a picture to its light. The model's horizon unless given."),
+    Option(
+        metavar="SECONDS",
+        help="The time from sending a picture until its light lands on the cloth. Unless given, it is the model's "
+        "horizon, which is how far ahead the model forecasts.",
+    ),
 ]
-Unlabelled = Annotated[bool, Option("--unlabelled", help="Trust neither the names nor the order of the points.")]
+Unlabelled = Annotated[
+    bool,
+    Option(
+        "--unlabelled",
+        help="Ignore the names and the order of the points, and tell the markers apart by their positions.",
+    ),
+]
 
 
 def surface_of(tracker: "ClothTracker", margins: str | None, shape: tuple[int, int] | None = None) -> "Surface":

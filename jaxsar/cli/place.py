@@ -14,12 +14,22 @@ from jaxsar.io.files import check_output
 def place(
     cloth: Annotated[
         Path | None,
-        Argument(metavar="[CONFIG|SURFACE.npz]", help="The cloth in motion. A towel under a fan unless given."),
+        Argument(
+            metavar="[CONFIG|SURFACE.npz]",
+            help="The moving cloth, as a config for jaxsar simulate or as an .npz file of its surface. It is a towel "
+            "under a fan unless given.",
+        ),
     ] = None,
-    grid: Annotated[str, Option(metavar="ROWSxCOLS", help="How many markers.")] = "5x4",
-    out: Annotated[Path, Option(metavar="FILE.png", help="The drawing.")] = Path("placement.png"),
+    grid: Annotated[str, Option(metavar="ROWSxCOLS", help="The rows and columns of markers to place.")] = "5x4",
+    out: Annotated[Path, Option(metavar="FILE.png", help="The file in which to draw the placements.")] = Path(
+        "placement.png"
+    ),
     triangles: Annotated[
-        bool, Option("--triangles", help="Learn for flat triangles, not for jaxsar's spline.")
+        bool,
+        Option(
+            "--triangles",
+            help="Place the markers for a surface of flat triangles, not for the smooth spline that jaxsar draws.",
+        ),
     ] = False,
 ) -> None:
     """Say where to stick the markers, from how the cloth moves."""

@@ -25,15 +25,19 @@ def project(
     model: pictures.Model,
     projector: pictures.Projector = None,
     out: Annotated[
-        Path | None, Option(metavar="VIDEO.mp4", help="The projector's pictures. Needs --projector.")
+        Path | None,
+        Option(metavar="VIDEO.mp4", help="Write the projector's pictures to this video. It needs --projector."),
     ] = None,
-    meshes: Annotated[Path | None, Option(metavar="DIR", help="A new folder for the surface, as OBJ files.")] = None,
+    meshes: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Write the forecast surface to this new folder, as one OBJ file for each picture."),
+    ] = None,
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
     fit: pictures.Fit = None,
     delay: pictures.Delay = None,
-    rate: Annotated[float, Option(metavar="HZ", help="Pictures a second.")] = 60.0,
+    rate: Annotated[float, Option(metavar="HZ", help="The number of pictures a second.")] = 60.0,
     unlabelled: pictures.Unlabelled = False,
     cameras: films.Cameras = None,
     corners: films.Corners = None,
@@ -94,9 +98,17 @@ def project(
 def stage(
     sources: films.TakeOrVideos,
     model: pictures.Model,
-    out: Annotated[Path | None, Option(metavar="FILE.gif", help="The spectator's view of the liveliest 5 s.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE.gif", help="Write a GIF of what a spectator would see during the liveliest 5 s."),
+    ] = None,
     truth: Annotated[
-        Path | None, Option(metavar="FILE.npz", help="The true surface. Unless given, the smoothed markers stand in.")
+        Path | None,
+        Option(
+            metavar="FILE.npz",
+            help="A file of the cloth's true surface. Unless given, the surface through the smoothed markers stands "
+            "in for it.",
+        ),
     ] = None,
     projector: pictures.Projector = None,
     texture: pictures.TextureName = None,

@@ -12,16 +12,40 @@ from jaxsar.cli.takes import FrameRate, Unit
 
 
 def replay(
-    take: Annotated[Path, Argument(metavar="TAKE", help="In any format.")],
+    take: Annotated[
+        Path,
+        Argument(
+            metavar="TAKE",
+            help="The take to play, which is a recording of markers in any format that jaxsar info reads.",
+        ),
+    ],
     stream: Annotated[
-        str, Argument(metavar="STREAM", help="natnet://ADDRESS[:PORT] to serve on, or rttrpm://HOST[:PORT] to send to.")
+        str,
+        Argument(
+            metavar="STREAM",
+            help="Where to play it, which is natnet://ADDRESS[:PORT] to serve on, or rttrpm://HOST[:PORT] to send to.",
+        ),
     ] = "natnet://127.0.0.1",
-    loop: Annotated[bool, Option("--loop", help="Repeat until Ctrl-C.")] = False,
-    speed: Annotated[float, Option(metavar="FACTOR", help="Send faster or slower. The timestamps stay.")] = 1.0,
-    unlabelled: Annotated[bool, Option("--unlabelled", help="NatNet: send no names.")] = False,
-    natnet_version: Annotated[str | None, Option(metavar="X.Y", help="NatNet: 2.5 to 4.3. 3.0 unless given.")] = None,
-    multicast: Annotated[str | None, Option(metavar="GROUP[:PORT]", help="NatNet: send to this group.")] = None,
-    interface: Annotated[str | None, Option(metavar="ADDRESS", help="RTTrPM: the address to send from.")] = None,
+    loop: Annotated[bool, Option("--loop", help="Repeat the take until Ctrl-C.")] = False,
+    speed: Annotated[
+        float,
+        Option(metavar="FACTOR", help="Send this many times faster than recorded. The time stamps do not change."),
+    ] = 1.0,
+    unlabelled: Annotated[
+        bool, Option("--unlabelled", help="With NatNet, send the points without their names.")
+    ] = False,
+    natnet_version: Annotated[
+        str | None, Option(metavar="X.Y", help="The NatNet version to speak, from 2.5 to 4.3. It is 3.0 unless given.")
+    ] = None,
+    multicast: Annotated[
+        str | None,
+        Option(
+            metavar="GROUP[:PORT]", help="With NatNet, send the frames to this multicast group, not to each client."
+        ),
+    ] = None,
+    interface: Annotated[
+        str | None, Option(metavar="ADDRESS", help="With RTTrPM, send from this address of this machine.")
+    ] = None,
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:

@@ -15,13 +15,19 @@ def reproduce(
         list[str] | None,
         Argument(
             metavar="[NAME]...",
-            help="integrators, compression, filters, recovery, adaptation, particles, pose or post. All unless given.",
+            help="The experiments to run: integrators, compression, filters, recovery, adaptation, particles, pose or "
+            "post. All are run unless some are named.",
         ),
     ] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="For each table as NAME.csv.")] = None,
-    configs: Annotated[Path | None, Option(metavar="DIR", help="An edited copy of the configs folder.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write each experiment's table to this folder, as NAME.csv.")
+    ] = None,
+    configs: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Read the experiments' settings from this edited copy of the configs folder."),
+    ] = None,
 ) -> None:
-    """Rerun the experiments of the texts that jaxsar builds on."""
+    """Rerun the reference experiments, such as the comparisons of integrators and of filters, and print the tables."""
     if out:
         check_output(out / "file")
 

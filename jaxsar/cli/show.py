@@ -21,17 +21,34 @@ if TYPE_CHECKING:
     from jaxsar.show.settings import Settings
     from jaxsar.show.show import Show
 
-Duration = Annotated[float | None, Option(metavar="SECONDS", help="Stop after this long, not at Ctrl-C.")]
+Duration = Annotated[
+    float | None, Option(metavar="SECONDS", help="Stop the live show after this long. Otherwise it runs until Ctrl-C.")
+]
 _STEP_SECONDS, _LEAST_STEP_SECONDS = 1 / 15, 0.01
 
 
 def show(
-    file: Annotated[Path, Argument(metavar="SHOW.toml", help="The show file. What the operator tunes is saved in it.")],
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="SHOW.toml",
+            help="The show file, which lists the sources, cloths and projectors. What the operator tunes is saved in "
+            "it.",
+        ),
+    ],
     page: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Where to serve the operator's page, if not where the file says.")
+        str | None,
+        Option(metavar="HOST:PORT", help="Serve the operator's page at this address, not at the one in the show file."),
     ] = None,
-    no_windows: Annotated[bool, Option("--no-windows", help="Draw no projector's picture.")] = False,
-    realtime: Annotated[bool, Option("--realtime", help="On Linux, track at a real-time priority.")] = False,
+    no_windows: Annotated[
+        bool, Option("--no-windows", help="Track the cloths without opening the projectors' windows.")
+    ] = False,
+    realtime: Annotated[
+        bool,
+        Option(
+            "--realtime", help="On Linux, track at a real-time priority, so that other programs cannot delay a frame."
+        ),
+    ] = False,
     duration: Duration = None,
 ) -> None:
     """Run a show file: several cloths and projectors, with a page in the browser for the operator."""

@@ -14,9 +14,19 @@ _MAX_GLTF_RATE = 60
 
 
 def simulate(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/towel-fan.toml.")],
-    out: Annotated[Path, Option(metavar="TAKE.csv", help="The marker table to write.")],
-    animation: Annotated[Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds.")] = None,
+    config: Annotated[
+        Path,
+        Argument(
+            metavar="CONFIG",
+            help="A TOML file that describes the cloth and what moves it, such as configs/towel-fan.toml.",
+        ),
+    ],
+    out: Annotated[
+        Path, Option(metavar="TAKE.csv", help="The CSV file to write, with the positions of the markers in each frame.")
+    ],
+    animation: Annotated[
+        Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds as a GIF.")
+    ] = None,
     gltf: Annotated[
         Path | None, Option(metavar="FILE.glb", help="Also write the whole mesh as animated glTF, for Blender.")
     ] = None,

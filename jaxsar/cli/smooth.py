@@ -13,19 +13,38 @@ from jaxsar.io.files import check_output
 
 def smooth(
     take: AnyTake,
-    out: Annotated[Path, Option(metavar="OUT.csv", help="The marker table to write.")],
+    out: Annotated[
+        Path, Option(metavar="OUT.csv", help="The CSV file to write, with the smoothed positions of the markers.")
+    ],
     motion: Annotated[
-        str | None, Option(metavar="NAME", help="position, velocity or acceleration. The likeliest unless given.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Which of position, velocity or acceleration is taken to wander at random. The likeliest is chosen "
+            "unless given.",
+        ),
     ] = None,
     q: Annotated[
         float | None,
-        Option("--q", metavar="VARIANCE", help="What a frame adds to the motion's last state. Less is smoother."),
+        Option(
+            "--q",
+            metavar="VARIANCE",
+            help="The process noise: the variance, in SI units, that each frame adds to the quantity that --motion "
+            "names. Less is smoother.",
+        ),
     ] = None,
     r: Annotated[
-        float | None, Option("--r", metavar="VARIANCE", help="Of a measurement, in square metres. More is smoother.")
+        float | None,
+        Option(
+            "--r",
+            metavar="VARIANCE",
+            help="The measurement noise: the variance of a measured coordinate, in square metres. More is smoother.",
+        ),
     ] = None,
     causal: Annotated[bool, Option("--causal", help="Use no later frames, as a live filter would.")] = False,
-    max_gap: Annotated[float, Option(metavar="SECONDS", help="The longest gap to fill.")] = 1.0,
+    max_gap: Annotated[
+        float, Option(metavar="SECONDS", help="The longest gap in a marker's path that is filled.")
+    ] = 1.0,
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:

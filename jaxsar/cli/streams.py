@@ -14,19 +14,35 @@ from jaxsar.errors import InputError
 if TYPE_CHECKING:
     from jaxsar import CameraSource, ClothTracker, FilmRecorder, Source
 
-Scale = Annotated[float, Option(metavar="FACTOR", help="Turns the stream's lengths into metres.")]
-StreamUp = Annotated[str | None, Option(metavar="y|z", help="The stream's up axis, if it is not the model's.")]
+Scale = Annotated[
+    float,
+    Option(
+        metavar="FACTOR", help="The factor that turns the stream's lengths into metres, such as 0.001 for millimetres."
+    ),
+]
+StreamUp = Annotated[
+    str | None,
+    Option(metavar="y|z", help="The axis that points up in the stream, if it is not the one that does in the model."),
+]
 Interface = Annotated[str | None, Option(metavar="ADDRESS", help="This machine's address on the stream's network.")]
 Multicast = Annotated[
-    str | None, Option(metavar="GROUP[:PORT]", help="NatNet: join this group, whatever the server says.")
+    str | None, Option(metavar="GROUP[:PORT]", help="With NatNet, join this multicast group whatever the server says.")
 ]
 NatNetVersion = Annotated[
-    str | None, Option(metavar="X.Y", help="NatNet: the version, if the server does not say or says another.")
+    str | None,
+    Option(metavar="X.Y", help="The NatNet version of the stream, if the server announces none or a wrong one."),
 ]
 FrameRate = Annotated[
-    float | None, Option(metavar="HZ", help="The rate to ask of cameras, or that of RTTrPM or NatNet before 2.7.")
+    float | None,
+    Option(
+        metavar="HZ",
+        help="The frame rate to ask of cameras, or the rate of a stream without times (RTTrPM, or NatNet before 2.7).",
+    ),
 ]
-Exposure = Annotated[float | None, Option(metavar="SECONDS", help="With --camera: fix the exposure, such as 0.004.")]
+Exposure = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="With --camera, fix the camera's exposure at this time, such as 0.004."),
+]
 
 
 def open_source(stream: str, multicast: str | None, natnet_version: str | None, **options: Any) -> "Source":

@@ -14,18 +14,44 @@ from jaxsar.errors import InputError
 
 
 def sweep(
-    config: Annotated[Path, Argument(metavar="CONFIG", help="A TOML file, such as configs/sweep-small.toml.")],
-    out: Annotated[Path, Option(metavar="DIR", help="For results.csv. The same command carries on after a stop.")],
+    config: Annotated[
+        Path,
+        Argument(
+            metavar="CONFIG",
+            help="A TOML file that describes the experiments and what varies, such as configs/sweep-small.toml.",
+        ),
+    ],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="DIR",
+            help="The folder for results.csv. After a stop, the same command carries on from what it holds.",
+        ),
+    ],
     cpu_devices: Annotated[
-        int | None, Option(metavar="N", min=1, max=512, help="Split the CPU into this many devices.")
+        int | None,
+        Option(
+            metavar="N",
+            min=1,
+            max=512,
+            help="Split the CPU into this many devices, which run experiments side by side.",
+        ),
     ] = None,
-    distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")] = False,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Share the work with the other tasks of a Slurm or MPI job.")
+    ] = False,
     coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Without Slurm: where process 0 listens.")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="The address at which process 0 listens, to share the work among processes without Slurm.",
+        ),
     ] = None,
-    processes: Annotated[int | None, Option(metavar="N", min=1, help="With --coordinator: how many there are.")] = None,
+    processes: Annotated[
+        int | None, Option(metavar="N", min=1, help="With --coordinator, the number of processes that share the work.")
+    ] = None,
     process: Annotated[
-        int | None, Option(metavar="I", min=0, help="With --coordinator: which this is, from 0.")
+        int | None, Option(metavar="I", min=0, help="With --coordinator, the number of this process, counted from 0.")
     ] = None,
 ) -> None:
     """Run a grid or a random sample of simulated experiments on all devices."""

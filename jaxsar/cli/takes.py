@@ -10,14 +10,23 @@ from jaxsar.io.files import check_output
 
 _MARKERS_LISTED = 400
 AnyTake = Annotated[
-    Path, Argument(metavar="TAKE", help="A marker table, Motive CSV, C3D, TRC, Qualisys TSV or Vicon CSV.")
+    Path,
+    Argument(
+        metavar="TAKE",
+        help="A take, which is a recording of markers: jaxsar's own CSV marker table, or a Motive CSV, C3D, TRC, "
+        "Qualisys TSV or Vicon CSV file.",
+    ),
 ]
-Unit = Annotated[str | None, Option(metavar="m|cm|mm", help="The take's unit, if its file names none or a wrong one.")]
-FrameRate = Annotated[float | None, Option(metavar="HZ", help="The take's rate, if its file only counts frames.")]
+Unit = Annotated[
+    str | None, Option(metavar="m|cm|mm", help="The unit of the take's lengths, if its file names none or a wrong one.")
+]
+FrameRate = Annotated[
+    float | None, Option(metavar="HZ", help="The frame rate of the recording, if its file has no times or wrong ones.")
+]
 
 
 def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None:
-    """Say what a take holds."""
+    """Say what a take (a recording of markers) holds: its format, frames, rate, markers and gaps."""
     import numpy as np
 
     from jaxsar.io.takes import read_take_file
@@ -51,7 +60,10 @@ def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None
 
 def convert(
     take: AnyTake,
-    out: Annotated[Path, Argument(metavar="OUT.csv", help="The marker table to write.")],
+    out: Annotated[
+        Path,
+        Argument(metavar="OUT.csv", help="The marker table to write, which is a CSV file with a row for each frame."),
+    ],
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:

@@ -22,19 +22,47 @@ _TIMES_LISTED, _FAULTS_LISTED = 5, 10
 
 def track(
     sources: films.TakeOrVideos,
-    out: Annotated[Path, Option(metavar="FORECAST.csv", help="The marker table to write.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="FORECAST.csv",
+            help="The CSV file to write, with the forecast positions of the markers for each frame.",
+        ),
+    ],
     model: Annotated[
-        Path | None, Option("--model", metavar="MODEL", help="From jaxsar fit. Without one, it learns as it goes.")
+        Path | None,
+        Option(
+            "--model",
+            metavar="MODEL",
+            help="A model file from jaxsar fit. Without one, the tracker learns the cloth as it goes.",
+        ),
     ] = None,
     filter: Annotated[
-        str | None, Option(metavar="NAME", help="ekf, ckf, ukf or local. The model's unless given.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The Kalman filter to use: ekf (extended), ckf (cubature), ukf (unscented) or local (one for each "
+            "marker). It is the model's unless given.",
+        ),
     ] = None,
     horizon: Annotated[
-        float | None, Option(metavar="SECONDS", help="How far ahead to forecast. The model's, or 0.075, unless given.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="The horizon, which is how far ahead to forecast. Unless given, it is the model's, or else 0.075.",
+        ),
     ] = None,
     unlabelled: Unlabelled = False,
-    adapt: Annotated[bool, Option("--adapt", help="Let stiffness, damping and drag change on the way.")] = False,
-    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a page on how it went.")] = None,
+    adapt: Annotated[
+        bool,
+        Option("--adapt", help="Let the model's stiffness, damping and drag adapt to the take while it is tracked."),
+    ] = False,
+    report: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.html", help="Also write a web page on the forecast's errors and on hidden or faulty markers."
+        ),
+    ] = None,
     cameras: films.Cameras = None,
     grid: films.DotGrid = None,
     size: films.Size = None,
@@ -45,7 +73,7 @@ def track(
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:
-    """Forecast each frame of a take or of videos."""
+    """Forecast where the markers will be, from each frame of a take or of videos."""
     check_outputs([out, report, overlay], [*sources, model, *(cameras or [])])
     filming = films.filming(
         cameras, sources, grid=grid, size=size, corners=corners, up=up, offset=offset, overlay=overlay
