@@ -1,5 +1,6 @@
 """A camera for OpenCV, which is quicker than JAX on a handful of points."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,22 @@ Pixels = Float[np.ndarray, "*batch 2"]
 _ROUNDS = (cv2.TERM_CRITERIA_COUNT + cv2.TERM_CRITERIA_EPS, 100, 1e-3)
 _undistort: Any = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
 
+# The guess is the picture's longer side. These factors on it run from 80 to 26 degrees of view.
+_ZOOMS = (0.6, 0.7, 0.83, 1.0, 1.25, 1.6, 2.2)
+
+
+def guessed_camera(size: Sequence[int]) -> Camera:
+    width, height = size
+    return Camera((width, height), [max(size)] * 2, [(width - 1) / 2, (height - 1) / 2])
+
 
 class Lens:
-    def __init__(self, camera: Camera) -> None:
+    """If it `is_guessed`, a shape may fit with any usual focal length."""
+
+    def __init__(self, camera: Camera, is_guessed: bool = False) -> None:
+        self.is_guessed, self.zooms = is_guessed, _ZOOMS if is_guessed else (1.0,)
         _, _, self.matrix, self.distortion = camera.to_opencv()
-        self._is_ideal = not self.distortion.any()
+        self._is_ideal, self._terms = not self.distortion.any(), self.distortion.ravel()
         self._focal, self._centre = np.diagonal(self.matrix)[:2], self.matrix[:2, 2]
 
     def project(self, local: Float[np.ndarray, "*batch 3"]) -> Pixels:
@@ -26,9 +38,12 @@ class Lens:
     def distorted(self, ideal: Pixels) -> Pixels:
         if self._is_ideal:
             return ideal
-        flat = ((ideal - self._centre) / self._focal).reshape(-1, 2)
-        rays, still = np.c_[flat, np.ones(len(flat))], np.zeros(3)
-        return cv2.projectPoints(rays, still, still, self.matrix, self.distortion)[0].reshape(ideal.shape)
+        # OpenCV's projectPoints also makes a Jacobian, which is too slow for a patch of pixels.
+        (x, y), (k1, k2, p1, p2, k3, k4, k5, k6) = np.moveaxis((ideal - self._centre) / self._focal, -1, 0), self._terms
+        square = x * x + y * y
+        radial = (1 + square * (k1 + square * (k2 + square * k3))) / (1 + square * (k4 + square * (k5 + square * k6)))
+        scale = radial + 2 * (p1 * y + p2 * x)
+        return np.stack([x * scale + p2 * square, y * scale + p1 * square], axis=-1) * self._focal + self._centre
 
     def undistorted(self, pixels: Pixels) -> Pixels:
         if self._is_ideal:

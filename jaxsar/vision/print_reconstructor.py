@@ -17,6 +17,7 @@ from jaxsar.reconstruction.sheet import Nodes, Sheet
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size
+from jaxsar.vision.rectangles import misfits
 
 _FEATURES, _MIN_FEATURES, _MAX_SIDE, _MIN_SIDE = 320, 25, 720, 60
 _WINDOW, _LEVELS, _MIN_LIKENESS, _MAX_MISS, _MIN_SEEN = 15, 3, 0.6, 2.5, 0.2
@@ -63,8 +64,8 @@ class PrintReconstructor(Reconstructor):
         sides = (np.roll(corners, -1, axis=0) - corners) @ [1, 1j]
         if not (np.imag(np.roll(sides, -1) * sides.conj()) > 0).all():
             raise InputError("the corners must go round clockwise: top left, top right, bottom right, bottom left")
-        flat = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]) * [*self.sheet.size, 0]
-        if self._lenses[0].misfit(flat, corners)[0] > _MAX_CORNER_MISS * np.abs(sides).mean():
+        miss = misfits(self._lenses[0], corners[None], [np.divide(*self.sheet.size)]).item() * np.abs(sides).min()
+        if not miss <= _MAX_CORNER_MISS * np.abs(sides).mean():
             raise InputError("no flat rectangle of {:g}x{:g} m has those corners; check both".format(*self.sheet.size))
 
     def _uv(self, in_template: np.ndarray) -> Float[np.ndarray, "points 2"]:
