@@ -1,10 +1,12 @@
 """A quadrilateral's corners from lines fitted to its edges, so that rounded corners do no harm."""
 
+import enum
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import convolve1d, maximum_filter1d
 from scipy.sparse import csr_array
 
 from jaxsar.io.images import Rgb
@@ -22,6 +24,9 @@ _SEARCH_STEPS, _FINE_STEPS, _RIM_STEPS = 14, 10, 3
 _CLEAR, _FAINT, _RIM_TOLERANCE = 12.0, 2.5, 45.0
 _SPARE = np.array([[0, 0], [9, 0], [9, 9], [0, 9]])
 _NEXT, _BEFORE = [1, 2, 3, 0], [3, 0, 1, 2]
+
+
+_Pass = enum.Enum("_Pass", ["SEARCH", "CLOSE", "FAINT"])
 
 
 class Quad(NamedTuple):
@@ -54,11 +59,31 @@ def fit_edges(
     if not len(corners):
         return []
     corners, rims = np.asarray(corners, float), None if rims is None else np.asarray(rims)
-    fine = np.maximum(side_lengths(corners).min(axis=1) / 400, 0.7 + 0.05 * np.minimum(speeds, 40))
+    fine = _fine_step(corners, speeds)
     coarse = np.maximum(np.asarray(reaches) / _SEARCH_STEPS, fine)
+    searches = [coarse, 1.5 * fine] if (coarse > 3 * fine).any() else [coarse]
+    return _fit(picture, lens, corners, [*((step, _Pass.SEARCH) for step in searches), (fine, _Pass.CLOSE)], rims)
+
+
+def snap_edges(picture: Rgb, lens: Lens, corners: Any) -> list[Quad | None]:
+    """Move each edge to the nearest step, however faint. A stronger one beside it does not draw it away."""
+    if not len(corners):
+        return []
+    corners = np.asarray(corners, float)
+    step = np.maximum(_fine_step(corners, 0.0), max(picture.shape) / 1600)
+    return _fit(picture, lens, corners, [(step, _Pass.FAINT)] * 2, None)
+
+
+def _fine_step(corners: np.ndarray, speeds: Any) -> np.ndarray:
+    return np.maximum(side_lengths(corners).min(axis=1) / 400, 0.7 + 0.05 * np.minimum(speeds, 40))
+
+
+def _fit(
+    picture: Rgb, lens: Lens, corners: np.ndarray, passes: list[tuple[np.ndarray, _Pass]], rims: Any
+) -> list[Quad | None]:
     sound = _is_convex(corners)
-    for step, search in [(coarse, True), *[(1.5 * fine, True)] * bool((coarse > 3 * fine).any()), (fine, False)]:
-        found = _fit_once(picture, lens, np.where(sound[:, None, None], corners, _SPARE), step, rims, search)
+    for step, kind in passes:
+        found = _fit_once(picture, lens, np.where(sound[:, None, None], corners, _SPARE), step, rims, kind)
         corners, sound = found.corners, sound & _is_convex(found.corners)
     return [Quad(*parts) if fitted else None for fitted, *parts in zip(sound, *found, strict=True)]  # pyright: ignore
 
@@ -68,17 +93,21 @@ def _is_convex(corners: np.ndarray) -> np.ndarray:
     return (cross2(spans, spans[:, _NEXT]) > 1).all(axis=1) & (np.abs(corners).max(axis=(1, 2)) < 30_000)
 
 
-def _fit_once(picture: Rgb, lens: Lens, corners: np.ndarray, step: np.ndarray, rims: Any, search: bool) -> Quad:
+def _fit_once(picture: Rgb, lens: Lens, corners: np.ndarray, step: np.ndarray, rims: Any, kind: _Pass) -> Quad:
     """The arrays run over quadrilaterals, edges, samples along an edge and places across it, with colours first."""
-    ideal, step, steps = lens.undistorted(corners), step[:, None, None], _SEARCH_STEPS if search else _FINE_STEPS
+    ideal, step, search = lens.undistorted(corners), step[:, None, None], kind is _Pass.SEARCH
+    steps = {_Pass.SEARCH: _SEARCH_STEPS, _Pass.CLOSE: _FINE_STEPS, _Pass.FAINT: 7}[kind]
     spans = ideal[:, _NEXT] - ideal
     inwards = spans[..., ::-1] * [-1, 1] / np.linalg.norm(spans, axis=-1, keepdims=True)
     centres = lens.distorted(ideal[:, :, None] + _ALONG[:, None] * spans[:, :, None])
     profiles = _profiles(picture, centres, spans, inwards * step, steps)
     slopes = profiles[..., 2:] - profiles[..., :-2]
+    if kind is _Pass.FAINT:
+        # A sum of neighbouring samples stands out from the noise, and counts as a higher step.
+        slopes = convolve1d(slopes, [0.3, 0.5, 0.6, 0.5, 0.3], axis=-2, mode="nearest")
     strengths = np.sqrt(np.square(slopes).mean(axis=0))
     line = _best_lines(strengths, profiles, rims) if search else np.full(strengths.shape[:-1], steps)
-    places, peaks = _peaks(slopes, strengths, line)
+    places, peaks = _peaks(slopes, strengths, line, kind is _Pass.FAINT)
     points = centres + ((places - steps) * step)[..., None] * inwards[:, :, None]
     peaks *= ((points >= 1) & (points <= np.array(picture.shape[1::-1]) - 2)).all(axis=-1)
     offsets = ((lens.undistorted(points) - ideal[:, :, None]) * inwards[:, :, None]).sum(axis=-1)
@@ -140,14 +169,21 @@ def _best_lines(strengths: np.ndarray, profiles: np.ndarray, rims: Any) -> np.nd
     return lines[(sums @ votes.reshape(4 * len(votes), -1).T).argmax(axis=0)].reshape(votes.shape[:-1])
 
 
-def _peaks(slopes: np.ndarray, strengths: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _peaks(slopes: np.ndarray, strengths: np.ndarray, line: np.ndarray, narrow: bool) -> tuple[np.ndarray, np.ndarray]:
     """The centroid and the height of the step nearest the line. A blurred edge was there in mid-exposure."""
     places = np.arange(strengths.shape[-1], dtype=np.float32)
-    top = np.where(np.abs(places - line.astype(np.float32)[..., None]) <= 2, strengths, -1).argmax(axis=-1)
+    distances = np.abs(places - line.astype(np.float32)[..., None])
+    merits = np.where(distances <= 2, strengths, -1)
+    if narrow:
+        # The flank of a higher step is no step of its own.
+        merits *= np.where(strengths >= maximum_filter1d(strengths, 3), np.float32(1), np.float32(0.1))
+    top = merits.argmax(axis=-1)
     peaks = _at(strengths, top)
     heights = (slopes * (_at(slopes, top) / (3 * peaks + 1e-6))[..., None]).sum(axis=0) - 0.3 * peaks[..., None]
     breaks = np.cumsum(heights <= 0, axis=-1, dtype=np.int8)
     weights = np.maximum(heights, 0) * (breaks == _at(breaks, top)[..., None])
+    if narrow:
+        weights = np.minimum(weights, 0.7 * peaks[..., None]) * (np.abs(places - top[..., None]) <= 2)
     return (weights @ places + 1e-6 * top) / (weights.sum(axis=-1) + 1e-6), peaks
 
 
