@@ -14,6 +14,7 @@ from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import require_size
+from jaxsar.vision.tags import tag_dictionary
 
 MAX_CORNERS_A_SIDE = 100
 _SEARCH_SIDE, _MIN_CORNERS, _MAX_RMS = 1280, 8, 1.5
@@ -76,10 +77,9 @@ class CharucoBoard(Board):
         self.opencv()
 
     def opencv(self) -> Any:
-        known = {name[5:].lower(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")}
-        if (name := self.dictionary.lower().removeprefix("dict_")) not in known or not 0 < self.marker < 1:
-            raise InputError(f"a ChArUco board needs markers smaller than its squares, from one of {', '.join(known)}")
-        squares, markers = np.add(self.corners, 1).tolist(), cv2.aruco.getPredefinedDictionary(known[name])
+        if not 0 < self.marker < 1:
+            raise InputError("a ChArUco board needs markers smaller than its squares")
+        squares, markers = np.add(self.corners, 1).tolist(), tag_dictionary(self.dictionary)
         return cv2.aruco.CharucoBoard(squares, self.square, self.marker * self.square, markers)
 
     def find(self, grey: Grey) -> Float[np.ndarray, "corners 2"] | None:

@@ -1,7 +1,7 @@
 """The objects that a camera looks for."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -9,20 +9,26 @@ from jaxtyping import Float, UInt8
 from jaxsar.errors import InputError
 from jaxsar.numerics import require_positive, require_shape
 
+if TYPE_CHECKING:
+    from jaxsar.vision.tags import Tag
+
 MAX_OBJECTS, MAX_POINTS = 100, 200
+FOUND, SURE = 0.65, 0.9
+"""The probabilities from which an outline counts as a rectangle's, and from which the search for a better one ends."""
 ID_CARD = (0.0856, 0.05398)
 """ISO ID-1: a bank card."""
 
 
 @dataclass(frozen=True, eq=False)
 class ObjectModel:
-    """A rectangle, which is found by its edges, or any points, which are followed from their `first_pixels`."""
+    """A rectangle, which is found by its edges; a tag; or any points, which are followed from their `first_pixels`."""
 
     name: str
     points: Float[np.ndarray, "points 3"]
     first_pixels: Float[np.ndarray, "points 2"] | None = None
     picture: UInt8[np.ndarray, "height width 3"] | None = None
     """A rectangle's face, upright. It tells the rectangle from others of its shape."""
+    tag: "Tag | None" = None
 
     @classmethod
     def rectangle(cls, name: str = "card", size: tuple[float, float] = ID_CARD, picture: Any = None) -> Self:
@@ -30,6 +36,13 @@ class ObjectModel:
         require_positive("a rectangle's width and height", np.array(size))
         corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]]) * [*size, 0] / 2
         return cls(name, corners, None, picture)
+
+    @classmethod
+    def from_tag(cls, name: str, tag: str, side: float) -> Self:
+        """An ArUco or AprilTag tag, such as `"4x4_50:7"`. `side` is that of its black square, in metres."""
+        from jaxsar.vision.tags import Tag
+
+        return replace(cls.rectangle(name, (side, side)), tag=Tag.parse(tag))
 
     @classmethod
     def from_points(cls, name: str, points: Any, first_pixels: Any) -> Self:
