@@ -8,7 +8,7 @@ import signal
 import threading
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,10 +19,12 @@ from jaxsar.io.files import check_output
 
 if TYPE_CHECKING:
     from jaxsar import Camera
+    from jaxsar.config.pose import ObjectSection
     from jaxsar.io.video import VideoFrame
     from jaxsar.vision.follower import Sight
 
 FrameRate = Annotated[float | None, Option(metavar="HZ", help="The rate of filming, in place of the timestamps.")]
+_ADVICE = "Check its size, and that all four edges stand out; or give its picture in a config, or use a --tag"
 _STILLS = (".png", ".jpg", ".jpeg")
 
 
@@ -31,7 +33,7 @@ def pose(
         list[Path], Argument(metavar="VIDEO|CAMERA", help="A video, images or their folder, or a camera's number.")
     ],
     out: Annotated[
-        Path, Option(metavar="DIR", help="For each object's NAME.txt, in the TUM format, and NAME.pixels.csv.")
+        Path, Option(metavar="DIR", help="For each object's poses, in the TUM format, its pixels and its confidence.")
     ],
     camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="Its calibration. Guessed unless given.")] = None,
     size: Annotated[
@@ -51,13 +53,23 @@ def pose(
     ] = 0.0,
     frame_rate: FrameRate = None,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this long.")] = None,
+    tag: Annotated[
+        list[str] | None,
+        Option(
+            metavar="DICTIONARY:N",
+            help="An ArUco or AprilTag tag of that --size, such as 4x4_50:7. Repeat it for more.",
+        ),
+    ] = None,
+    min_confidence: Annotated[
+        float | None, Option(metavar="P", help="The probability from which a rectangle is found. 0.65 unless given.")
+    ] = None,
 ) -> None:
     """Track cards and other known objects with one camera."""
     positive(frame_rate=frame_rate, duration=duration)
     check_output(out / "file")
 
     import jaxsar
-    from jaxsar.config.pose import ObjectSection, PoseConfig
+    from jaxsar.config.pose import PoseConfig
     from jaxsar.io.config import load_config
     from jaxsar.io.footage import read_footage
     from jaxsar.io.images import write_image
@@ -68,10 +80,10 @@ def pose(
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
     if settings.object:
-        refuse_given(f"cannot change the objects in {config}; edit them there", size=size, count=count)
+        refuse_given(f"cannot change the objects in {config}; edit them there", size=size, count=count, tag=tag)
     else:
         rectangle = given(size=size and two_lengths("--size", size, "metres, such as 0.057x0.087"), count=count)
-        settings = settings.model_copy(update={"object": [ObjectSection(**rectangle)]})
+        settings = settings.model_copy(update={"object": _sections(rectangle, tag)})
     objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
     read_once = functools.cache(read_obj)
     solids = [read_once(path) if path else None for path in (own or mesh for own in meshes)]
@@ -85,8 +97,9 @@ def pose(
     first = next(frames)
     lens = _camera_for(first, lens, camera)
     note("Compiling")
-    follower = jaxsar.ObjectFollower(lens, objects, functools.partial(settings.tracker_for, horizon=horizon))
-    draw, log = Overlay(lens, objects, solids) if overlay or window else None, []
+    tracker, least = functools.partial(settings.tracker_for, horizon=horizon), given(min_confidence=min_confidence)
+    follower = jaxsar.ObjectFollower(lens, objects, tracker, lens_is_guessed=camera is None, **least)
+    draw, log, confidences = Overlay(lens, objects, solids) if overlay or window else None, [], []
 
     def followed() -> Generator[VideoFrame, None, None]:
         with contextlib.closing(frames), status_line() as (show, _), _stop_at_ctrl_c() as stopped:
@@ -94,11 +107,21 @@ def pose(
                 if stopped.is_set() or time > (duration or time):
                     break
                 log.append((time, sights := follower.step(picture, time)))
+                confidences.append(follower.confidences)
                 if len(log) % 100 == 0:
                     show(f"{len(log)} frames, with {sum(sight.is_seen for sight in sights)} of {len(sights)} in view")
                 yield VideoFrame(time, draw(picture, sights) if draw else picture)
         if not any(sight.is_seen for _, sights in log for sight in sights):
-            raise InputError(f"no object was found in {sources[0]}. Check its size, and that all four edges stand out")
+            likeliest = max(each.max() for each in confidences)
+            raise InputError(
+                f"no object was found in {sources[0]}. "
+                + (
+                    f"The likeliest outline had a confidence of {likeliest:.2f}; see --min-confidence. "
+                    if likeliest >= 0.05
+                    else ""
+                )
+                + ("Check the tag's dictionary and number" if all(each.tag for each in objects) else _ADVICE)
+            )
 
     shown = _in_a_window(followed(), lens.size) if window else followed()
     if overlay and overlay.suffix.lower() not in _STILLS:
@@ -107,8 +130,21 @@ def pose(
         (last,) = collections.deque(shown, maxlen=1)
         if overlay:
             write_image(overlay, last.picture)
-    _write_paths(out, log, horizon)
+    _write_paths(out, log, confidences, horizon)
     note(f"Wrote {out}" + (f" and {overlay}" if overlay else ""))
+
+
+def _sections(rectangle: dict[str, Any], tags: list[str] | None) -> list["ObjectSection"]:
+    from jaxsar.config.pose import ObjectSection
+    from jaxsar.vision.tags import Tag
+
+    if not tags:
+        return [ObjectSection(**rectangle)]
+    refuse_given("is not for tags; repeat --tag", count=rectangle.get("count"))
+    if len(set(rectangle.get("size", ()))) != 1:
+        raise InputError("--tag needs the --size of the tag's black square, such as 0.05x0.05")
+    numbered = {tag: Tag.parse(tag) for tag in tags}
+    return [ObjectSection(name="{}-{}".format(*parts), tag=tag, **rectangle) for tag, parts in numbered.items()]
 
 
 @contextlib.contextmanager
@@ -134,29 +170,35 @@ def _in_a_window(frames: Generator["VideoFrame", None, None], size: tuple[int, i
 
 
 def _camera_for(first: "VideoFrame", camera: "Camera | None", path: Path | None) -> "Camera":
-    from jaxsar import Camera
+    from jaxsar.vision.lens import guessed_camera
 
     height, width = first.picture.shape[:2]
     if camera is None:
         note("Warning: with no --camera the focal length and the distances are guesses; see jaxsar calibrate camera.")
-        return Camera((width, height), [max(width, height)] * 2, [(width - 1) / 2, (height - 1) / 2])
+        return guessed_camera((width, height))
     if camera.size != (width, height):
         sizes = "is for {}x{} pixels, but the pictures have {}x{}".format(*camera.size, width, height)
         raise InputError(f"{path} {sizes}; calibrate at that resolution and orientation")
     return camera
 
 
-def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], horizon: float) -> None:
+def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], confidences: list[Any], horizon: float) -> None:
     import numpy as np
 
     import jaxsar
     from jaxsar.io.columns import write_rows
+    from jaxsar.vision.objects import SURE
 
     times = np.array([time for time, _ in log])
-    for sights in zip(*(sights for _, sights in log), strict=True):
+    for sights, shares in zip(zip(*(sights for _, sights in log), strict=True), np.transpose(confidences), strict=True):
         name, poses = sights[0].name, np.array([sight.forecast for sight in sights])
         known = np.array([sight.status != jaxsar.Status.WAITING for sight in sights]) & np.isfinite(poses).all(axis=1)
-        print(f"{name}: seen in {sum(sight.is_seen for sight in sights)} of {len(sights)} frames")
+        seen = shares[[sight.is_seen for sight in sights]]
+        verdict = f"with a mean confidence of {seen.mean():.2f}" if len(seen) else "not found"
+        print(f"{name}: seen in {len(seen)} of {len(sights)} frames, {verdict}")
+        if len(seen) and (seen < SURE).mean() > 0.1:
+            note(f"Warning: {name} is in doubt in {(seen < SURE).sum()} of those frames; look at it with --overlay.")
+        write_rows(out / f"{name}.confidence.csv", ["time", "confidence"], np.c_[times, shares.round(3)])
         if known.any():
             jaxsar.write_poses(out / f"{name}.txt", jaxsar.PosePath(times[known] + horizon, poses[known]))
         titles = ["time", *(f"{axis}{point}" for point in range(len(sights[0].pixels)) for axis in "uv")]

@@ -22,6 +22,7 @@ class ObjectSection(Section):
     size: tuple[PositiveFloat, PositiveFloat] | None = None
     count: Annotated[int, Field(ge=1, le=MAX_OBJECTS)] = 1
     picture: str | None = None
+    tag: str | None = None
     points: list[tuple[float, float, float]] | None = None
     first_pixels: list[tuple[float, float]] | None = None
     mesh: str | None = None
@@ -32,13 +33,19 @@ class ObjectSection(Section):
             raise ValueError("a name becomes a file's, so it takes letters, digits, spaces and . - _ alone")
         if (self.points is None) != (self.first_pixels is None):
             raise ValueError("points and first_pixels go together")
-        if self.points is not None and (clash := self.model_fields_set & {"size", "count", "picture"}):
+        if self.points is not None and (clash := self.model_fields_set & {"size", "count", "picture", "tag"}):
             raise ValueError(f"{min(clash)} is for rectangles, not for points")
+        if self.tag is not None and (self.size is None or self.size[0] != self.size[1]):
+            raise ValueError("a tag needs the size of its black square, with both sides equal")
+        if self.tag is not None and (clash := self.model_fields_set & {"count", "picture"}):
+            raise ValueError(f"{min(clash)} is not for a tag, which is known by its number")
         return self
 
     def models(self, folder: Path) -> list[ObjectModel]:
         if self.points is not None:
             return [ObjectModel.from_points(self.name, self.points, self.first_pixels)]
+        if self.tag is not None and self.size:
+            return [ObjectModel.from_tag(self.name, self.tag, self.size[0])]
         names = [self.name] if self.count == 1 else [f"{self.name}-{number + 1}" for number in range(self.count)]
         picture = read_image(folder / self.picture, 400) if self.picture else None
         return [ObjectModel.rectangle(name, self.size or ID_CARD, picture) for name in names]

@@ -14,16 +14,16 @@ from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
 from jaxsar.filters.status import Status
 from jaxsar.io.images import Rgb, require_rgb
-from jaxsar.numerics import require_count
+from jaxsar.numerics import choose, require_count
 from jaxsar.optics.camera import Camera
 from jaxsar.poses.tracker import PoseTracker, RigidTracker
-from jaxsar.vision.cards import Card, find_cards, follow_cards
+from jaxsar.vision.card_finder import CardFinder
+from jaxsar.vision.cards import Card, follow_cards
 from jaxsar.vision.lens import Lens
-from jaxsar.vision.objects import MAX_OBJECTS, MAX_POINTS, ObjectModel
+from jaxsar.vision.objects import FOUND, MAX_OBJECTS, MAX_POINTS, ObjectModel
 from jaxsar.vision.spots import Spots
+from jaxsar.vision.tags import find_tags
 
-# While other objects are held, the whole frame is searched for a lost one only now and then.
-_EAGER_SEARCHES, _FRAMES_BETWEEN_SEARCHES = 3, 6
 _PROBE_SECONDS = 1 / 30
 
 
@@ -43,28 +43,54 @@ class Sight(NamedTuple):
 
 
 class ObjectFollower:
-    """`tracker` builds each object's tracker from the camera and its points. They all step in one vmapped call."""
+    """`tracker` builds each object's tracker from the camera and its points. They all step in one vmapped call.
+
+    A rectangle is found when an outline is its own with the probability `min_confidence`. If the camera is not
+    calibrated, say that the `lens_is_guessed`: a shape then counts if it fits with any usual focal length.
+    """
 
     def __init__(
         self,
         camera: Camera,
         objects: Sequence[ObjectModel],
         tracker: Callable[[Camera, Any], RigidTracker] = PoseTracker,
+        *,
+        min_confidence: float = FOUND,
+        lens_is_guessed: bool = False,
     ) -> None:
+        if not 0 < min_confidence < 1:
+            raise InputError(f"the least confidence must lie between 0 and 1, not {min_confidence}")
         require_count("the number of objects", len(objects), MAX_OBJECTS)
         require_count("an object's points", most := max(len(each.points) for each in objects), MAX_POINTS)
-        self.camera, self.objects, self._lens = camera, tuple(objects), Lens(camera)
+        self.camera, self.objects, self._lens = camera, tuple(objects), Lens(camera, lens_is_guessed)
         padded = np.stack([np.pad(each.points, ((0, most - len(each.points)), (0, 0)), "mean") for each in objects])
         # Padding would hide that an object has too few points.
         for each in objects:
             tracker(camera, each.points)
         self._trackers = jax.tree.map(lambda *parts: np.stack(parts), *(tracker(camera, each) for each in padded))
-        self._cards = {i: Card(each, self._lens) for i, each in enumerate(objects) if each.first_pixels is None}
+        self._tags = {index: each.tag for index, each in enumerate(objects) if each.tag}
+        self._cards = {
+            index: Card(each, self._lens)
+            for index, each in enumerate(objects)
+            if each.first_pixels is None and not each.tag
+        }
+        self._finder = CardFinder(list(self._cards.values()), self._lens, min_confidence)
         self._spots: dict[int, Spots] = {}
-        self._states, self._time, self._frames_lost = _init(self._trackers), None, 0
+        self._states, self._time = _init(self._trackers), None
         self._pixels = np.full((len(objects), most, 2), np.nan)
         # Compiling takes seconds, which a live camera must not spend on its first frame.
-        _, self._motion, self._statuses, _ = _step(self._trackers, self._states, self._pixels, np.zeros(()))
+        _, self._motion, self._statuses, _ = self._advanced(0.0)
+
+    @property
+    def confidences(self) -> Float[np.ndarray, " objects"]:
+        """For the last frame, the probability that what was seen is each object.
+
+        For a rectangle that was never found, it is that of the likeliest outline. Tags and points have 1 or 0.
+        """
+        values = np.isfinite(self._pixels).any(axis=(1, 2)).astype(float)
+        for index, card in self._cards.items():
+            values[index] = card.confidence if card.held or card.quad is None else 0
+        return values
 
     def step(self, picture: Rgb, time: float) -> list[Sight]:
         """Take an RGB frame, with its own time in seconds."""
@@ -78,13 +104,17 @@ class ObjectFollower:
             )
         dt, self._time = 0.0 if self._time is None else time - self._time, time
         self._measure(np.ascontiguousarray(picture), dt)
-        self._states, self._motion, self._statuses, poses = _step(
-            self._trackers, self._states, self._pixels, np.asarray(dt)
-        )
+        self._states, self._motion, self._statuses, poses = self._advanced(dt)
         rows = zip(self.objects, np.asarray(self._statuses), self._pixels, np.asarray(poses, float), strict=True)
         return [
             Sight(each.name, Status(status), pixels[: len(each.points)], *pair) for each, status, pixels, pair in rows
         ]
+
+    def _advanced(self, dt: float) -> tuple[Any, Array, Array, Array]:
+        afresh = np.zeros(len(self.objects), bool)
+        for index, card in self._cards.items():
+            afresh[index], card.is_changed = card.is_changed, False
+        return _step(self._trackers, self._states, self._pixels, afresh, np.asarray(dt, float))
 
     def _measure(self, picture: Rgb, dt: float) -> None:
         motion, known = np.asarray(self._motion), np.asarray(self._statuses) != Status.WAITING
@@ -104,16 +134,13 @@ class ObjectFollower:
                 self._pixels[index, : len(each.points)] = self._spots[index].follow(
                     picture, expected[index, : len(each.points)]
                 )
-        held = follow_cards(picture, self._lens, list(self._cards.values()), list(shifts[list(self._cards), :4]))
-        lost = [card for card in self._cards.values() if not card.frames_held]
-        self._frames_lost = self._frames_lost + 1 if lost else 0
-        if lost and (
-            not held or self._frames_lost <= _EAGER_SEARCHES or self._frames_lost % _FRAMES_BETWEEN_SEARCHES == 0
-        ):
-            find_cards(picture, self._lens, lost, held)
+        follow_cards(picture, self._lens, list(self._cards.values()), list(shifts[list(self._cards), :4]))
+        self._finder.look(picture)
+        for index, corners in zip(self._tags, find_tags(picture, self._lens, list(self._tags.values())), strict=True):
+            self._pixels[index, :4] = np.nan if corners is None else corners
         for index, card in self._cards.items():
-            if card.frames_held and card.quad:
-                self._pixels[index, :4] = card.quad.corners
+            if card.held:
+                self._pixels[index, :4] = card.held.corners
 
 
 def placed(pose: Float[np.ndarray, "7"], points: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "points 3"]:
@@ -128,11 +155,16 @@ def _init(trackers: RigidTracker) -> Any:
 
 @tuned_jit
 def _step(
-    trackers: RigidTracker, states: Any, pixels: Float[np.ndarray, "objects points 2"], dt: np.ndarray
+    trackers: RigidTracker,
+    states: Any,
+    pixels: Float[np.ndarray, "objects points 2"],
+    afresh: np.ndarray,
+    dt: np.ndarray,
 ) -> tuple[Any, Float[Array, "objects 3 points 3"], Int[Array, " objects"], Float[Array, "objects 2 7"]]:
     """Beside the states: where the points are now and at two later moments, the statuses, and the poses."""
 
-    def one(tracker: RigidTracker, state: Any, pixels: Any) -> tuple[Any, Array, Array, Array]:
+    def one(tracker: RigidTracker, state: Any, pixels: Any, afresh: Any) -> tuple[Any, Array, Array, Array]:
+        state = choose(afresh, tracker.init(), state)
         state, estimate = tracker.step(state, pixels, dt)
         motion = jax.vmap(lambda ahead: tracker.forecast(state, ahead).apply(tracker.points))(
             _PROBE_SECONDS * jnp.arange(3)
@@ -140,4 +172,4 @@ def _step(
         poses = [jnp.concatenate([pose.translation(), pose.rotation().as_quaternion_xyzw()]) for pose in estimate[:2]]
         return state, motion, estimate.status, jnp.stack(poses)
 
-    return jax.vmap(one)(trackers, states, pixels)
+    return jax.vmap(one)(trackers, states, pixels, afresh)

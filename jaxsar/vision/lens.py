@@ -52,15 +52,3 @@ class Lens:
         return _undistort(flat, self.matrix, self.distortion, R=None, P=self.matrix, criteria=_ROUNDS).reshape(
             pixels.shape
         )
-
-    def misfit(self, flat_points: Float[np.ndarray, "points 3"], pixels: Pixels) -> tuple[float, float]:
-        """Of the best pose: the RMS reprojection error, and the cosine of the tilt from the line of sight."""
-        arguments = np.asarray(flat_points, float), np.ascontiguousarray(pixels, float), self.matrix, self.distortion
-        try:
-            _, rvec, tvec = cv2.solvePnP(*arguments, flags=cv2.SOLVEPNP_SQPNP)
-            rvec, tvec = cv2.solvePnPRefineLM(*arguments, rvec, tvec)
-        except cv2.error:
-            return np.inf, 0.0
-        misses = cv2.projectPoints(arguments[0], rvec, tvec, *arguments[2:])[0][:, 0] - pixels
-        facing = abs(cv2.Rodrigues(rvec)[0][:, 2] @ tvec[:, 0]) / np.linalg.norm(tvec)
-        return float(np.nan_to_num(np.square(misses).sum(axis=1).mean() ** 0.5, nan=np.inf)), float(facing)

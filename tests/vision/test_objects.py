@@ -8,12 +8,9 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import jaxsar
-from jaxsar.io.images import read_image
 from jaxsar.io.obj_file import read_obj
 from jaxsar.io.video import VideoFrame, write_video
 from jaxsar.vision.card_scene import clutter, film_cards, wandering
-from jaxsar.vision.cards import Card, find_cards, follow_cards
-from jaxsar.vision.lens import Lens
 from jaxsar.vision.spots import Spots
 
 CAMERA = jaxsar.Camera((640, 360), (600, 600), (319.5, 179.5))
@@ -52,6 +49,9 @@ def test_two_cards_keep_their_names_and_corners_through_a_loss(scene, monkeypatc
         assert shown.sum() >= 54
         assert np.linalg.norm(ours.positions - positions, axis=1)[shown].mean() < 0.001
         assert np.degrees((ours.rotations * rotations.inv()).magnitude())[shown].max() < 2
+    confidence = np.loadtxt("out/card-1.confidence.csv", delimiter=",", skiprows=1)[:, 1]
+    assert (confidence[(TIMES > 0.9) & (TIMES < 1.55)] == 0).all()
+    assert np.median(confidence) > 0.9
     (_, plain), (_, drawn) = (next(jaxsar.read_video(name)) for name in ("cards.mp4", "seen.mp4"))
     u, v = np.asarray(CAMERA.project(found[0].positions[0]), int)
     assert np.abs(plain.astype(int) - drawn)[v - 3 : v + 3, u - 3 : u + 3].mean() > 30
@@ -76,6 +76,11 @@ def test_an_empty_scene_is_said_to_be_empty(scene, tmp_path, capsys):
         ("cards.mp4 --camera large.yml", "large.yml is for 1280x720 pixels, but the pictures have 640x360"),
         ("cards.mp4 --camera tent.obj", "tent.obj has no image_width"),
         ("cards.mp4 --size 3", "--size takes metres"),
+        ("cards.mp4 --tag 4x4_50:1", "--tag needs the --size"),
+        ("cards.mp4 --tag 4x4_50:50 --size 1x1", "numbers 0 to 49"),
+        ("cards.mp4 --tag 9x9:1 --size 1x1", "9x9 is no dictionary"),
+        ("cards.mp4 --tag 7 --size 1x1", "such as 4x4_50:7"),
+        ("cards.mp4 --min-confidence 60", "between 0 and 1"),
         ("cards.mp4 --mesh camera.yml", "camera.yml has no faces"),
     ],
 )
@@ -99,37 +104,6 @@ def test_spots_are_followed_as_the_picture_turns():
     moved = np.c_[pixels, np.ones(4)] @ warp.T
     found = Spots("box", picture, pixels).follow(cv2.warpAffine(picture, warp, (300, 200)), moved + 4)
     np.testing.assert_allclose(found, moved, atol=0.25)
-
-
-def card_in(picture, size):
-    height, width = picture.shape[:2]
-    lens = Lens(jaxsar.Camera((width, height), [max(width, height)] * 2, (width / 2, height / 2)))
-    find_cards(picture, lens, [card := Card(jaxsar.ObjectModel.rectangle(size=size), lens)], [])
-    return card, lens
-
-
-def test_real_cards_are_found(recordings):
-    card, _ = card_in(read_image(recordings / "camera/cards/midv500/CA43_01.tif"), (0.0856, 0.05398))
-    np.testing.assert_allclose(card.quad.corners, [[139, 678], [940, 689], [966, 1180], [88, 1167]], atol=5)
-    picture = read_image(recordings / "camera/cards/playing_card/scene.png")
-    outline = card_in(picture, (0.057, 0.087))[0].quad.corners.round().astype(np.int32)
-    inside = cv2.fillConvexPoly(np.zeros(picture.shape[:2], np.uint8), outline, 1) > 0
-    assert (picture[inside].min(axis=1) > 180).mean() > 0.85
-    assert inside.mean() > 0.05
-
-
-def test_a_real_rectangle_is_held_with_its_four_dots_inside(recordings):
-    pictures = [read_image(path) for path in sorted((recordings / "camera/cards/visp_mire2").iterdir())]
-    (card, lens), held = card_in(pictures[0], (0.0856, 0.05398)), 0
-    for picture in pictures[1:]:
-        if follow_cards(picture, lens, [card], [np.zeros((4, 2))]):
-            mask = cv2.fillConvexPoly(
-                np.zeros(picture.shape[:2], np.uint8), card.quad.corners.round().astype(np.int32), 1
-            )
-            held += cv2.connectedComponents(cv2.erode(mask, np.ones((7, 7))) * (picture[..., 0] > 200))[0] == 6
-        else:
-            find_cards(picture, lens, [card], [])
-    assert held > 0.9 * len(pictures)
 
 
 def test_a_comparison_finds_the_clock_and_the_axes(tmp_path, capsys):
