@@ -55,6 +55,11 @@ def test_a_model_of_version_2_forecasts_as_it_did():
     np.testing.assert_allclose(forecast.positions[-len(stored) :], stored.positions, atol=1e-4)
 
 
+def test_a_model_of_version_3_keeps_its_place_on_the_map():
+    rest = jaxsar.load_model(STORED / "model-3.jaxsar").cloth.rest_in_world
+    np.testing.assert_allclose(rest[-1], [500_000.5, 99.3, 4_000_000], rtol=0, atol=1e-4)
+
+
 def test_calibrations_and_tables_open():
     projector, camera = jaxsar.load_projector(STORED / "projector-1.toml"), jaxsar.load_camera(STORED / "camera.yml")
     np.testing.assert_allclose(projector.project([0, 1, 0]), [320, 380], atol=1e-3)
