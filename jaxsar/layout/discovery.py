@@ -70,7 +70,7 @@ class Layout:
         positions, options = self.takes[0].rest_positions(), {"pinned": self.pinned, "up": self.up, **options}
         with naming(f"{self.takes[0].source} as {self._pattern}"):
             if self.nodes is None:
-                return Cloth.from_triangles(positions, self.triangles, flat_positions=self.flat, **options)
+                return Cloth.from_triangles(positions, self.triangles, **{"flat_positions": self.flat, **options})
             return Cloth.grid(positions, (len(self.nodes), self.nodes.shape[1]), self.nodes, **options)
 
 

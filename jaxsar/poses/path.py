@@ -41,7 +41,7 @@ class PosePath:
         return Rotation.from_quat(self.poses[:, 3:])
 
     def at(self, times: Float[np.ndarray, " count"]) -> tuple[Float[np.ndarray, "count 3"], Rotation]:
-        """Interpolate the path, which needs two poses or more. Beyond its ends, the first or the last pose is held.
+        """Interpolate the path. Beyond its ends, the first or the last pose is held.
 
         Args:
             times: The moments that are wanted, in seconds.
@@ -49,6 +49,8 @@ class PosePath:
         Returns:
             The positions in metres, and the orientations.
         """
+        if len(self.times) == 1:
+            return np.repeat(self.positions, len(times), axis=0), Rotation.from_quat(self.poses[[0] * len(times), 3:])
         before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         share = np.clip((times - self.times[before]) / np.diff(self.times)[before], 0, 1)[:, None]
         first, second = self.poses[before], self.poses[before + 1]

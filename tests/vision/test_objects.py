@@ -106,6 +106,12 @@ def test_spots_are_followed_as_the_picture_turns():
     np.testing.assert_allclose(found, moved, atol=0.25)
 
 
+def test_a_path_of_one_pose_holds_it():
+    positions, rotations = jaxsar.PosePath(np.zeros(1), np.array([[1.0, 2, 3, 0, 0, 1, 0]])).at(np.array([-1.0, 1]))
+    assert positions.tolist() == [[1, 2, 3]] * 2
+    np.testing.assert_allclose(rotations.magnitude(), np.pi)
+
+
 def test_a_comparison_finds_the_clock_and_the_axes(tmp_path, capsys):
     path, world, markers = wandering(20, (0, 0, 0.5), 0.2), *Rotation.from_rotvec([[1, 2, 0.3], [0, -2, 1]])
     positions = world.apply(path.positions + path.rotations.apply([0.05, 0.1, 0])) + np.array([3, 1, 2])
