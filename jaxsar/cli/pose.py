@@ -23,7 +23,10 @@ if TYPE_CHECKING:
     from jaxsar.io.video import VideoFrame
     from jaxsar.vision.follower import Sight
 
-FrameRate = Annotated[float | None, Option(metavar="HZ", help="The rate of filming, in place of the timestamps.")]
+FrameRate = Annotated[
+    float | None,
+    Option(metavar="HZ", help="The frames a second that were filmed. It overrules the video's timestamps."),
+]
 _ADVICE = "Check its size, and that all four edges stand out; or give its picture in a config, or use a --tag"
 _STILLS = (".png", ".jpg", ".jpeg")
 
@@ -32,22 +35,26 @@ def pose(
     sources: Annotated[
         list[Path], Argument(metavar="VIDEO|CAMERA", help="A video, images or their folder, or a camera's number.")
     ],
-    out: Annotated[
-        Path, Option(metavar="DIR", help="For each object's poses, in the TUM format, its pixels and its confidence.")
-    ],
-    camera: Annotated[Path | None, Option(metavar="CAMERA.yml", help="Its calibration. Guessed unless given.")] = None,
-    size: Annotated[
-        str | None, Option(metavar="WIDTHxHEIGHT", help="The rectangle, in metres. A bank card unless given.")
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for each object's poses, pixels and confidence.")],
+    camera: Annotated[
+        Path | None, Option(metavar="CAMERA.yml", help="The camera's calibration. Without it, the lens is guessed.")
     ] = None,
-    count: Annotated[int | None, Option(metavar="N", min=1, max=100, help="How many of them. 1 unless given.")] = None,
+    size: Annotated[
+        str | None,
+        Option(metavar="WIDTHxHEIGHT", help="The rectangle's size in metres. It is a bank card's unless given."),
+    ] = None,
+    count: Annotated[
+        int | None,
+        Option(metavar="N", min=1, max=100, help="How many such rectangles to look for. It is 1 unless given."),
+    ] = None,
     config: Annotated[
-        Path | None, Option(metavar="FILE", help="A library of objects, and the tracker's settings.")
+        Path | None, Option(metavar="FILE", help="A TOML file that lists the objects, and the tracker's settings.")
     ] = None,
     overlay: Annotated[
-        Path | None, Option(metavar="FILE", help="A video to draw or, for the last frame, a .png.")
+        Path | None, Option(metavar="FILE", help="Draw what was found into this video, or the last frame into a .png.")
     ] = None,
-    window: Annotated[bool, Option("--window", help="Show the overlay. Q stops.")] = False,
-    mesh: Annotated[Path | None, Option(metavar="FILE.obj", help="What stands on each object.")] = None,
+    window: Annotated[bool, Option("--window", help="Show what is found in a window. Q stops.")] = False,
+    mesh: Annotated[Path | None, Option(metavar="FILE.obj", help="A 3-D model to draw on each object.")] = None,
     horizon: Annotated[
         float, Option(metavar="SECONDS", min=0, max=10, help="Write and draw the poses this far ahead.")
     ] = 0.0,
@@ -61,7 +68,8 @@ def pose(
         ),
     ] = None,
     min_confidence: Annotated[
-        float | None, Option(metavar="P", help="The probability from which a rectangle is found. 0.65 unless given.")
+        float | None,
+        Option(metavar="P", help="The probability from which a rectangle is found. It is 0.65 unless given."),
     ] = None,
 ) -> None:
     """Track cards and other known objects with one camera."""

@@ -40,10 +40,12 @@ class Board(abc.ABC):
 
     @abc.abstractmethod
     def find(self, grey: Grey) -> Float[np.ndarray, "corners 2"] | None:
-        """The corners' pixels, with NaN for those that are hidden."""
+        """Find the corners' pixels in a grey picture: NaN for those that are hidden, or None if it is not in view."""
 
 
 class Chessboard(Board):
+    """A printed chessboard, all of which must be in view."""
+
     def find(self, grey: Grey) -> Float[np.ndarray, "corners 2"] | None:
         scale = max(max(grey.shape) / _SEARCH_SIDE, 1)
         small = cv2.resize(grey, None, fx=1 / scale, fy=1 / scale, interpolation=cv2.INTER_AREA)
@@ -69,6 +71,7 @@ class CharucoBoard(Board):
     """A chessboard with markers in its white squares, so that it may be partly hidden."""
 
     dictionary: str = "4x4_50"
+    """OpenCV's name for the dictionary of its markers."""
     marker: float = 0.75
     """A marker's side as a share of a square's."""
 
@@ -96,7 +99,7 @@ class CharucoBoard(Board):
 
 @dataclass(frozen=True)
 class DotBoard(Board):
-    """Dark dots, which `corners` counts. `square` is from one dot to the next in its row."""
+    """A printed grid of dark dots. `corners` counts the dots, and `square` is the distance between two in a row."""
 
     staggered: bool = False
     """Whether every second row is shifted by half of `square`, and the rows are that far apart."""
@@ -144,10 +147,18 @@ def view_of(board: Board, camera: Camera, picture: np.ndarray) -> BoardView:
 
 
 def place_camera(camera: Camera, picture: np.ndarray, board: Board) -> tuple[Camera, float]:
-    """The camera in the board's world, and the reprojection error in pixels.
+    """Work out where a camera stands, from its picture of a board.
 
     The origin is the board's first corner, and x runs to its right. y runs to its top, and z out of its face. So
     y is up if the board stands upright, and z is up if it lies on the floor.
+
+    Args:
+        camera: The calibrated camera. Any place that it already has is ignored.
+        picture: Its picture of the board, of shape `(height, width)` or `(height, width, 3)`.
+        board: A ChArUco board, or a chessboard with one odd and one even count of inner corners.
+
+    Returns:
+        The camera, placed in the board's world, and the reprojection error in pixels.
     """
     if isinstance(board, DotBoard):
         raise InputError("a board of dots does not show which way up it is; use a chessboard or a ChArUco board")

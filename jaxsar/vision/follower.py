@@ -43,10 +43,15 @@ class Sight(NamedTuple):
 
 
 class ObjectFollower:
-    """`tracker` builds each object's tracker from the camera and its points. They all step in one vmapped call.
+    """Finds rigid objects in a camera's pictures, and tracks their poses.
 
-    A rectangle is found when an outline is its own with the probability `min_confidence`. If the camera is not
-    calibrated, say that the `lens_is_guessed`: a shape then counts if it fits with any usual focal length.
+    Args:
+        camera: The camera that takes the pictures.
+        objects: What to look for.
+        tracker: It builds each object's tracker from the camera and the object's points.
+        min_confidence: The probability from which an outline counts as a rectangle's.
+        lens_is_guessed: Set it if the camera is not calibrated. A shape then counts if it fits with any usual
+            focal length.
     """
 
     def __init__(
@@ -93,7 +98,16 @@ class ObjectFollower:
         return values
 
     def step(self, picture: Rgb, time: float) -> list[Sight]:
-        """Take an RGB frame, with its own time in seconds."""
+        """Take the next frame.
+
+        Args:
+            picture: RGB, of shape `(height, width, 3)`, at the camera's size.
+            time: When it was taken, in seconds.
+
+        Returns:
+            For each object, its `name` and `status`, whether it `is_seen`, its measured `pixels`, and its `pose` and
+                `forecast`. A pose is `tx ty tz qx qy qz qw`, from the object's axes to the camera's, in metres.
+        """
         require_rgb(picture)
         if picture.shape[1::-1] != self.camera.size:
             raise InputError(

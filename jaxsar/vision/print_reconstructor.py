@@ -25,12 +25,17 @@ _WARP_GRID, _MAX_CORNER_MISS, _CLEAR_MATCH = (41, 41), 0.03, 0.75
 
 
 class PrintReconstructor(Reconstructor):
-    """The sheet's nodes are an even grid over the rectangle between the corners."""
+    """Finds the shape of a cloth from the features of its own print, with no dots."""
 
     def __init__(self, sheet: Sheet, cameras: Sequence[Camera], picture: Any, corners: Any, **settings: Any) -> None:
-        """`picture` is the first camera's view of the flat cloth. Settings are those of `ShapeFilter`.
+        """Learn the print from one picture.
 
-        `corners` are the pixels of its top left, top right, bottom right and bottom left there.
+        Args:
+            sheet: The size of a rectangle on the cloth, and the even grid of nodes to follow on it.
+            cameras: The calibrated cameras.
+            picture: The first camera's picture of the flat cloth, in grey or RGB.
+            corners: The pixels of the rectangle's corners there, of shape `(4, 2)`, clockwise from the top left.
+            **settings: Fields of `ShapeFilter`.
         """
         super().__init__(ShapeFilter(sheet, cameras, **{"pixel_noise": 0.4, "bend": 0.3, "rounds": 2, **settings}))
         require_size(grey := as_grey(picture), self.cameras[0].size)
