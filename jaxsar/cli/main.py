@@ -7,10 +7,11 @@ import platform
 import signal
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import platformdirs
 import typer
+from typer.core import TyperGroup
 
 import jaxsar
 from jaxsar.cli import (
@@ -40,31 +41,44 @@ from jaxsar.cli import (
 from jaxsar.cli.display import note
 from jaxsar.errors import InputError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
-    demo.demo,
-    fit.fit,
-    track.track,
-    show.show,
-    live.live,
-    project.project,
-    project.stage,
-    pattern.pattern,
-    replay.replay,
-    takes.info,
-    takes.convert,
-    smooth.smooth,
-    simulate.simulate,
-    pose.pose,
-    compare.compare,
-    motion.motion,
-    identify.compress,
-    identify.identify,
-    place.place,
-    sweep.sweep,
-    reproduce.reproduce,
-):
-    app.command(short_help=command.__doc__)(command)
+_JOBS = {
+    "Start here": [demo.demo],
+    "Forecast a cloth": [fit.fit, track.track, project.stage, project.project],
+    "Run a show": [show.show, live.live, replay.replay],
+    "Set up a stage": [pattern.pattern, place.place],
+    "Work on recordings of markers": [takes.info, takes.convert, smooth.smooth],
+    "Simulate and experiment": [
+        simulate.simulate,
+        identify.identify,
+        identify.compress,
+        sweep.sweep,
+        reproduce.reproduce,
+    ],
+    "Follow other things in a video": [pose.pose, compare.compare, motion.motion],
+}
+
+
+class _ByJob(TyperGroup):
+    """Typer groups commands only in its Rich help, which reads square brackets in the texts as markup."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for job in _JOBS:
+            commands = {
+                name: each for name, each in self.commands.items() if getattr(each, "rich_help_panel", "") == job
+            }
+            with formatter.section(job):
+                formatter.write_dl(
+                    [(name.ljust(width), each.short_help or each.help) for name, each in commands.items()]
+                )
+
+
+app = typer.Typer(
+    cls=_ByJob, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for job, commands in _JOBS.items():
+    for command in commands:
+        app.command(short_help=command.__doc__, rich_help_panel=job)(command)
 calibrate = typer.Typer(no_args_is_help=True, help="Measure a projector or a camera.")
 for command in (
     calibrate_projector.projector,
@@ -75,7 +89,7 @@ for command in (
     calibrate_timing.frame_rate,
 ):
     calibrate.command(short_help=command.__doc__)(command)
-app.add_typer(calibrate, name="calibrate")
+app.add_typer(calibrate, name="calibrate", rich_help_panel="Set up a stage")
 
 
 def _show_version(asked: bool) -> None:

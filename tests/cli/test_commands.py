@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer.main
 from helpers import command
 from PIL import Image
 
 import jaxsar
+from jaxsar.cli.main import app
 from jaxsar.reproductions.demo import write_show
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -105,6 +107,13 @@ def test_smooth_fills_gaps_and_removes_noise(tmp_path, capsys):
         assert command("smooth", tmp_path / "in.csv", "--out", tmp_path / "out.csv", *options) == 0
         assert "Filled 20 of 20" in capsys.readouterr().err
         assert (jaxsar.read_take(tmp_path / "out.csv").positions - truth).std() < limit
+
+
+def test_the_help_lists_every_command_under_a_job(capsys):
+    assert command("--help") == 0
+    text = capsys.readouterr().out
+    assert set(re.findall(r"(?m)^  ([a-z]+)  ", text)) == set(typer.main.get_command(app).commands)
+    assert re.search(r"Run a show:\n  show ", text)
 
 
 def test_an_input_is_never_overwritten(folder, capsys):
