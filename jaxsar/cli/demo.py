@@ -12,15 +12,26 @@ from jaxsar.io.files import check_output, write_bytes
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write the results.")] = Path("jaxsar-demo"),
-    live: Annotated[bool, Option("--live", help="Run a show on a replay of it, with the operator's page.")] = False,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder in which to write the results.")] = Path("jaxsar-demo"),
+    live: Annotated[
+        bool,
+        Option(
+            "--live", help="Run a live show on a replay of the towel instead, with the operator's page in the browser."
+        ),
+    ] = False,
     duration: Duration = None,
+    film: Annotated[
+        bool, Option("--film", help="Write a camera's video of the towel, with dots on it, to try tracking on.")
+    ] = False,
 ) -> None:
     """Project onto a simulated towel under a fan: static, tracked, and forecast."""
     positive(duration=duration)
     if live:
+        refuse_given("does not go with --live", film=film)
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
+    if film:
+        return _film(out / "towel.mp4", out / "camera.yml")
     paths = [out / name for name in ("stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")]
     animation, plot, markers, model, projector = paths
     for path in paths:
@@ -54,6 +65,17 @@ def demo(
     jaxsar.write_take(markers, TOWEL_UNDER_A_FAN.measure(towel))
     jaxsar.save_model(model, shown.tracker)
     print(f"Wrote {', '.join(path.name for path in paths)} to {out}. Open {animation} first.")
+
+
+def _film(video: Path, calibration: Path) -> None:
+    for path in (video, calibration):
+        check_output(path)
+
+    from jaxsar.reproductions.demo_film import GRID, SIZE, write_film
+
+    note("Simulating and filming a towel under a fan")
+    write_film(video, calibration)
+    print("Wrote {} and {}. The dots have --grid {}x{} and --size {}x{}.".format(video, calibration, *GRID, *SIZE))
 
 
 def _live(folder: Path, duration: float | None) -> None:
