@@ -1,10 +1,14 @@
+import ast
 import functools
+import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer.main
 from mocap import waving
+from walkthroughs import pictures, walk
 
 import jaxsar
 from jaxsar.cli.main import app
@@ -29,6 +33,25 @@ def test_the_simulation_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL)[1], {})
     assert (tmp_path / "drape.glb").read_bytes().startswith(b"glTF")
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/first-*.md")), ids=lambda page: page.stem)
+def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    walk(page)
+    assert "Warning" not in capsys.readouterr().err
+    for name, picture in pictures(page):
+        assert np.std(picture) > 10, name
+
+
+def test_only_the_reproductions_speak_of_the_texts():
+    others = [page for page in PAGES if page.name != "reproductions.md"]
+    assert [page.name for page in others if re.search(r"\bthes[ie]s\b(?!-)", page.read_text("utf-8"))] == []
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    sources = {name: inspect.getsource(getattr(jaxsar, name)) for name in jaxsar.__all__}
+    assert [name for name, source in sources.items() if not ast.get_docstring(ast.parse(source).body[0])] == []
 
 
 def test_the_readme_example_runs(tmp_path, monkeypatch):
