@@ -18,7 +18,7 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "^__call__$", "!^(checks_itself|stepper|for_step|probe|spring_impulse|outer_impulse)$"]
             merge_init_into_class: true
             show_root_heading: true
             show_root_full_path: false
