@@ -1,5 +1,6 @@
 """The cloth: a constant model, and a state that changes."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
@@ -181,6 +182,8 @@ class Cloth(eqx.Module):
         if material is not None:
             if stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS or law:
                 raise InputError("a material takes the place of mass, stiffness, damping and law; leave those out")
+            if is_traced(transverse_damping) or any(map(np.any, jax.tree.leaves(transverse_damping))):
+                warnings.warn("transverse_damping has no effect on a material; give its own damping.", stacklevel=2)
             stiffness = damping = 0.0
             node_mass = material.density * mesh.extents(positions.T) if node_mass is None else node_mass
         springs = Springs(

@@ -130,3 +130,8 @@ def test_a_preset_stretches_as_it_says(name):
 def test_bad_materials_and_meshes_are_named(build, words):
     with pytest.raises(jaxsar.InputError, match=words):
         build()
+
+
+def test_damping_that_a_material_ignores_is_named():
+    with pytest.warns(UserWarning, match="transverse_damping has no effect"):
+        Cloth.rope(np.eye(3), material=Cord(), transverse_damping=0.1)
