@@ -35,9 +35,12 @@ def test_the_simulation_example_runs(tmp_path, monkeypatch):
     assert (tmp_path / "drape.glb").read_bytes().startswith(b"glTF")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/first-*.md")), ids=lambda page: page.stem)
 def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch, capsys):
+    """A fit takes no gradient steps here, because compiling them takes a minute. Other tests train."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jaxsar, "fit", functools.partial(jaxsar.fit, steps=0))
     walk(page)
     assert "Warning" not in capsys.readouterr().err
     for name, picture in pictures(page):

@@ -121,6 +121,7 @@ def test_an_input_is_never_overwritten(folder, capsys):
     assert "is an input too" in capsys.readouterr().err
 
 
+@pytest.mark.optimised
 def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "moderngl", None)
     monkeypatch.delitem(sys.modules, "jaxsar.projection.opengl", raising=False)

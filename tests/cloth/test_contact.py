@@ -117,6 +117,7 @@ def two_layers(**options):
     return Cloth.from_triangles(points, triangles, pinned=rim, material=Textile(), **options)
 
 
+@pytest.mark.optimised
 def test_with_self_collision_one_layer_comes_to_rest_on_another():
     path = jaxsar.simulate(two_layers(self_collision=jaxsar.SelfCollision(0.005)), 300)
     heights = np.asarray(path.positions[-1, :, 1])
@@ -134,6 +135,7 @@ def crossings(mesh, positions):
     return ((shares > 0).all(axis=1) & (shares[:, :2].sum(axis=1) < 1) & (shares[:, 2] < 1)).sum()
 
 
+@pytest.mark.optimised
 def test_a_strip_that_falls_on_its_end_piles_up_without_tangling():
     points = jaxsar.hanging_grid(np.linspace(0, 0.12, 4), np.linspace(0, 0.6, 16))
     points = points + (0.02 + 0.01 * np.sin(20 * points[:, :1])) * points[:, 1:2] * [0, 0, 1] + np.array([0, 0.62, 0])

@@ -41,6 +41,7 @@ markers = { nodes = [0, 2, 4, 10, 12, 14, 20, 22, 24], noise = 2e-4 }
 """
 
 
+@pytest.mark.optimised
 def test_the_command_recovers_a_fabric_and_writes_a_config(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "true.toml").write_text(SHAKEN)

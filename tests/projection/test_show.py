@@ -74,6 +74,7 @@ def test_playback_agrees_with_the_tracker_and_uses_no_later_frame(folder):
     np.testing.assert_allclose(forecast[1], tracker.run(TAKE, horizon=0.079).positions[200], atol=4e-4)
 
 
+@pytest.mark.optimised
 def test_the_stage_halves_the_slip(folder, tmp_path, capsys):
     truth = waving(3, 3, seconds=3, noise=0)[::10]
     np.savez(tmp_path / "truth.npz", time=truth.times, surface=truth.positions.reshape(-1, 3, 3, 3))
@@ -84,6 +85,7 @@ def test_the_stage_halves_the_slip(folder, tmp_path, capsys):
     assert Image.open(tmp_path / "a.gif").n_frames == 19
 
 
+@pytest.mark.optimised
 def test_the_report_stands_alone_in_a_browser(folder, tmp_path):
     page = tmp_path / "report.html"
     assert (

@@ -156,6 +156,7 @@ def test_its_state_grows_linearly_up_to_two_thousand_markers():
     assert large <= 10 * small
 
 
+@pytest.mark.optimised
 def test_track_needs_no_model_and_names_a_faulty_marker(tmp_path, capsys):
     jaxsar.write_take(tmp_path / "take.csv", fallen(TAKE, 9, 400))
     out, page = tmp_path / "forecast.csv", tmp_path / "report.html"
