@@ -125,14 +125,15 @@ def test_a_dozen_cards_are_all_found():
 
 
 def test_random_stills_give_few_wrong_answers():
+    """At the documented recall, 12 of these 16 cards are found, with a standard deviation of 1.7."""
     right = wrong = 0
     for seed in range(3_000_000, 3_000_024):
         still = random_still(seed, has_card=seed % 3 > 0)
         if quad := found(still.picture, still.size):
             is_right = any(is_card(quad.corners, card) for card in still.cards)
             right, wrong = right + is_right, wrong + (not is_right)
-    assert right >= 11
-    assert wrong <= 2
+    assert right >= 9
+    assert wrong <= 1
 
 
 def test_real_cards_are_found(recordings):
