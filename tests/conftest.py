@@ -23,11 +23,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-# Full collections walk all that JAX has traced, and would take a tenth of the time.
-gc.set_threshold(20_000, 20, 100)
 
 import jax
 import pytest
+
+# Full collections walk all that JAX has traced, and would take a tenth of the time.
+gc.set_threshold(20_000, 20, 100)
 
 
 @pytest.hookimpl(tryfirst=True)
