@@ -24,7 +24,9 @@ with needing("show"):
 Picture = UInt8[np.ndarray, "height width *colours"]
 MAX_VIDEO_BYTES, MAX_VIDEO_PIXELS = 200_000_000_000, 8192 * 8192
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "libx264", ".avi": "mpeg4", ".webm": "libvpx-vp9"}
-_PIECEWISE = {"movflags": "frag_keyframe+empty_moov", "cluster_time_limit": "500", "flush_packets": "1"}
+_FRAGMENTS, _CLUSTERS = {"movflags": "frag_keyframe+empty_moov"}, {"cluster_time_limit": "500"}
+# PyAV warns of an option that is another container's.
+_PIECEWISE = {".mp4": _FRAGMENTS, ".mov": _FRAGMENTS, ".mkv": _CLUSTERS, ".webm": _CLUSTERS}
 # The codes of ITU-T H.273 for matrices, primaries and transfer functions.
 _BT709, _UNSPECIFIED, _HDR_TRANSFERS = 1, 2, (16, 18)
 # FFmpeg's own decoders leave out these formats' transparency.
@@ -138,11 +140,12 @@ def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float, live:
     frames, count, tick = iter(frames), 0, Fraction(1, 60_000)
     if (first := next(frames, None)) is None:
         raise InputError(f"there are no frames to write to {path}")
-    codec = _CODECS[Path(path).suffix.lower()]
+    suffix = Path(path).suffix.lower()
+    codec, piecewise = _CODECS[suffix], {"flush_packets": "1", **_PIECEWISE.get(suffix, {})}
     try:
         with (
             _in_place(path) if live else replacing(path) as scratch,
-            av.open(str(scratch), "w", container_options=_PIECEWISE if live else {}) as container,
+            av.open(str(scratch), "w", container_options=piecewise if live else {}) as container,
         ):
             x264 = {"preset": "ultrafast", "tune": "zerolatency", "g": "30"} if live else {"preset": "veryfast"}
             options = {"crf": "18", **x264} if codec == "libx264" else {"b": "12M"}
