@@ -44,6 +44,14 @@ def pytest_sessionfinish():
     gc.freeze()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each compiled program holds dozens of memory maps, and Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64():
