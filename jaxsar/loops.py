@@ -4,9 +4,8 @@ JAX cannot differentiate a `while_loop` in reverse, and a `custom_vjp` would giv
 tangent are primitives of our own. The tangent's transpose runs the loop again, and then walks back through it.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -95,38 +94,77 @@ def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, siz
     return _loop.bind(*primals, step=step, size=size), tangent
 
 
+class _Replay(NamedTuple):
+    state: _Arrays
+    checkpoints: _Arrays
+    block: _Arrays
+    """The states from which the steps of the latest block began."""
+
+
 def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotangents: _Arrays) -> _Arrays:
-    """It keeps the states at a few checkpoints, and all the states of one block."""
+    """Replay the loop up to the end of a block, and walk back through that block. The last block comes first.
+
+    The first replay passes all the checkpoints, and later ones start from those.
+    """
     # With one bound for a whole batch, vmap does not have to copy the stores in each pass.
     most = eqxi.unvmap_max(count)
+    blocks = -(-most // _BLOCK)
+    stride = jnp.maximum(-(-blocks // _CHECKPOINTS), 1)
 
-    def recorded(move: Callable[[_Arrays], _Arrays], first: _Arrays, moves: Array, size: int) -> _Arrays:
-        def write(index: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
-            state = move(carry[0])
-            return state, [store.at[index + 1].set(each) for store, each in zip(carry[1], state, strict=True)]
+    def begin(block: Array) -> Array:
+        """The first block is the short one, since it is replayed most often."""
+        return jnp.maximum(most - (blocks - block) * _BLOCK, 0)
 
-        return _counted(write, (first, [jnp.broadcast_to(each, (size, *each.shape)) for each in first]), moves)[1]
+    def record(index: Array, pair: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
+        state = step(values, pair[0])
+        return state, _written(pair[1], index + 1, state)
 
-    def back_through(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
-        block = blocks - 1 - passed
-        length = jnp.minimum(most - block * _BLOCK, _BLOCK)
-        first = repeat(advance, [store[block // stride] for store in starts], block % stride * _BLOCK)
-        states = recorded(advance, first, length - 1, _BLOCK)
+    def back_through(passed: Array, carry: tuple[_Replay, _Arrays, _Arrays]) -> tuple[_Replay, _Arrays, _Arrays]:
+        last = blocks - 1 - passed
+        first, length = jnp.where(passed == 0, 0, last - last % stride), begin(last + 1) - begin(last)
+
+        def replay(passed: Array, before: _Replay) -> _Replay:
+            block = first + passed
+            # A block between two checkpoints writes to the later one, which is written again if it is still needed.
+            checkpoints = _written(before.checkpoints, -(-block // stride), before.state)
+            steps = begin(block + 1) - begin(block) - (block == last)
+            state, states = _counted(record, (before.state, _written(before.block, 0, before.state)), steps)
+            return _Replay(state, checkpoints, states)
 
         def back(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
             index = length - 1 - passed
-            by_values, by_state = jax.vjp(step, values, [store[index] for store in states])[1](carry[1])
-            return choose(block * _BLOCK + index < count, (jax.tree.map(jnp.add, carry[0], by_values), by_state), carry)
+            by_values, by_state = jax.vjp(step, values, _read(stores.block, index))[1](carry[1])
+            pulled = jax.tree.map(jnp.add, carry[0], by_values), by_state
+            return choose(_is_taken(begin(last) + index, count), pulled, carry)
 
-        return _counted(back, carry, length)
+        stores = carry[0]._replace(state=_read(carry[0].checkpoints, first // stride))
+        stores = _counted(replay, stores, last - first + 1)
+        return stores, *_counted(back, carry[1:], length)
 
-    advance, blocks = functools.partial(step, values), -(-most // _BLOCK)
-    stride = jnp.maximum(-(-blocks // _CHECKPOINTS), 1)
-    starts = recorded(
-        lambda state: repeat(advance, state, stride * _BLOCK), state, (blocks - 1) // stride, _CHECKPOINTS
-    )
-    by_values, by_state = _counted(back_through, (jax.tree.map(jnp.zeros_like, values), cotangents), blocks)
+    stores = ([jnp.broadcast_to(each, (size + 1, *each.shape)) for each in state] for size in (_CHECKPOINTS, _BLOCK))
+    start = _Replay(state, *stores), jax.tree.map(jnp.zeros_like, values), cotangents
+    _, by_values, by_state = _counted(back_through, start, blocks)
     return [*by_values, *by_state]
+
+
+def _written(stores: _Arrays, index: Array | int, state: _Arrays) -> _Arrays:
+    pairs = zip(stores, state, strict=True)
+    return [jax.lax.dynamic_update_index_in_dim(*pair, index, 0, allow_negative_indices=False) for pair in pairs]
+
+
+def _read(stores: _Arrays, index: Array) -> _Arrays:
+    """The barrier keeps the indexing out of the step's loops, which could not be vectorised with it."""
+    state = [jax.lax.dynamic_index_in_dim(each, index, 0, False, allow_negative_indices=False) for each in stores]
+    return jax.lax.optimization_barrier(state)
+
+
+@jax.custom_batching.custom_vmap
+def _is_taken(index: Array, count: Array) -> Array:
+    """Only in a batch does a backward pass meet steps that were not taken. Otherwise XLA can drop the choice."""
+    return jnp.array(True)
+
+
+_is_taken.def_vmap(lambda _size, _batched, index, count: (index < count, True))
 
 
 def _apply(*arguments: Array, known: int, forward: _Map, **_: Any) -> _Arrays:

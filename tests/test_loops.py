@@ -10,7 +10,7 @@ def grown(rate, start, count):
     return repeat(lambda value: (1 + rate) * value, start, count)
 
 
-@pytest.mark.parametrize("count", [1, 24, 25, 144, 145, 500])
+@pytest.mark.parametrize("count", [1, 24, 25, 144, 145, 170, 500])
 def test_compound_growth_has_its_closed_form_derivatives(float64, count):
     count, expected = jnp.asarray(count), [2 * count * 1.01 ** (count - 1), 1.01**count]
     for derivative in (jax.jacfwd, jax.jacrev):
