@@ -34,6 +34,18 @@ def as_floats(value: Any) -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+@jax.custom_jvp
+def junction(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Mark a value that has many uses, so that a gradient adds up their cotangents once and keeps the sum.
+
+    XLA would work that sum out again in each loop that needs it, and such loops grow too long to be vectorised.
+    """
+    return value
+
+
+junction.defjvp(lambda primals, tangents: (primals[0], jax.lax.optimization_barrier(tangents[0])))
+
+
 def dot3(a: Float[Array, "3 *rest"], b: Float[Array, "3 *rest"]) -> Float[Array, "*rest"]:
     """Dot product over the first axis. Unlike a matrix product, it fuses with its neighbours and vectorises."""
     return ((a if a.ndim == b.ndim else a[:, None]) * b).sum(axis=0)

@@ -32,7 +32,7 @@ class Bending(Elasticity):
         upper = np.flatnonzero(rows < columns)
         keys, pair_of = np.unique(rows[upper].astype(np.int64) * count + columns[upper], return_inverse=True)
         # Each row of the matrix adds up to zero, so it acts on differences, which keeps float32 accurate.
-        couplings = jnp.zeros(len(keys), blocks.dtype).at[pair_of].add(-rigidity * blocks.ravel()[upper])
+        couplings = jnp.zeros(len(keys), blocks.dtype).at[pair_of].add(-blocks.ravel()[upper])
         pairs = np.stack(np.divmod(keys, count), axis=1)
         self._parts = [(part, part.lay_out(couplings)) for part in stencils(count, pairs)] if len(pairs) else []
         lightness, bound = cloth.node_mass**-0.5, jnp.zeros_like(cloth.node_mass)
@@ -40,11 +40,13 @@ class Bending(Elasticity):
             first, second = part.corners(lightness)
             shared = jnp.abs(coupling) * first * second
             bound += part.onto_nodes([coupling * first**2 + shared, coupling * second**2 + shared])
-        self._rates = Rates(bound)
+        # Applied last and node by node, its derivative takes one loop, not one for each stencil and a sum.
+        self._rigidity, self._rates = jnp.full(count, rigidity), Rates(rigidity * bound)
 
     def forces(self, positions: Field, velocities: Field) -> Field:
         pulls = ((part, coupling * across(part, positions)) for part, coupling in self._parts)
-        return total([jnp.zeros_like(positions), *(part.onto_nodes([pull, -pull]) for part, pull in pulls)])
+        forces = (part.onto_nodes([pull, -pull]) for part, pull in pulls)
+        return self._rigidity * total([jnp.zeros_like(positions), *forces])
 
     def tangent(self, positions: Field) -> Callable[[Field], Field]:
         return lambda change: self.forces(change, change)

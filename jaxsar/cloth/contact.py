@@ -19,7 +19,7 @@ from jaxsar.cloth.obstacles import Obstacle, Point, Points, Values, turned
 from jaxsar.cloth.stencil import Stencil, stencils
 from jaxsar.compilation import tuned_jit
 from jaxsar.errors import InputError
-from jaxsar.numerics import Scalar, as_floats, cross3, dot3, is_traced, norm3
+from jaxsar.numerics import Scalar, as_floats, cross3, dot3, is_traced, junction, norm3
 
 if TYPE_CHECKING:
     from jaxsar.cloth.model import Cloth, ClothState
@@ -121,19 +121,19 @@ class Contacts:
         obstacle, touches = placed.obstacle, []
         for stencil in self._edges:
             start, end = stencil.corners(local)
-            edge = end - start
+            edge = junction(end - start)
             share = obstacle.nearest_on_edges(start, edge)
-            inside, share = (share > 0) & (share < 1) & stencil.used, jnp.clip(share, 0, 1)
-            distance, normal = obstacle.surface(start + share * edge)
-            normal = normal - dot3(normal, edge) / (dot3(edge, edge) + 1e-14) * edge
+            inside, share = (share > 0) & (share < 1) & stencil.used, junction(jnp.clip(share, 0, 1))
+            distance, normal = obstacle.surface(junction(start + share * edge))
+            normal = junction(normal - dot3(normal, edge) / (dot3(edge, edge) + 1e-14) * edge)
             touches.append(Touch(stencil, [1 - share, share], inside, distance, normal / norm3(normal)))
         for stencil in self._faces:
             origin, first, second = stencil.corners(local)
-            first, second = first - origin, second - origin
+            first, second = junction(first - origin), junction(second - origin)
             weights, facing = barycentric(obstacle.tips(origin + (first + second) / 3) - origin, first, second)
             inside = (weights[0] > 0) & (weights[1] > 0) & (weights[2] > 0) & stencil.used
-            weights = [jnp.where(inside, weight, 1 / 3) for weight in weights]
-            distance, normal = obstacle.surface(origin + weights[1] * first + weights[2] * second)
+            weights = [junction(jnp.where(inside, weight, 1 / 3)) for weight in weights]
+            distance, normal = obstacle.surface(junction(origin + weights[1] * first + weights[2] * second))
             # Where the triangle does not face the tip, one of its edges is nearer.
             agreement = dot3(normal, facing)
             inside &= jnp.abs(agreement) > 0.5
@@ -147,16 +147,17 @@ def barycentric(offset: Points, first: Points, second: Points) -> tuple[list[Val
     a, b, c = dot3(first, first), dot3(first, second), dot3(second, second)
     scale = 1 / (a + c + 1e-14)
     a, b, c, p, q = (scale * each for each in (a, b, c, dot3(offset, first), dot3(offset, second)))
-    size, normal = jnp.maximum(a * c - b * b, 1e-7), cross3(first, second) * scale
+    size, normal = jnp.maximum(a * c - b * b, 1e-7), junction(cross3(first, second)) * scale
     u, v = (c * p - b * q) / size, (a * q - b * p) / size
     return [1 - u - v, u, v], normal / norm3(normal)
 
 
 def coulomb(room: Values, normal: Points, velocity: Points, friction: Scalar, dt: Scalar) -> Points:
     """The change of a relative velocity that lets it close only `room`, and what friction can add to that."""
-    towards = dot3(velocity, normal)
+    normal, velocity = junction(normal), junction(velocity)
+    towards = junction(dot3(velocity, normal))
     push, sliding = jnp.maximum(-towards - room / dt, 0), velocity - towards * normal
-    return push * normal - jnp.minimum(friction * push / norm3(sliding), 1) * sliding
+    return junction(push * normal - jnp.minimum(friction * push / norm3(sliding), 1) * sliding)
 
 
 def shared_response(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxsar.cloth.matrix import Field
 from jaxsar.cloth.springs import Fabric, Hooke, SpringLaw, Springs, spring_response
 from jaxsar.cloth.stencil import Stencil, stencils
-from jaxsar.numerics import dot3
+from jaxsar.numerics import dot3, junction
 
 if TYPE_CHECKING:
     from jaxsar.cloth.model import Cloth
@@ -76,8 +76,8 @@ class SpringNetwork(Elasticity):
     def forces(self, positions: Field, velocities: Field) -> Field:
         def of(stencil: Stencil, law: SpringLaw, springs: Springs) -> Field:
             offset, velocity = across(stencil, positions), across(stencil, velocities)
-            length = jnp.sqrt(dot3(offset, offset) + 1e-14)
-            rate = dot3(offset, velocity) / length
+            length = jnp.sqrt(junction(dot3(offset, offset)) + 1e-14)
+            rate = junction(dot3(offset, velocity)) / length
             along = (law.tension(springs, length, rate) - springs.transverse_damping * rate) / length
             pull = along * offset + springs.transverse_damping * velocity
             return stencil.onto_nodes([pull, -pull])

@@ -12,6 +12,7 @@ from jax.interpreters import ad
 from jaxtyping import Array, Float, Int
 
 from jaxsar.loops import batch_first, new_primitive
+from jaxsar.numerics import junction
 
 _MAX_PATTERNS, _MAX_SLOTS_PER_ELEMENT = 16, 2.2
 
@@ -60,7 +61,7 @@ class Shifted(Stencil):
         return _corners.bind(values, stencil=self)
 
     def onto_nodes(self, values: Sequence[Float[Array, "*axes slots"]]) -> Float[Array, "*axes nodes"]:
-        return _onto_nodes.bind(*jnp.broadcast_arrays(*values), stencil=self)[0]
+        return junction(_onto_nodes.bind(*jnp.broadcast_arrays(*values), stencil=self)[0])
 
     def _spread(self, values: Array) -> list[Array]:
         # Padding that is fused into a loop keeps that loop from being vectorised.

@@ -12,7 +12,7 @@ from jaxsar.cloth.elasticity import Elasticity, Rates, across, pair_rates, total
 from jaxsar.cloth.materials import Cord, Textile
 from jaxsar.cloth.matrix import Field
 from jaxsar.cloth.stencil import Stencil, stencils
-from jaxsar.numerics import cross3, dot3, norm3
+from jaxsar.numerics import cross3, dot3, junction, norm3
 
 if TYPE_CHECKING:
     from jaxsar.cloth.model import Cloth
@@ -39,7 +39,8 @@ class _Triangles(NamedTuple):
         """The derivatives along the warp and the weft: the columns of the deformation gradient."""
         origin, first, second = self.stencil.corners(values)
         first, second = first - origin, second - origin
-        return self.warp[0] * first + self.warp[1] * second, self.weft[0] * first + self.weft[1] * second
+        warp, weft = (junction(shares[0] * first + shares[1] * second) for shares in (self.warp, self.weft))
+        return warp, weft
 
     def forces(self, warp: Vectors, weft: Vectors) -> Field:
         """From the derivatives of the energy in each square metre by the two threads."""
