@@ -23,7 +23,7 @@ import numpy as np
 from speed import main, race, thesis_sheet
 
 import jaxsar
-from jaxsar.compilation import compiler_options, tuned_jit
+from jaxsar.compilation import compiler_options, long_running_jit
 
 SIDES = (21, 64)
 Run = Callable[[], np.ndarray]
@@ -213,7 +213,7 @@ def gradient(rounds: int) -> None:
     def height(factors: jax.Array, cloth: jaxsar.Cloth, start: jaxsar.ClothState | None) -> jax.Array:
         return jaxsar.simulate(cloth.scaled(*factors), 100, start=start).positions[-1, :, 1].mean()
 
-    forward, backward = tuned_jit(height), tuned_jit(jax.grad(height))
+    forward, backward = long_running_jit(height), long_running_jit(jax.grad(height))
     scenes = {f"springs, {side} a side": falling_sheet(side) for side in SIDES}
     for name, draped in (("falling", False), ("draping", True)):
         scenes[f"Textile, {name}, 21 a side"] = replace(fabric(21, 300, draped), material=jaxsar.Textile()), None

@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxsar.numerics import is_traced
 
-# On loops of many small operations, XLA's earlier CPU code generator compiles about twice as fast, and handing half
-# of an operation to another thread costs more than it saves. The expander would remove our barriers before they have
-# kept loops apart.
+# On loops of many small operations, handing half of one to another thread costs more than it saves. The expander
+# would remove our barriers before they have kept loops apart. A processor without 512-bit vectors ignores the width.
 _SKIPPED_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander"
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": _SKIPPED_PASSES}
+_CPU_OPTIONS = {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_cpu_prefer_vector_width": 512}
+# XLA's earlier CPU code generator compiles up to twice as fast, but does not vectorise an update in place.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
@@ -24,14 +25,19 @@ _Result = TypeVar("_Result")
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """The options that this device and this release of XLA accept."""
+    """The options for the fastest code, of those that this device and this release of XLA accept."""
     return _accepted(_CPU_OPTIONS)
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    return compiler_options() | _accepted(_QUICK)
 
 
 @functools.cache
 def low_effort_options() -> dict[str, Any]:
     """For a large program that runs for less time than it takes to compile."""
-    return compiler_options() | _accepted(_LOW_EFFORT)
+    return _quick_options() | _accepted(_LOW_EFFORT)
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +51,10 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     return accepted
 
 
-def tuned_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Jit with arrays traced and all else static, and with `compiler_options` unless inside another transformation.
+def tuned_jit(
+    function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]] = _quick_options
+) -> Callable[_Arguments, _Result]:
+    """Jit with arrays traced and all else static, and with XLA's `options` unless inside another transformation.
 
     It walks the arguments once. `eqx.filter_jit` walks them several times, which costs a tracker a millisecond.
     """
@@ -58,7 +66,7 @@ def tuned_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     flat.__name__ = getattr(function, "__name__", "function")
     nested = jax.jit(flat, static_argnums=(1, 2))
-    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=compiler_options()))
+    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=options()))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -69,3 +77,8 @@ def tuned_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
         return (nested if is_traced([arrays, jnp.negative(0)]) else outermost())(arrays, others, structure)
 
     return call
+
+
+def long_running_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`tuned_jit` for a program that runs for long enough to repay a slower compilation."""
+    return tuned_jit(function, compiler_options)

@@ -13,7 +13,7 @@ from jaxsar.cloth.contact import require_clear
 from jaxsar.cloth.integrators import Integrator
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.verlet import Verlet
-from jaxsar.compilation import tuned_jit
+from jaxsar.compilation import long_running_jit
 from jaxsar.loops import is_loop
 from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
 from jaxsar.origins import ZERO
@@ -79,7 +79,7 @@ def simulate(
     return _simulate(cloth, start, as_floats(dt), integrator, frames, substeps)
 
 
-@tuned_jit
+@long_running_jit
 def _simulate(
     cloth: Cloth, start: ClothState, dt: Scalar, integrator: Integrator, frames: int, substeps: int
 ) -> Trajectory:

@@ -18,7 +18,7 @@ from jaxsar.cloth.matrix import Field
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.outer_forces import OuterForces
 from jaxsar.cloth.self_collision import NearPairs
-from jaxsar.compilation import tuned_jit
+from jaxsar.compilation import long_running_jit
 from jaxsar.loops import MAX_REPEATS, repeat
 from jaxsar.numerics import Scalar, as_floats, is_traced, norm3, require_positive
 
@@ -70,7 +70,7 @@ class Verlet(Integrator):
         return replace(self, _spans=max(math.ceil(abs(dt) / _longest_span(cloth) - 1e-3), 1))
 
 
-@tuned_jit
+@long_running_jit
 def _step(integrator: Verlet, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None) -> Step:
     return integrator.stepper(cloth)(state, dt, push)
 

@@ -12,7 +12,7 @@ from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.pins import Keyframes
 from jaxsar.cloth.simulation import simulate
 from jaxsar.cloth.surface import Surface, sheet_uv
-from jaxsar.compilation import tuned_jit
+from jaxsar.compilation import long_running_jit
 from jaxsar.errors import InputError
 from jaxsar.numerics import as_floats, full_precision
 from jaxsar.origins import ZERO, Origin, local_origin, to_world
@@ -113,7 +113,7 @@ class FineMesh:
         return positions
 
 
-@tuned_jit
+@long_running_jit
 @full_precision
 def _advance(
     cloth: Cloth, state: ClothState, times: np.ndarray, offsets: np.ndarray, dt: float, at_markers: np.ndarray
