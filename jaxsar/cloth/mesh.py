@@ -147,6 +147,12 @@ class Mesh:
         edge, sides = edge.ravel(), np.arange(self.triangles.size)
         return np.where(counts[edge] == 2, np.bincount(edge, sides).astype(int)[edge] - sides, -1).reshape(-1, 3)
 
+    @functools.cached_property
+    def border(self) -> Int[np.ndarray, "edges 2"]:
+        """The edges that belong to one triangle alone, which run round the cloth and its holes."""
+        edges, counts = np.unique(self._sides, axis=0, return_counts=True)
+        return edges[counts == 1]
+
     @property
     def _sides(self) -> Int[np.ndarray, "sides 2"]:
         return np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)

@@ -303,6 +303,22 @@ class Cloth(eqx.Module):
         material = self.material and self.material.scaled(stiffness, damping)
         return replace(self, springs=springs, node_mass=node_mass * self.node_mass, forces=forces, material=material)
 
+    def with_hem(self, share: Any) -> Self:
+        """Return a copy of the cloth in which a share of the mass lies along the border, as it does in a hem.
+
+        The total mass stays the same. The hem adds no stiffness.
+
+        Args:
+            share: The hem's share of the whole mass, from 0 to below 1.
+        """
+        require_positive("the hem's share of the mass", share, or_zero=True)
+        require_positive("the share of the mass that is not in the hem", 1 - share)
+        if not len(border := self.mesh.border):
+            raise InputError("a hem needs a sheet with a border, and this cloth has none; leave the hem out")
+        lengths = norm3((self.rest_positions[border[:, 1]] - self.rest_positions[border[:, 0]]).T)
+        hem = self.node_mass.sum() * self.mesh.sum_at(border, lengths / (2 * lengths.sum()))
+        return replace(self, node_mass=(1 - share) * self.node_mass + share * hem)
+
     def with_added_mass(self, density: Any) -> Self:
         """Return a copy of the cloth that also has the inertia of the air that it carries along.
 

@@ -50,7 +50,7 @@ Stretch = Annotated[
     Annotated[PositiveFloat, Tag("[all]")] | Annotated[ByThread, Tag("[by thread]")],
     Discriminator(lambda value: "[by thread]" if isinstance(value, dict | ByThread) else "[all]"),
 ]
-_PHYSICAL = {"preset", "density", "stretch", "bending", "poisson"}
+_PHYSICAL = {"preset", "density", "stretch", "bending", "poisson", "hem"}
 
 
 class Material(Section):
@@ -68,6 +68,7 @@ class Material(Section):
     stretch: Stretch | None = None
     bending: NonNegativeFloat | None = None
     poisson: Annotated[float, Field(ge=0, lt=0.9)] | None = None
+    hem: Annotated[float, Field(ge=0, lt=1)] | None = None
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
@@ -85,7 +86,7 @@ class Material(Section):
         return any(getattr(self, key) is not None for key in _PHYSICAL)
 
     def physical(self, rope: bool = False) -> Textile | Cord:
-        values = self.model_dump(exclude_none=True, include=_PHYSICAL | {"damping"})
+        values = self.model_dump(exclude_none=True, include=_PHYSICAL - {"hem"} | {"damping"})
         if rope and (isinstance(self.stretch, ByThread) or self.preset or self.poisson is not None):
             raise InputError("a rope's material takes density, stretch, bending and damping, each as one number")
         if isinstance(self.stretch, ByThread):

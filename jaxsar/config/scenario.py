@@ -184,6 +184,7 @@ class Scenario(Section):
         )
         if self.shape.vertices is not None:
             warn_of_seams(mesh, positions)
+        cloth = cloth.with_hem(self.material.hem) if self.material.hem else cloth
         return cloth.with_added_mass(self.air.added_mass) if self.air.added_mass else cloth
 
     def marker_nodes(self) -> list[int] | None:

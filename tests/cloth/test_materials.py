@@ -135,3 +135,17 @@ def test_bad_materials_and_meshes_are_named(build, words):
 def test_damping_that_a_material_ignores_is_named():
     with pytest.warns(UserWarning, match="transverse_damping has no effect"):
         Cloth.rope(np.eye(3), material=Cord(), transverse_damping=0.1)
+
+
+def test_a_hem_moves_mass_to_the_border():
+    """A square plate has a moment of inertia of m a² / 6 about its middle, and a square frame has twice that."""
+    side = np.linspace(-0.5, 0.5, 41)
+    points = jaxsar.hanging_grid(side, side)
+    cloth = jaxsar.Cloth.grid(points, (41, 41), material=jaxsar.Textile(density=0.3))
+    mass = np.asarray(cloth.with_hem(0.25).node_mass)
+    assert mass.sum() == pytest.approx(0.3, rel=1e-5)
+    assert mass @ (points**2).sum(axis=1) == pytest.approx(0.3 * (0.75 / 6 + 0.25 / 3), rel=2e-3)
+    with pytest.raises(jaxsar.InputError, match="not in the hem"):
+        cloth.with_hem(1.0)
+    with pytest.raises(jaxsar.InputError, match="a sheet with a border"):
+        jaxsar.Cloth.rope(points[:5]).with_hem(0.1)
