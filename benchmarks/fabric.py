@@ -2,12 +2,15 @@
 
     .venv/bin/python benchmarks/fabric.py DATA [free] [bar] [table] [--only jaxsar|mujoco] [--side 9] [--steps 6]
 
-DATA holds real-cloth/. Both simulators get the same mesh, start, air, search and number of runs.
+DATA holds real-cloth/. Both simulators get the same mesh, start, air, search and number of runs. A long run is
+chaotic, so each scored take is run from several starts that lie half a millimetre apart.
 """
 
 import argparse
+import functools
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,7 +27,7 @@ OBSTACLES = {
     "bar": [jaxsar.Capsule([-0.5225, 0.6945, 0.33], [0.018, 0, 1.432], 0.02)],
     "table": [jaxsar.Box([-0.31, 0.18, 0.4185], [0.572, 0.2, 0.773])],
 }
-FITTED_SECONDS = 10
+FITTED_SECONDS, STARTS, NUDGE = 10, 8, 5e-4
 
 
 def words(values: object) -> str:
@@ -35,25 +38,28 @@ class Flex:
     """Edges are held by constraints, and bending is MuJoCo's own. The held nodes are heavy, and are put in place."""
 
     def __init__(self, mesh: FineMesh, obstacles: list[jaxsar.Obstacle]) -> None:
-        self.mesh, self.obstacles, cloth = mesh, obstacles, mesh.cloth()
+        cloth = mesh.cloth()
+        self.mesh, self.obstacles, self.cloth = mesh, obstacles, cloth
         self.triangles, self.areas = cloth.mesh.triangles, np.asarray(cloth.mesh.extents(cloth.rest_positions.T), float)
         corners = cloth.mesh.triangles.ravel()
         self.to_nodes = (np.arange(len(self.areas))[:, None] == corners).reshape(len(self.areas), -1, 3).sum(
             axis=2
         ) / 1.0
-        self.priors = np.array([0.8, 1.5, 1.8, 0.7, 1.5, 0.8, 1.4] + [0.6, 0.012] * len(obstacles))
+        self.priors = np.array([0.8, 1.5, 1.8, 0.7, 1.5, 0.8, 1.4, 1.0] + [0.6, 0.012] * len(obstacles))
 
     def xml(self, point: np.ndarray, step: float) -> str:
         changes = point * self.priors
-        lag, softness, bending, damping, _, density, carried, *_ = np.exp(changes)
+        lag, softness, bending, damping, _, density, carried, odds, *_ = np.exp(changes)
         inertia = 0.2 * density + 0.36 * min(self.mesh.surface.size) * carried
-        friction, margin = (0.3 * np.exp(changes[7]), changes[8]) if self.obstacles else (0.3, 0)
+        hemmed = self.cloth.with_hem(odds / (odds + 0.92 / 0.08)).node_mass
+        shares = np.asarray(hemmed / hemmed.sum(), float) * self.areas.sum()
+        friction, margin = (0.3 * np.exp(changes[8]), changes[9]) if self.obstacles else (0.3, 0)
         slides = "".join(f'<joint type="slide" axis="{words(axis)}"/>' for axis in np.eye(3))
         bodies = "".join(
             f'<body name="n{node}" pos="{words(place)}" gravcomp="{int(node in self.mesh.pinned)}">'
             f'<inertial pos="0 0 0" mass="{10 if node in self.mesh.pinned else inertia * area}" '
             f'diaginertia="1e-9 1e-9 1e-9"/>{slides}</body>'
-            for node, (place, area) in enumerate(zip(self.mesh.rest_positions, self.areas, strict=True))
+            for node, (place, area) in enumerate(zip(self.mesh.rest_positions, shares, strict=True))
         )
         geoms = "".join(
             f'<geom type="box" pos="{words(each.position)}" size="{words(each.size / 2 + margin)}"/>'
@@ -103,20 +109,29 @@ def compare(kind: str, given: argparse.Namespace) -> None:
     takes = [take[: take.times.searchsorted(take.times[0] + FITTED_SECONDS)] for take in layout.takes]
     mesh = FineMesh.under(layout.cloth(), shape)
 
-    def report(name: str, fitted: tuple[float, float], paths: list[np.ndarray]) -> None:
-        errors = [1e3 * np.sqrt(np.mean(mesh.misses(*pair) ** 2)) for pair in zip(paths, scored, strict=True)]
+    def report(name: str, fitted: tuple[float, float], run: Callable[[Drive], np.ndarray]) -> None:
+        def error(take: jaxsar.Take, seed: int) -> float:
+            drive = mesh.drive(take)
+            nudge = np.random.default_rng(seed).normal(0, NUDGE, drive.positions.shape)
+            nudge[mesh.pinned] = 0
+            return 1e3 * np.sqrt(
+                np.mean(mesh.misses(run(drive._replace(positions=drive.positions + nudge)), take) ** 2)
+            )
+
         print(
             f"{kind:6}{name:7}fitted {1e3 * fitted[0]:.1f} to {1e3 * fitted[1]:.1f} mm in {time.time() - began:.0f} s;",
             end="",
         )
-        print(f" scored {', '.join(f'{each:.1f}' for each in errors)}; mean {np.mean(errors):.1f} mm", flush=True)
+        errors = np.array([[error(take, seed) for take in scored] for seed in range(STARTS)])
+        doubt = errors.mean(axis=1).std(ddof=1) / STARTS**0.5
+        print(f" scored {words(errors.mean(axis=0).round(1))}; mean {errors.mean():.1f} ± {doubt:.1f} mm", flush=True)
 
     if given.only != "mujoco":
         began = time.time()
         found = jaxsar.identify_fabric(layout.cloth(), takes, shape, obstacles=OBSTACLES[kind], steps=given.steps)
         for name, (value, low, high, determined) in found.estimates.items():
             print(f"    {name:22}{value:10.3g}{low:10.3g}{high:10.3g}  {'' if determined else 'undetermined'}")
-        report("jaxsar", found.rms, [found.free_run(take).positions for take in scored])
+        report("jaxsar", found.rms, functools.partial(mesh.run, found.cloth))
     if given.only != "jaxsar":
         began, flex, drives = time.time(), Flex(mesh, OBSTACLES[kind]), [mesh.drive(take) for take in takes]
 
@@ -126,7 +141,7 @@ def compare(kind: str, given: argparse.Namespace) -> None:
 
         best = minimise(residuals, len(flex.priors), given.steps)
         print(f"    MuJoCo's parameters, in deviations of their priors: {best.point.round(2)}")
-        report("MuJoCo", (best.before, best.after), [flex.run(best.point, mesh.drive(take)) for take in scored])
+        report("MuJoCo", (best.before, best.after), functools.partial(flex.run, best.point))
 
 
 def main() -> None:

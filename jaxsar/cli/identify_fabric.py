@@ -47,7 +47,7 @@ def identify_on_mesh(
             weighed=settings.material.density is not None,
             obstacles=[each.build(skipped) for each in settings.obstacle],
             progress=lambda step, rms: show(step, total, f"steps, error {1e3 * rms:.1f} mm"),
-            **given(steps=steps),
+            **given(steps=steps, hem=settings.material.hem),
         )
     write_bytes(out, tomli_w.dumps(_scenario(found, takes[0], markers, settings)).encode())
     header = ["parameter", "unit", "value", "low", "high", "determined"]
@@ -84,6 +84,8 @@ def _scenario(found: jaxsar.FabricFit, take: jaxsar.Take, markers: jaxsar.Cloth,
     shape |= {"width": round(extent[0], 4), "height": round(extent[1:].max(), 4), "position": position}
     fabric = {name: _rounded(getattr(material, name)) for name in ("density", "bending", "damping")}
     fabric["stretch"] = dict(zip(("warp", "weft", "shear"), _rounded(material.stretch), strict=True))
+    if "hem" in found.estimates:
+        fabric["hem"] = _rounded(found.estimates["hem"].value)
     carried = _rounded(found.estimates["added mass"].value)
     obstacles = [
         each.model_dump(exclude_none=True) | {key: _rounded(getattr(fitted, key)) for key in ("friction", "margin")}

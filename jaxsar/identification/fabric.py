@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.forces import AIR_DENSITY, AirDrag, Gravity
@@ -17,9 +18,9 @@ from jaxsar.identification.secant import REACH, Point, minimise
 from jaxsar.numerics import require_count
 from jaxsar.takes.take import Take
 
-# The priors' standard deviations: of each factor's logarithm, and of an obstacle's margin in metres.
+# The priors' standard deviations: of each factor's logarithm, of the hem's log odds, and of a margin in metres.
 _FACTORS = {"stretch": 1.0, "shear": 1.8, "bending": 1.8, "damping": 1.5, "air friction": 1.5, "added mass": 1.4}
-_DENSITY, _DRAG, _FRICTION, _MARGIN = 0.8, 0.6, 0.6, 0.012
+_DENSITY, _DRAG, _HEM, _FRICTION, _MARGIN = 0.8, 0.6, 1.0, 0.6, 0.012
 # A stiff plate carries a layer of air about 0.6 of its width thick, and a cloth that ripples carries less.
 _AIR_CARRIED = 0.3
 _LEAST_FRICTION, STEPS = 0.05, 8
@@ -49,8 +50,8 @@ class FabricFit:
 
     The range is two standard deviations to either side, and `determined` is False if the takes say little about the
     value. The names are "stretch" and "shear" (N/m), "bending" (N m), "damping" (s), "air friction" (N s/m³), "added
-    mass" (kg/m²), and either "density" (kg/m²) or the coefficient "drag". Obstacle N adds "obstacle N friction" and
-    "obstacle N margin" (m). A parameter other than a margin is left out if it starts at zero.
+    mass" (kg/m²), "hem" (a share of the mass), and either "density" (kg/m²) or the coefficient "drag". Obstacle N adds
+    "obstacle N friction" and "obstacle N margin" (m). A parameter other than a margin is left out if it starts at zero.
     """
     rms: tuple[float, float]
     """The RMS distance in metres between the free markers and their simulated places, before and after the fit."""
@@ -91,6 +92,7 @@ def identify_fabric(
     *,
     material: Textile | None = None,
     weighed: bool = False,
+    hem: float = 0.08,
     obstacles: Sequence[Obstacle] = (),
     flows: Sequence[Airflow] = (),
     steps: int = STEPS,
@@ -108,6 +110,8 @@ def identify_fabric(
         material: The fabric from which the search starts, which is `Textile()` unless given.
         weighed: Whether the material's density was measured. Only the air tells a heavy cloth from a light one, so the
             fit finds the drag coefficient if it was, and the density otherwise.
+        hem: The share of the mass along the border from which the search starts, as in `Cloth.with_hem`. Give 0 for a
+            cloth that is known to have no hem.
         obstacles: The things that the cloth touches. Their friction and their margins are fitted too.
         flows: The known movements of the air. Without any, the air is still.
         steps: The number of Gauss-Newton steps. Each simulates the takes twice for each parameter, and four times more.
@@ -121,9 +125,9 @@ def identify_fabric(
     material, (obstacles, flows) = material or Textile(), placed_about((obstacles, flows), markers.origin)
     plain, first = (
         fine.cloth(material=material, obstacles=obstacles, forces=[Gravity.with_up(fine.up), AirDrag(flows=flows)]),
-        _starting_values(material, obstacles, min(fine.surface.size)),
+        _starting_values(material, obstacles, min(fine.surface.size)) | {"hem": hem},
     )
-    priors = _FACTORS | ({"drag": _DRAG} if weighed else {"density": _DENSITY})
+    priors = _FACTORS | {"hem": _HEM} | ({"drag": _DRAG} if weighed else {"density": _DENSITY})
     for number in range(len(obstacles)):
         priors |= {f"obstacle {number} friction": _FRICTION, f"obstacle {number} margin": _MARGIN}
     # A factor cannot move a value from zero.
@@ -131,7 +135,7 @@ def identify_fabric(
 
     def values_at(point: Point) -> dict[str, float]:
         return first | {
-            name: float(first[name] + prior * at if name.endswith("margin") else first[name] * np.exp(prior * at))
+            name: _changed(name, first[name], prior * at)
             for (name, prior), at in zip(priors.items(), point, strict=True)
         }
 
@@ -140,12 +144,19 @@ def identify_fabric(
         misses = [fine.misses(fine.run(cloth, drive), take) for drive, take in zip(drives, takes, strict=True)]
         return np.concatenate(misses).reshape(-1, misses[0][0].size)
 
+    start = _built(plain, first)
     found = minimise(residuals, len(priors), steps, progress)
     best, low, high = (values_at(found.point + side * found.deviations) for side in (0, -2, 2))
     determined = dict(zip(priors, (found.deviations < 0.5) & (np.abs(found.point) < REACH), strict=True))
     estimates = {name: Estimate(best[name], low[name], high[name], bool(determined[name])) for name in priors}
     rigid = float(np.sqrt(np.mean(np.concatenate([fine.misses(_carried(fine, take), take) for take in takes]) ** 2)))
-    return FabricFit(_built(plain, best), estimates, (found.before, found.after), rigid, fine, _built(plain, first))
+    return FabricFit(_built(plain, best), estimates, (found.before, found.after), rigid, fine, start)
+
+
+def _changed(name: str, value: float, change: float) -> float:
+    if name.endswith("margin"):
+        return float(value + change)
+    return float(expit(logit(value) + change) if name == "hem" else value * np.exp(change))
 
 
 def _drive(mesh: FineMesh, take: Take) -> Drive:
@@ -184,4 +195,4 @@ def _built(cloth: Cloth, values: dict[str, float]) -> Cloth:
     ]
     mass = cloth.node_mass * values["density"] / old.density
     changed = replace(cloth, material=material, node_mass=mass, forces=forces, obstacles=obstacles)
-    return changed.with_added_mass(values["added mass"])
+    return changed.with_hem(values["hem"]).with_added_mass(values["added mass"])

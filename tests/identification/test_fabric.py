@@ -33,7 +33,7 @@ def test_a_fine_mesh_holds_scattered_markers_and_is_gripped_at_the_held_ones():
 
 SHAKEN = """
 shape = { rows = 5, columns = 5, width = 0.3, height = 0.3 }
-material = { density = 0.2, stretch = 300, bending = 2e-4 }
+material = { density = 0.2, stretch = 300, bending = 2e-4, hem = 0.2 }
 air = { added_mass = 0.05 }
 shake = { amplitude = [0, 0, 0.04], frequency = [0, 0, 1.7] }
 run = { duration = 2, rate = 120 }
@@ -55,6 +55,8 @@ def test_the_command_recovers_a_fabric_and_writes_a_config(tmp_path, monkeypatch
     assert float(rows["added mass"]["value"]) == pytest.approx(0.05, rel=0.3)
     assert "do not trust" not in capsys.readouterr().out
     assert tomllib.loads((tmp_path / "found.toml").read_text())["shape"]["pinned"] == [0, 1, 2, 3, 4]
+    assert float(rows["hem"]["value"]) == pytest.approx(0.2, rel=0.3)
+    assert load_config(tmp_path / "found.toml", Scenario).material.hem == pytest.approx(0.2, rel=0.3)
     assert load_config(tmp_path / "found.toml", Scenario).cloth().material.bending == pytest.approx(2e-4, rel=0.2)
 
 
