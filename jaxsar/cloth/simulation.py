@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.audit import Audit
-from jaxsar.cloth.contact import require_clear
+from jaxsar.cloth.contact import MAX_DEPTH, depths_in_obstacles, require_clear
 from jaxsar.cloth.integrators import Integrator
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.verlet import Verlet
@@ -31,7 +31,7 @@ class Trajectory(NamedTuple):
     times: Float[Array, " frames"]
     """The time at the end of each frame, in seconds."""
     ok: Bool[Array, " frames"]
-    """False where a step of that frame failed, gained energy or ended inside an obstacle."""
+    """False where a step of that frame failed, gained energy or ended inside an obstacle, or the cloth began in one."""
 
     def __repr__(self) -> str:
         return f"Trajectory(positions and velocities of shape {getattr(self.positions, 'shape', None)}, times, ok)"
@@ -100,4 +100,9 @@ def _simulate(
         return (state._replace(time=time), audit), Trajectory(state.positions, state.velocities, time, ok.all())
 
     first = start, None if integrator.checks_itself else Audit.of(cloth)
-    return jax.lax.scan(frame, first, start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype))[1]
+    path = jax.lax.scan(frame, first, start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype))[1]
+    if not cloth.obstacles:
+        return path
+    # The first step lifts the cloth out, so no later check would tell.
+    clear = depths_in_obstacles(*jax.lax.stop_gradient((cloth, start))).max() <= MAX_DEPTH
+    return path._replace(ok=path.ok.at[0].set(path.ok[0] & clear))

@@ -90,7 +90,9 @@ class FineMesh:
             keys = np.arange(first - 1, first + _CHUNK + 2)
             path = drive.dt * keys, offsets[keys.clip(0, len(offsets) - 1)]
             state, markers, ok = _advance(cloth, state, *path, drive.dt, self.at_markers)
-            paths.append(np.where(np.asarray(ok)[:, None, None], markers, np.nan))
+            # A spline through the markers may start inside an obstacle, and the first step lifts it out.
+            sound = np.asarray(ok) | (first + np.arange(_CHUNK) == 0)
+            paths.append(np.where(sound[:, None, None], markers, np.nan))
         whole = np.concatenate(paths)
         return to_world((whole + np.cumsum(0 * whole, axis=0))[drive.steps], drive.origin)
 
