@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, NonNegativeFloat, PositiveFloat, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, PositiveFloat, Tag, model_validator
 
+from jaxsar.cloth.materials import Textile
 from jaxsar.cloth.model import Cloth
 from jaxsar.config.fit import TrackerFilterName, TrackerSection
 from jaxsar.config.material import Material
@@ -21,19 +22,20 @@ from jaxsar.tracking.tracker import TRACKER_FILTERS, ClothTracker
 MAX_RUNS, MAX_FRAMES = 1_000_000, 1_000_000
 SETTLING_SECONDS = 0.5
 FACTORS = ("stiffness", "damping", "mass", "drag", "wind", "model_stiffness", "process_noise")
+OBSTACLE_SHIFTS = ("obstacle_x", "obstacle_y", "obstacle_z")
 Count = Annotated[int, Field(ge=1, le=MAX_RUNS)]
 
 
 class Range(Section):
-    low: NonNegativeFloat
-    high: PositiveFloat
+    low: float
+    high: float
     log: bool = False
     count: Count = 5
     """Of its values in a grid."""
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
-        if self.low >= self.high or (self.log and self.low == 0):
+        if self.low >= self.high or (self.log and self.low <= 0):
             raise ValueError("low must be below high and, with log, above zero")
         return self
 
@@ -42,11 +44,18 @@ class Range(Section):
         return [float(f"{value:.6g}") for value in values]
 
 
-_Listed = Annotated[list[NonNegativeFloat], Field(min_length=1), Tag("[list]")]
-Values = Annotated[
+def _not_negative(values: list[float] | Range) -> list[float] | Range:
+    if (least := values.low if isinstance(values, Range) else min(values)) < 0:
+        raise ValueError(f"each value should be 0 or more, but one is {least:g}")
+    return values
+
+
+_Listed = Annotated[list[float], Field(min_length=1), Tag("[list]")]
+SignedValues = Annotated[
     _Listed | Annotated[Range, Tag("[range]")],
     Discriminator(lambda value: "[range]" if isinstance(value, dict | Range) else "[list]"),
 ]
+Values = Annotated[SignedValues, AfterValidator(_not_negative)]
 
 
 class Vary(Section):
@@ -60,8 +69,15 @@ class Vary(Section):
     wind: Values | None = None
     shear: Values | None = None
     bending: Values | None = None
+    poisson: Values | None = None
+    hem: Values | None = None
     friction: Values | None = None
-    margin: Values | None = None
+    margin: SignedValues | None = None
+    obstacle_x: SignedValues | None = None
+    obstacle_y: SignedValues | None = None
+    obstacle_z: SignedValues | None = None
+    obstacle_travel: SignedValues | None = None
+    pin_travel: SignedValues | None = None
     thickness: Values | None = None
     added_mass: Values | None = None
     model_stiffness: Values | None = None
@@ -170,12 +186,15 @@ class SweepConfig(Scenario):
         return list(zip(*drawn, strict=True))
 
     def _check(self, columns: dict[str, np.ndarray]) -> None:
-        is_textile = self.material.is_physical and len(self.shape.build().mesh.triangles) > 0
+        cloth = self.cloth()
+        is_textile = isinstance(cloth.material, Textile)
         for name, there, needed in (
-            ("shear", is_textile, "a fabric in physical units"),
+            *((name, is_textile, "a fabric in physical units") for name in ("shear", "poisson", "hem")),
             ("bending", self.material.is_physical, "a material in physical units"),
             ("friction", self.obstacle or self.self_collision, "an [[obstacle]] or [self_collision]"),
-            ("margin", self.obstacle, "an [[obstacle]]"),
+            *((name, self.obstacle, "an [[obstacle]]") for name in ("margin", *OBSTACLE_SHIFTS)),
+            ("obstacle_travel", any(each.motion for each in cloth.obstacles), "an [[obstacle]] with a path"),
+            ("pin_travel", cloth.pin_motion, "a [[pin]] with a path, or [shake]"),
             ("thickness", self.self_collision, "[self_collision]"),
         ):
             if name in columns and not there:
@@ -183,8 +202,15 @@ class SweepConfig(Scenario):
         for name in ("mass", "rate"):
             if columns[name].min() <= 0:
                 raise InputError(f"vary.{name} must be more than zero")
-        if columns["dropout"].max() >= 1:
-            raise InputError("vary.dropout is a share, from 0 to below 1")
+        for name in ("dropout", "hem"):
+            if name in columns and columns[name].max() >= 1:
+                raise InputError(f"vary.{name} is a share, from 0 to below 1")
+        for name in ("poisson", "hem"):
+            if name in columns and getattr(self.material, name):
+                raise InputError(f"vary.{name} takes the place of material.{name}; give one of them")
+        if "poisson" in columns and isinstance(cloth.material, Textile):
+            # The runs are traced, so the fabric checks its largest ratio here.
+            replace(cloth.material, poisson=columns["poisson"].max())
         if (self.run.duration - SETTLING_SECONDS - columns["horizon"].max()) * columns["rate"].min() < 2:
             raise InputError(f"run.duration must outlast the horizon by {SETTLING_SECONDS} s and two frames; raise it")
         if self.run.duration * max(self.run.rate, columns["rate"].max()) > MAX_FRAMES:

@@ -43,9 +43,10 @@ class SweepFolder:
             if self._model
             else config
         )
-        self.digest = np.frombuffer(
-            hashlib.sha256(self._config.model_dump_json().encode() + self._model).digest(), np.uint8
-        )
+        named = [config.shape.mesh, *(each.take for each in (*config.pin, *config.obstacle))]
+        self._inputs = {name: hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in named if name}
+        whole = "".join([self._config.model_dump_json(), *self._inputs.values()]).encode() + self._model
+        self.digest = np.frombuffer(hashlib.sha256(whole).digest(), np.uint8)
 
     def blank(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((self._runs, len(Scores._fields))), np.zeros(self._runs, np.int32)
@@ -69,7 +70,8 @@ class SweepFolder:
     def save(self, runs: np.ndarray, scores: np.ndarray, seconds: float) -> None:
         if self._active:
             self._claim()
-            np.savez(data := io.BytesIO(), version=VERSION, runs=runs, scores=scores, seconds=seconds)
+            inputs = np.array([*self._inputs.values()], str)
+            np.savez(data := io.BytesIO(), version=VERSION, runs=runs, scores=scores, seconds=seconds, inputs=inputs)
             write_bytes(self._path / "blocks" / f"{runs[0]:07d}.npz", data.getvalue())
 
     def finish(self, table: dict[str, np.ndarray]) -> None:
@@ -113,11 +115,18 @@ class SweepFolder:
             try:
                 with np.load(path, allow_pickle=False) as stored:
                     block = {name: stored[name] for name in ("version", "runs", "scores", "seconds")}
+                    # Blocks from before 0.4 do not say what their meshes and takes held.
+                    digests = stored.get("inputs", [])
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
                 raise InputError(f"{path} is damaged; delete it, and its runs will be done again") from None
             if block["version"] > VERSION:
                 raise InputError(
                     f"{path} has format version {block['version']}, but this jaxsar reads up to {VERSION}; upgrade it"
                 )
+            for (name, digest), earlier in zip(self._inputs.items(), digests, strict=False):
+                if digest != earlier:
+                    raise InputError(
+                        f"{name} has changed since {self._path} was begun; restore it, or use a new folder"
+                    )
             blocks.append(block)
         return blocks

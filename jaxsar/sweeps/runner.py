@@ -17,9 +17,10 @@ import numpy as np
 from jax.experimental.multihost_utils import assert_equal, broadcast_one_to_all, process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsar.cloth.contact import require_clear
 from jaxsar.compilation import compiler_options
 from jaxsar.config.material import INTEGRATORS
-from jaxsar.config.sweep import SweepConfig
+from jaxsar.config.sweep import OBSTACLE_SHIFTS, SweepConfig
 from jaxsar.errors import InputError, naming
 from jaxsar.io.config import load_config
 from jaxsar.io.files import PathLike
@@ -57,6 +58,8 @@ def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, 
         next(name for name, kind in TRACKER_FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
     )
     scene = cloth, config.start(cloth), INTEGRATORS[config.run.integrator]()
+    if not any(getattr(config.vary, name) for name in ("margin", *OBSTACLE_SHIFTS)):
+        require_clear(*scene[:2])
     markers, frames = (
         tuple(config.marker_nodes() or range(cloth.mesh.node_count)),
         int(config.run.duration * runs["rate"].max()) + 1,

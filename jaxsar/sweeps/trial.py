@@ -14,8 +14,9 @@ from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.forces import AirDrag
 from jaxsar.cloth.integrators import Integrator
 from jaxsar.cloth.model import Cloth, ClothState
+from jaxsar.cloth.pins import PinMotion, PinVectors
 from jaxsar.cloth.simulation import simulate
-from jaxsar.config.sweep import SETTLING_SECONDS
+from jaxsar.config.sweep import OBSTACLE_SHIFTS, SETTLING_SECONDS
 from jaxsar.filters.status import Status
 from jaxsar.numerics import Scalar
 from jaxsar.takes.take import Frame
@@ -50,6 +51,8 @@ class Trial(eqx.Module):
     def __call__(self, run: Mapping[str, Array]) -> Float[Array, " scores"]:
         truth = self.truth.scaled(run["stiffness"], run["damping"], run["mass"], run["drag"])
         truth = _with_contact(_with_material(truth, run), run)
+        truth = replace(truth, pin_motion=_further(truth.pin_motion, run.get("pin_travel")))
+        truth = truth.with_hem(run["hem"]) if "hem" in run else truth
         truth = truth.with_added_mass(run["added_mass"]) if "added_mass" in run else truth
         forces = [
             replace(force, flows=[_Stronger(flow, run["wind"]) for flow in force.flows])
@@ -57,6 +60,7 @@ class Trial(eqx.Module):
             else force
             for force in truth.forces
         ]
+        start = truth.place_pins(self.start)
         steps, nodes = round(self.duration * self.rate), np.array(self.markers)
         path = simulate(
             replace(truth, forces=forces),
@@ -64,11 +68,11 @@ class Trial(eqx.Module):
             1 / self.rate,
             substeps=self.substeps,
             integrator=self.integrator,
-            start=self.start,
+            start=start,
         )
         knots = [
             jnp.concatenate([first[None, nodes], rest[:, nodes]])
-            for first, rest in zip(self.start[:2], path[:2], strict=True)
+            for first, rest in zip(start[:2], path[:2], strict=True)
         ]
         times = jnp.arange(self.frames) / run["rate"]
         now, later = (
@@ -107,17 +111,38 @@ def _with_material(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
     if (material := cloth.material) is None:
         return cloth
     stretch = material.stretch.at[2].multiply(run["shear"]) if "shear" in run else material.stretch
-    return replace(cloth, material=replace(material, stretch=stretch, bending=run.get("bending", 1) * material.bending))
+    changes = {"stretch": stretch, "bending": run.get("bending", 1) * material.bending}
+    return replace(
+        cloth, material=replace(material, **changes | ({"poisson": run["poisson"]} if "poisson" in run else {}))
+    )
 
 
 def _with_contact(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
     grip, own = run.get("friction", 1), cloth.self_collision
     obstacles = [
-        replace(each, friction=grip * each.friction, margin=each.margin + run.get("margin", 0))
+        replace(
+            each,
+            position=each.position + jnp.array([run.get(name, 0) for name in OBSTACLE_SHIFTS]),
+            friction=grip * each.friction,
+            margin=each.margin + run.get("margin", 0),
+            motion=_further(each.motion, run.get("obstacle_travel")),
+        )
         for each in cloth.obstacles
     ]
     own = own and replace(own, friction=grip * own.friction, thickness=run.get("thickness", 1) * own.thickness)
     return replace(cloth, obstacles=obstacles, self_collision=own)
+
+
+class _Further(PinMotion):
+    motion: PinMotion
+    factor: Scalar
+
+    def offset(self, time: Scalar) -> PinVectors:
+        return self.factor * self.motion.offset(time)
+
+
+def _further(motion: PinMotion | None, factor: Array | None) -> PinMotion | None:
+    return motion if motion is None or factor is None else _Further(motion, factor)
 
 
 class _Stronger(Airflow):
