@@ -1,7 +1,7 @@
 """Small numerical habits that every JAX package here shares."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -44,6 +44,11 @@ def junction(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 junction.defjvp(lambda primals, tangents: (primals[0], jax.lax.optimization_barrier(tangents[0])))
+
+
+def joined(parts: Sequence[Array], axis: int = 0) -> Array:
+    """Concatenate by plain copies. A loop into which XLA fuses a concatenation is not vectorised."""
+    return jax.lax.optimization_barrier(jnp.concatenate(jax.lax.optimization_barrier(list(parts)), axis))
 
 
 def dot3(a: Float[Array, "3 *rest"], b: Float[Array, "3 *rest"]) -> Float[Array, "*rest"]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.linalg import cholesky
+from jaxsar.numerics import joined
 
 Vector = Float[Array, " state"]
 Matrix = Float[Array, "state state"]
@@ -45,7 +46,8 @@ def padded(covariance: Matrix, magnitude: Vector) -> Matrix:
     """
     size = len(covariance)
     margin = 4 * size**0.5 * jnp.finfo(covariance.dtype).eps * jnp.abs(magnitude) + _VARIANCE_FLOOR
-    return covariance + diagonal_matrix(jax.lax.stop_gradient(margin))
+    # Without the barrier, the strided reads of a diagonal would keep the sum from being vectorised.
+    return covariance + diagonal_matrix(jax.lax.optimization_barrier(jax.lax.stop_gradient(margin)))
 
 
 def diagonal_matrix(values: Vector) -> Matrix:
@@ -71,5 +73,5 @@ def factorise(covariance: Matrix) -> Matrix:
 
 def gram(*factors: Float[Array, "state _"]) -> Matrix:
     """The covariance of a sum of independent terms, from their factors."""
-    rows = jnp.concatenate([factor.T for factor in factors])
+    rows = joined([factor.T for factor in factors])
     return rows.T @ rows

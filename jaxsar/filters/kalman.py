@@ -15,7 +15,7 @@ from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation, condition, condition_leading
 from jaxsar.filters.wrapping import nearest, unwrapped
-from jaxsar.numerics import Scalar, full_precision, require_positive, require_shape
+from jaxsar.numerics import Scalar, full_precision, joined, require_positive, require_shape
 
 Function = Callable[[Vector], Float[Array, " output"]]
 
@@ -149,14 +149,14 @@ def _probe(function: Function, mean: Vector, factor: Matrix, reach: float, linea
     """Evaluate the sigma points. Where the function is affine, one point of a pair tells of the other."""
     size, curved = len(mean), len(mean) - linear
     offsets = reach * factor.T
-    values = jax.vmap(function)(mean + jnp.concatenate([offsets, -offsets[:curved], 0 * offsets[:1]]))
+    values = jax.vmap(function)(mean + joined([offsets, -offsets[:curved], 0 * offsets[:1]]))
     centre = values[-1]
     ahead, straight, behind = jnp.split(values[:-1] - centre, [curved, size])
     middles = (ahead + behind) / 2
     offset = middles.sum(axis=0) / size
-    slope = jnp.concatenate([(ahead - behind) / 2, straight]) / reach
+    slope = joined([(ahead - behind) / (2 * reach), straight / reach])
     # The middles of the affine pairs all lie at the centre, so one column stands for them.
-    residual = jnp.concatenate([middles - offset, linear**0.5 * offset[None]]) / reach
+    residual = joined([(middles - offset) / reach, linear**0.5 / reach * offset[None]])
     return _Probe(centre, offset, slope.T, residual.T)
 
 

@@ -19,7 +19,7 @@ from jaxsar.cloth.springs import Fabric, Hooke
 from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.linalg import invert
-from jaxsar.numerics import Scalar, as_floats, full_precision
+from jaxsar.numerics import Scalar, as_floats, full_precision, joined
 from jaxsar.tracking.noise import Nodes, NoiseMatrices
 from jaxsar.tracking.sensors import MotionCapture, Sensor
 from jaxsar.tracking.unknown_forces import UnknownForces
@@ -152,7 +152,7 @@ class ClothDynamics(StateSpaceModel):
         cross = coasted(driven) + new * rest[:, :size]
         own = coasted(covariance[:size]) + old * coasted(covariance[size : 2 * size])
         own = guarded(own + new * (2 * cross[:size] - new * rest[:size, :size]), variances[:size])
-        return jnp.block([[own, cross.T], [cross, guarded(rest, variances[size:])]])
+        return joined([joined([own, cross.T], 1), joined([cross, guarded(rest, variances[size:])], 1)])
 
     def _lower_rows_times(
         self, jacobian: Matrix, matrix: Float[Array, "state columns"]
@@ -203,4 +203,4 @@ class ClothDynamics(StateSpaceModel):
         if self.unknown_forces is not None and push is not None:
             from_velocity, from_push = self._force_matrices(self.unknown_forces, dt)
             parts.append(self.tracked(start.velocities.T) @ from_velocity.T + self.tracked(push.T) @ from_push.T)
-        return jnp.concatenate([part.ravel() for part in parts])
+        return joined([part.ravel() for part in parts])
