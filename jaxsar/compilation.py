@@ -30,14 +30,15 @@ def compiler_options() -> dict[str, Any]:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def quick_options() -> dict[str, Any]:
+    """For a program that a person waits to have compiled."""
     return compiler_options() | _accepted(_QUICK)
 
 
 @functools.cache
 def low_effort_options() -> dict[str, Any]:
     """For a large program that runs for less time than it takes to compile."""
-    return _quick_options() | _accepted(_LOW_EFFORT)
+    return quick_options() | _accepted(_LOW_EFFORT)
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -52,7 +53,7 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def tuned_jit(
-    function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]] = _quick_options
+    function: Callable[_Arguments, _Result], options: Callable[[], dict[str, Any]] = quick_options
 ) -> Callable[_Arguments, _Result]:
     """Jit with arrays traced and all else static, and with XLA's `options` unless inside another transformation.
 

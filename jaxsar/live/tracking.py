@@ -11,15 +11,14 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from jaxsar.filters.status import Status
+from jaxsar.live.compiled import CompiledTracker, Outcome
 from jaxsar.live.source import FrameSource, LiveFrame
 from jaxsar.numerics import require_positive
-from jaxsar.origins import ZERO, local_origin, to_local, to_world
+from jaxsar.origins import ZERO, frame_about, local_origin, to_world
 from jaxsar.takes.names import columns_by_name
-from jaxsar.takes.take import Frame
 from jaxsar.tracking.association.labels import cloud_size
 from jaxsar.tracking.association.search import marker_spacing
 from jaxsar.tracking.playback import MAX_AGE, ForecastPath, path_horizons
-from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
 
 _IDLE_SECONDS, _CUT_SECONDS = 0.1, 5.0
@@ -89,15 +88,10 @@ class LiveTracker:
         self._fixed_horizon, self._count = fixed_horizon, tracker.cloth.mesh.node_count
         self._last: LiveForecast | None = None
         # The stream may lie far from the model, and a tracker with another origin would compile anew.
-        self._local, self._origin = self.tracker.at(ZERO), tracker.cloth.origin
-        self._state, rest, self._step_seconds = self._local.init(), np.asarray(tracker.cloth.rest_positions), 0.0
+        self._compiled = CompiledTracker(self.tracker.at(ZERO), [True, *[False] * bool(self._names)])
+        self._origin, self._outcome, self._step_seconds = tracker.cloth.origin, self._compiled.forecast(self.delay), 0.0
         self._estimate, self._reach = tracker.cloth.rest_in_world, _REACH * float(marker_spacing(tracker.cloth))
         self._points, self._held = self._estimate, ~np.asarray(tracker.cloth.is_free, bool)
-        for mode in (True, *[False] * bool(self._names)):
-            state = self._local.step(self._state, Frame(rest, 0.01), unlabelled=mode)[0]
-            self._local.step(state, Frame(rest, 0.01), unlabelled=mode)
-            np.asarray(self._local.forecast(state).positions)
-        self._local.forecast(self._state)
 
     def absorb(self, frame: LiveFrame) -> LiveForecast:
         """Take in a frame, and forecast for a picture that is sent now.
@@ -110,10 +104,9 @@ class LiveTracker:
         if self._last is None or self._last.status == Status.WAITING or frame.dt > _CUT_SECONDS:
             self._origin = local_origin(frame.positions, self._origin)
         self._points = np.asarray(self._nearest(frame.positions) if by_name is None else by_name)
-        points = Frame(to_local(self._points, self._origin), frame.dt)
-        self._state, forecast = self._local.step(self._state, points, unlabelled=by_name is None, horizon=horizon)
-        forecast = forecast.in_world(self._origin)
-        self._last, self._estimate = _on_host(forecast, frame, horizon), np.asarray(forecast.estimate)
+        self._outcome = self._compiled.step(frame_about(self._points, self._origin), frame.dt, horizon, by_name is None)
+        self._last = self._in_world(self._outcome, frame, horizon)
+        self._estimate = to_world(self._outcome.estimate, self._origin)
         self._step_seconds += (min(time.perf_counter() - start, 0.02) - self._step_seconds) / 20
         return self._last
 
@@ -130,7 +123,7 @@ class LiveTracker:
             return None
         frame, sent_at = self._last.frame, time.perf_counter() if sent_at is None else sent_at
         horizon = self._horizon(frame, sent_at)
-        forecast = _on_host(self._local.forecast(self._state, horizon).in_world(self._origin), frame, horizon)
+        forecast = self._in_world(self._compiled.forecast(horizon), frame, horizon)
         return (
             forecast._replace(status=Status.WAITING, visible=0) if sent_at - frame.received_at > MAX_AGE else forecast
         )
@@ -145,8 +138,8 @@ class LiveTracker:
             The path that `Screen.publish` takes. Its `at(horizon)` gives the markers that many seconds after the frame.
         """
         horizons = path_horizons(forecast.time - forecast.frame.time, forecast.frame.dt)
-        later = self._local.forecast(self._state, float(horizons[2])).in_world(self._origin)
-        return ForecastPath(horizons, np.stack([later.estimate, forecast.positions, later.positions]))
+        later = to_world(self._compiled.forecast(horizons[2]).positions, self._origin)
+        return ForecastPath(horizons, np.stack([self._estimate, forecast.positions, later]))
 
     def readings(self) -> MarkerReadings:
         """Report what was made of each marker in the newest frame.
@@ -155,22 +148,20 @@ class LiveTracker:
             The positions `estimate` and `measured` in metres, with the shape `(markers, 3)`, and the flags `doubted`,
                 `faulty` and `held`, with the shape `(markers,)`.
         """
-        report, faults = self._state.report, self._state.faults
-        measured = np.concatenate([self._points, np.full((1, 3), np.nan)])[np.asarray(report.matches)]
-        faulty = np.zeros(self._count, bool) if faults is None else np.asarray(faults.faulty)
-        return MarkerReadings(self._estimate, measured, np.asarray(report.outliers), faulty, self._held)
+        measured = np.concatenate([self._points, np.full((1, 3), np.nan)])[self._outcome.matches]
+        return MarkerReadings(self._estimate, measured, self._outcome.outliers, self._outcome.faulty, self._held)
 
     def learnt(self) -> ClothTracker:
         """Give a tracker that starts from what this one has learnt so far. `save_model` can store it."""
-        return self.tracker.having_learnt(self._state).at(self._origin)
+        return self.tracker.having_learnt(self._compiled.state).at(self._origin)
 
     def faulty_markers(self) -> list[int]:
         """List the indices of the markers that have fallen off or stuck, and are being left out."""
-        return [] if self._state.faults is None else np.flatnonzero(self._state.faults.faulty).tolist()
+        return np.flatnonzero(self._outcome.faulty).tolist()
 
     def swapped_markers(self) -> list[int]:
         """List the indices of the markers that are being read under another marker's name."""
-        return np.flatnonzero(np.asarray(self._state.association.columns) != np.arange(self._count)).tolist()
+        return np.flatnonzero(np.asarray(self._compiled.state.association.columns) != np.arange(self._count)).tolist()
 
     def follow(self, source: FrameSource, rate: float | None = None) -> Iterator[LiveForecast | None]:
         """Track a source until it closes, and yield the forecasts.
@@ -225,7 +216,6 @@ class LiveTracker:
         near = rest if self._last is None else self._last.positions
         return points[np.argsort(cdist(points, near).min(axis=1))[:room]]
 
-
-def _on_host(forecast: Forecast, frame: LiveFrame, horizon: float) -> LiveForecast:
-    status, visible = int(np.asarray(forecast.report.status)), int((np.asarray(forecast.report.matches) >= 0).sum())
-    return LiveForecast(np.asarray(forecast.positions), frame.time + horizon, Status(status), visible, frame)
+    def _in_world(self, outcome: Outcome, frame: LiveFrame, horizon: float) -> LiveForecast:
+        positions, visible = to_world(outcome.positions, self._origin), int((outcome.matches >= 0).sum())
+        return LiveForecast(positions, frame.time + horizon, outcome.status, visible, frame)
