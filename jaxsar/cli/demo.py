@@ -9,6 +9,7 @@ from jaxsar.cli.display import note, print_scores, print_slips
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.show import Duration, run_show
 from jaxsar.io.files import check_output, write_bytes
+from jaxsar.live.promptness import limit_xla_threads
 
 
 def demo(
@@ -28,6 +29,7 @@ def demo(
     positive(duration=duration)
     if live:
         refuse_given("does not go with --live", film=film)
+        limit_xla_threads(cloths=1)
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
     if film:

@@ -13,6 +13,7 @@ from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given
 from jaxsar.errors import InputError
 from jaxsar.io.files import check_outputs
+from jaxsar.live.promptness import limit_xla_threads
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, LiveTracker
@@ -106,6 +107,7 @@ def live(
 ) -> None:
     """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""
     positive(rate=rate, duration=duration, exposure=exposure)
+    limit_xla_threads(cloths=1)
     model, plain = models[-1] if models else None, (osc_layout or "").lower() == "plain"
     if len(models or ()) > 1:
         note(f"Warning: live tracks one cloth, so only {model} is used. jaxsar show takes several.")

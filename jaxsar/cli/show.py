@@ -14,6 +14,7 @@ from jaxsar.cli import films, streams
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import positive
 from jaxsar.errors import InputError, naming
+from jaxsar.live.promptness import go_first, limit_xla_threads, prompt_threads
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, FrameSource
@@ -58,7 +59,6 @@ def show(
 
 def run_show(file: Path, address: str | None, windows: bool | None, duration: float | None, realtime: bool) -> None:
     """If `windows` is None, it does without those that cannot be opened."""
-    from jaxsar.live.promptness import go_first, prompt_threads
     from jaxsar.projection.screen import KEYS
     from jaxsar.show.page import Page
     from jaxsar.show.remote import OscRemote
@@ -67,6 +67,7 @@ def run_show(file: Path, address: str | None, windows: bool | None, duration: fl
 
     with contextlib.ExitStack() as stack:
         settings = stack.enter_context(contextlib.closing(Settings(file)))
+        limit_xla_threads(len(settings.now.cloth))
         sources, trackers = _open_sources(stack, settings)
         note("Compiling")
         with naming(file):
