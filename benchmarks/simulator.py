@@ -23,7 +23,7 @@ import numpy as np
 from speed import main, race, thesis_sheet
 
 import jaxsar
-from jaxsar.compilation import compiler_options, long_running_jit
+from jaxsar import compilation
 
 SIDES = (21, 64)
 Run = Callable[[], np.ndarray]
@@ -213,7 +213,7 @@ def gradient(rounds: int) -> None:
     def height(factors: jax.Array, cloth: jaxsar.Cloth, start: jaxsar.ClothState | None) -> jax.Array:
         return jaxsar.simulate(cloth.scaled(*factors), 100, start=start).positions[-1, :, 1].mean()
 
-    forward, backward = long_running_jit(height), long_running_jit(jax.grad(height))
+    forward, backward = map(compilation.long_running_jit, (height, jax.grad(height)))
     scenes = {f"springs, {side} a side": falling_sheet(side) for side in SIDES}
     for name, draped in (("falling", False), ("draping", True)):
         scenes[f"Textile, {name}, 21 a side"] = replace(fabric(21, 300, draped), material=jaxsar.Textile()), None
@@ -233,7 +233,9 @@ def growth(rounds: int) -> None:
         options = {"pinned": [0, side - 1], "material": jaxsar.Textile(), "self_collision": colliding}
         cloth = jaxsar.Cloth.grid(points, (side, side), **options)
         program = (
-            jax.jit(lambda cloth: jaxsar.simulate(cloth, 10).positions[-1]).lower(cloth).compile(compiler_options())
+            jax.jit(lambda cloth: jaxsar.simulate(cloth, 10).positions[-1])
+            .lower(cloth)
+            .compile(compilation.compiler_options())
         )
         seconds = race({"run": functools.partial(program, cloth)}, min(rounds, 3))[0]["run"]
         megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
