@@ -115,7 +115,7 @@ class SweepFolder:
             try:
                 with np.load(path, allow_pickle=False) as stored:
                     block = {name: stored[name] for name in ("version", "runs", "scores", "seconds")}
-                    # Blocks from before 0.4 do not say what their meshes and takes held.
+                    # Blocks of earlier releases do not say what their meshes and takes held.
                     digests = stored.get("inputs", [])
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
                 raise InputError(f"{path} is damaged; delete it, and its runs will be done again") from None

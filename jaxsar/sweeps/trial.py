@@ -111,10 +111,8 @@ def _with_material(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
     if (material := cloth.material) is None:
         return cloth
     stretch = material.stretch.at[2].multiply(run["shear"]) if "shear" in run else material.stretch
-    changes = {"stretch": stretch, "bending": run.get("bending", 1) * material.bending}
-    return replace(
-        cloth, material=replace(material, **changes | ({"poisson": run["poisson"]} if "poisson" in run else {}))
-    )
+    material = replace(material, stretch=stretch, bending=run.get("bending", 1) * material.bending)
+    return replace(cloth, material=replace(material, poisson=run["poisson"]) if "poisson" in run else material)
 
 
 def _with_contact(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
