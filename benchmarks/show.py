@@ -204,6 +204,9 @@ def soak(given: argparse.Namespace, folder: Path, both: jaxsar.Take, address: st
     kept = recording.positions[:, [name.endswith(take.names[-2]) for name in recording.names].index(True)]
     same = kept.shape == wanted.shape and np.allclose(kept, wanted, rtol=0, atol=2e-6, equal_nan=True)
     print(f"recorded {len(kept)} of the {len(wanted)} frames that were sent; the same places: {same}")
+    if not same:
+        apart = (np.abs(kept[: len(wanted)] - wanted[: len(kept)]) > 2e-6).any(axis=1)
+        print("they part at frame", np.argmax([*apart, True]), "and the spells end at", *np.cumsum([*map(len, sent)]))
 
 
 def main() -> None:

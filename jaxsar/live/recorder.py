@@ -18,7 +18,8 @@ from jaxsar.live.source import LiveFrame
 
 _WRITE_SECONDS, _LAST_TRIES = 0.2, 5
 _MAX_NAMES, _MAX_NAMELESS, _SPARE_COLUMNS = 1000, 1024, 8
-_MAX_WAITING_FRAMES, _FRAMES_AT_ONCE, _GRACE_SECONDS = 100_000, 100, 0.05
+_MAX_WAITING_FRAMES, _FRAMES_AT_ONCE = 100_000, 100
+_GRACE_SECONDS, _SILENCE_SECONDS = 0.05, 1.0
 
 
 class Recorder:
@@ -49,7 +50,7 @@ class Recorder:
         self._waiting: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._unwritten: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._late: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
-        self._written_until = -np.inf
+        self._written_until = self._heard_until = -np.inf
         self._target, self._width, self._done = self.path, 0, threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, name="jaxsar recorder", daemon=True)
         self._thread.start()
@@ -61,6 +62,7 @@ class Recorder:
             frame: The source's next frame.
         """
         self._waiting.append(frame)
+        self._heard_until = frame.received_at
 
     def insert(self, frame: LiveFrame) -> None:
         """Queue a frame that came out of order, to be written in its place. Add this to a source's `late_listeners`.
@@ -99,7 +101,9 @@ class Recorder:
 
     def _try_to_write(self) -> bool:
         """A virus scanner or a spreadsheet may hold the file for a while."""
-        ripe = np.inf if self._done.is_set() else time.perf_counter() - _GRACE_SECONDS
+        # The grace runs on the stream's progress, because a late frame may be waiting behind a stalled receiver.
+        ripe = max(self._heard_until - _GRACE_SECONDS, time.perf_counter() - _SILENCE_SECONDS)
+        ripe = np.inf if self._done.is_set() else ripe
         self._gather()
         try:
             # In pieces, so that a try costs little however much is waiting.

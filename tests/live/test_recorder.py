@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,18 @@ def test_a_packet_that_comes_late_is_recorded_in_its_place(tmp_path, monkeypatch
         eventually(lambda: source.counts.frames == 5)
     np.testing.assert_allclose(jaxsar.read_take(path).times, take.times, atol=1e-6)
     np.testing.assert_allclose(jaxsar.read_take(path).positions, take.positions, atol=1e-6)
+
+
+def test_a_late_packet_is_kept_though_the_receiver_stalls_before_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsar.live.recorder._SILENCE_SECONDS", 100)
+    path, start = tmp_path / "show.csv", time.perf_counter() - 1
+    first, late, newer = (frame(moment, "a")._replace(received_at=start + moment) for moment in (0, 0.1, 0.2))
+    with jaxsar.Recorder(path) as recorder:
+        recorder(first)
+        recorder(newer)
+        eventually(lambda: recorder.frames > 0)
+        recorder.insert(late)
+    np.testing.assert_allclose(jaxsar.read_take(path).times, [0, 0.1, 0.2])
 
 
 @pytest.mark.parametrize("freed", [True, False])
