@@ -44,5 +44,7 @@ def among(corners: Corners, others: list[Corners], share: float = 0.05) -> bool:
 
 def matching(corners: Corners, others: Any, share: float) -> Bool[np.ndarray, " others"]:
     """Which of the others have these corners, to this share of their size."""
-    distances = np.abs(np.reshape(others, (-1, 4, 1, 2)) - corners).max(axis=-1).min(axis=1).max(axis=1)
+    # NumPy is quick only along a long last axis.
+    places = np.ascontiguousarray(np.reshape(others, (-1, 4, 2)).T)
+    distances = np.abs(places[:, :, None] - corners.T[:, None, :, None]).max(axis=0).min(axis=0).max(axis=0)
     return distances < max(share * abs(area(corners)) ** 0.5, 1.5)
