@@ -21,7 +21,7 @@ import cv2
 import numpy as np
 
 from jaxsar.vision.card_finder import CardFinder
-from jaxsar.vision.card_stills import Still, is_card, photos_in, random_still
+from jaxsar.vision.card_stills import Still, photos_in, random_still
 from jaxsar.vision.cards import Card
 from jaxsar.vision.objects import FOUND, ID_CARD, SURE, ObjectModel
 
@@ -29,8 +29,8 @@ photos_once = functools.cache(photos_in)
 
 
 class Result(NamedTuple):
-    finds: list[tuple[float, int]]
-    """Each one's confidence, and the card that it is, or -1."""
+    finds: list[tuple[float, int | None]]
+    """Each one's confidence, and the card that it is, if any."""
     stand_out: list[bool]
     seconds: float
 
@@ -52,8 +52,7 @@ def searched(still: Still) -> Result:
     CardFinder(cards, still.lens).look(still.picture)
     seconds, finds = time.perf_counter() - start, []
     for card in (card for card in cards if card.held):
-        right = [number for number, truth in enumerate(still.cards) if is_card(card.held.corners, truth)]
-        finds.append((card.confidence, [*right, -1][0]))
+        finds.append((card.confidence, still.which(card.held.corners)))
     return Result(finds, [stands_out(still.picture, truth) for truth in still.cards], seconds)
 
 
@@ -63,10 +62,10 @@ def rendered(number: int, folder: Path, held_out: bool) -> Result:
 
 
 def report(title: str, stills: list[Result], photos: list[Result], least: float) -> None:
-    def finds(results: list[Result]) -> list[tuple[int, Result]]:
+    def finds(results: list[Result]) -> list[tuple[int | None, Result]]:
         return [(card, each) for each in results for confidence, card in each.finds if confidence >= least]
 
-    right = [each.stand_out[card] for card, each in finds(stills) if card >= 0]
+    right = [each.stand_out[card] for card, each in finds(stills) if card is not None]
     cards, empty = (
         [clear for each in stills for clear in each.stand_out],
         [each for each in stills if not each.stand_out],

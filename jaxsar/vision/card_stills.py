@@ -36,6 +36,12 @@ class Still(NamedTuple):
     def lens(self) -> Lens:
         return Lens(self.camera or guessed_camera(self.picture.shape[1::-1]), is_guessed=self.camera is None)
 
+    def which(self, found: Corners) -> int | None:
+        """The number of the card that has these corners. A card that is square to 3 % may start at any corner."""
+        turns = (0, 1) if abs(np.log(self.size[0] / self.size[1])) < 0.03 else (0,)
+        right = (any(is_card(np.roll(found, turn, axis=0), card) for turn in turns) for card in self.cards)
+        return next((number for number, is_right in enumerate(right) if is_right), None)
+
 
 def is_card(found: Corners, card: Corners) -> bool:
     """Whether those are the card's corners, either way up, to 3 % of its size or 3 pixels."""
