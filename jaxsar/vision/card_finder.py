@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxsar.io.images import Rgb
 from jaxsar.vision.card_odds import Outlines, outlines_among, probabilities
-from jaxsar.vision.card_search import search, with_surrounds
+from jaxsar.vision.card_search import around, search
 from jaxsar.vision.cards import Card
 from jaxsar.vision.edges import Corners, Quad
 from jaxsar.vision.faces import Face, face_of, is_same_face, likeness, stripe_at_top
@@ -46,7 +46,7 @@ class CardFinder:
         view = Rectifier(picture, self._lens)
         for index, card in enumerate(self._cards):
             if (card.frames_held + 7 * index) % _BETWEEN_CHECKS == 0 and _is_clear(card) and not self._is_wanted(card):
-                self._settle(view, [card], with_surrounds(view, [card.held] if card.held else [], [card.aspect]))
+                self._settle(view, [card], around(view, [card.held] if card.held else []))
         if self._is_due(picture):
             # One search weighs a few dozen outlines, so a crowded picture takes more.
             wanted = list(filter(self._is_wanted, self._cards))

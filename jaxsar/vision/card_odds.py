@@ -1,6 +1,8 @@
 """Turn the evidence for each outline into the probability that it is the card.
 
-`scripts/pretraining/cards.py` trains the small network that does this, on rendered stills and on photos without cards.
+`scripts/pretraining/cards.py` trains the small networks that do this, on rendered stills and on photos without cards.
+One is informed of what `card_borders` makes of the outline. That can be sure and wrong about a thing unlike its
+training, so the other goes by the measurements alone, and their odds are averaged.
 """
 
 import functools
@@ -11,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsar.vision.card_borders import EVIDENCE, borders
 from jaxsar.vision.card_evidence import MAX_MISFIT, Shape, evidence, shapes_of
 from jaxsar.vision.edges import Quad, cross2
 from jaxsar.vision.quads import area, overlap
@@ -19,6 +22,8 @@ from jaxsar.vision.rectifier import Rectifier
 # A text box takes up a fifth of its card or more. A card takes up less of the sheet that it lies on.
 _SMALLEST_PART, _MAX_SKEW = 0.16, 0.12
 _MAX_WEIGHED = 48
+EXPERTS = {"card_odds.npz": slice(-EVIDENCE), "card_odds_informed.npz": slice(None)}
+"""The features that each network takes, by the file of its weights."""
 
 
 class Outlines(NamedTuple):
@@ -32,7 +37,10 @@ class Outlines(NamedTuple):
 
     def log_odds(self) -> Float[np.ndarray, " outlines"]:
         """Of each on its own."""
-        return network(_weights(), self.features) if self.quads else np.zeros(0)
+        if not self.quads:
+            return np.zeros(0)
+        each = [network(_weights(name), self.features[:, taken]) for name, taken in EXPERTS.items()]
+        return np.logaddexp(*each) - np.log(2)
 
 
 def outlines_among(view: Rectifier, quads: Sequence[Quad], aspect: float) -> Outlines:
@@ -46,7 +54,8 @@ def outlines_among(view: Rectifier, quads: Sequence[Quad], aspect: float) -> Out
     shares = areas[:, None] / areas
     rivals = (np.maximum(within, within.T) > 0.6) & (np.minimum(shares, shares.T) > _SMALLEST_PART)
     own = [evidence(view, shape, aspect) for shape in shapes]
-    return Outlines([shape.quad for shape in shapes], np.c_[own, _nesting(shapes, within, shares)], rivals)
+    seen = [border.evidence for border in borders(view, corners)]
+    return Outlines([shape.quad for shape in shapes], np.c_[own, _nesting(shapes, within, shares), seen], rivals)
 
 
 def _merit(shape: Shape) -> float:
@@ -79,6 +88,6 @@ def probabilities(odds: Float[Any, "*batch outlines"], rivals: Bool[Any, "*batch
 
 
 @functools.cache
-def _weights() -> dict[str, np.ndarray]:
-    with files("jaxsar.vision").joinpath("card_odds.npz").open("rb") as stream:
+def _weights(name: str) -> dict[str, np.ndarray]:
+    with files("jaxsar.vision").joinpath(name).open("rb") as stream:
         return dict(np.load(stream))

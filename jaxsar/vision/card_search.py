@@ -1,37 +1,59 @@
 """Propose the quadrilaterals of a picture that may be cards."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsar.vision.edges import Corners, Quad, side_lengths, snap_edges
+from jaxsar.vision.card_borders import borders
+from jaxsar.vision.edges import Corners, Quad, is_convex, side_lengths, snap_edges
 from jaxsar.vision.line_quads import line_quads
 from jaxsar.vision.opencv import cv2
-from jaxsar.vision.quads import among, distinct, matching
+from jaxsar.vision.quads import among, area, distinct, matching
 from jaxsar.vision.rectangles import misfits
 from jaxsar.vision.rectifier import Rectifier
-from jaxsar.vision.surrounds import surrounds
 
-_SEARCH_SIDE, _MAX_RANKED, _MAX_FITTED, _MAX_SURROUNDED = 800, 1200, 100, 12
+_SEARCH_SIDE, _MAX_SEEDS, _MAX_SEEDS_KEPT = 800, 96, 24
+# As a share of the size. Seeds that are nearer than this lead to the same card.
+_APART = 0.12
+_ROUNDS, _LEAST_LOG_ODDS = 2, -4.5
 
 
 def search(view: Rectifier, aspects: Sequence[float], taken: Sequence[Corners] = ()) -> list[Quad]:
     """In the whole picture, but for the places that are taken. An aspect is a card's width over its height."""
-    return with_surrounds(view, _joined(view, aspects, taken), aspects)
+    found = seeds(view, aspects, taken)
+    # The best seeds stay in the running, for a card unlike those that the network has seen.
+    kept = snap_edges(view.picture, view.lens, found[:_MAX_SEEDS_KEPT])
+    return distinct([*_sharpened(view, _cards_under(view, found)), *kept])
 
 
-def with_surrounds(view: Rectifier, quads: Sequence[Quad], aspects: Sequence[float]) -> list[Quad]:
+def around(view: Rectifier, quads: Sequence[Quad]) -> list[Quad]:
     """These, and the outlines of cards that they may be printed on."""
-    clearest = sorted(quads, key=lambda quad: -quad.support.mean() * side_lengths(quad.corners).sum() ** 0.2)
-    known, proposed = [quad.corners for quad in quads], list[Corners]()
-    for quad in clearest[:_MAX_SURROUNDED]:
-        for corners in surrounds(view, quad.corners, aspects):
-            if not among(corners, known + proposed, 0.02):
-                proposed.append(corners)
-    return distinct([*quads, *snap_edges(view.picture, view.lens, proposed)])
+    proposed = _cards_under(view, [quad.corners for quad in quads])
+    others = [corners for corners in proposed if not among(corners, [quad.corners for quad in quads], 0.02)]
+    return distinct([*quads, *_sharpened(view, others)])
 
 
-def _joined(view: Rectifier, aspects: Sequence[float], taken: Sequence[Corners]) -> list[Quad]:
+def _sharpened(view: Rectifier, outlines: Sequence[Corners]) -> Iterator[Quad]:
+    """Snapped to the picture's edges. A corner that would move far has met a printed line, so it stays."""
+    for corners, quad in zip(outlines, snap_edges(view.picture, view.lens, outlines), strict=True):
+        if quad:
+            near = np.linalg.norm(quad.corners - corners, axis=1, keepdims=True) < max(0.02 * area(corners) ** 0.5, 1.5)
+            yield quad._replace(corners=np.where(near, quad.corners, corners))
+
+
+def _cards_under(view: Rectifier, quads: Sequence[Corners]) -> list[Corners]:
+    """The first round comes near each card's outline, and the next closes in."""
+    found = list(quads)
+    for _ in range(_ROUNDS):
+        proposed, found = sorted(borders(view, found), key=lambda border: -border.on_card), []
+        for corners, on_card, _ in proposed:
+            if on_card > _LEAST_LOG_ODDS and is_convex(corners[None])[0] and not among(corners, found, 0.015):
+                found.append(corners)
+    return found
+
+
+def seeds(view: Rectifier, aspects: Sequence[float], taken: Sequence[Corners] = ()) -> list[Corners]:
+    """Quadrilaterals of the picture's straight lines, the likeliest first."""
     shrink = min(_SEARCH_SIDE / max(view.picture.shape), 1)
     if min(view.picture.shape[:2]) * shrink < 16:
         return []
@@ -46,8 +68,8 @@ def _joined(view: Rectifier, aspects: Sequence[float], taken: Sequence[Corners])
     fits = misfits(view.lens, corners, [*aspects, *np.reciprocal(aspects)]).min(axis=1)
     sizes = side_lengths(corners).min(axis=1)
     ranks = scores + 0.12 / (1 + (fits / (0.008 + 0.3 / sizes)) ** 2) + 0.05 * np.log(sizes)
-    waiting, tried = corners[np.argsort(-ranks)[:_MAX_RANKED]], list[Corners]()
-    while len(waiting) and len(tried) < _MAX_FITTED:
+    waiting, tried = corners[np.argsort(-ranks)], list[Corners]()
+    while len(waiting) and len(tried) < _MAX_SEEDS:
         tried.append(waiting[0])
-        waiting = waiting[~matching(waiting[0], waiting, 0.025)]
-    return distinct(snap_edges(view.picture, view.lens, tried))
+        waiting = waiting[~matching(waiting[0], waiting, _APART)]
+    return tried

@@ -81,14 +81,14 @@ def _fine_step(corners: np.ndarray, speeds: Any) -> np.ndarray:
 def _fit(
     picture: Rgb, lens: Lens, corners: np.ndarray, passes: list[tuple[np.ndarray, _Pass]], rims: Any
 ) -> list[Quad | None]:
-    sound = _is_convex(corners)
+    sound = is_convex(corners)
     for step, kind in passes:
         found = _fit_once(picture, lens, np.where(sound[:, None, None], corners, _SPARE), step, rims, kind)
-        corners, sound = found.corners, sound & _is_convex(found.corners)
+        corners, sound = found.corners, sound & is_convex(found.corners)
     return [Quad(*parts) if fitted else None for fitted, *parts in zip(sound, *found, strict=True)]  # pyright: ignore
 
 
-def _is_convex(corners: np.ndarray) -> np.ndarray:
+def is_convex(corners: np.ndarray) -> np.ndarray:
     spans = corners[:, _NEXT] - corners
     return (cross2(spans, spans[:, _NEXT]) > 1).all(axis=1) & (np.abs(corners).max(axis=(1, 2)) < 30_000)
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxsar.vision.edges import Corners, Quad, cross2, side_lengths
 from jaxsar.vision.opencv import cv2
 
-_MIN_SIDE, _MIN_SUPPORT, _MIN_MEAN_SUPPORT = 20, 0.3, 0.65
+_MIN_SIDE, _MIN_SUPPORT, _MIN_MEAN_SUPPORT = 20, 0.2, 0.5
 # As a share of the size. A card's outline and its printed frame are farther apart than this.
 _SAME = 0.025
 

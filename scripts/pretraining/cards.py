@@ -1,9 +1,10 @@
-"""Train the network that weighs the evidence for a card, and write jaxsar/vision/card_odds.npz.
+"""Train the networks that find a card's edges and weigh the evidence for it, and write them to jaxsar/vision.
 
     scripts/pretraining/photos PHOTOS
-    .venv/bin/python scripts/pretraining/cards.py PHOTOS CACHE [--stills 6000]
+    .venv/bin/python scripts/pretraining/cards.py PHOTOS CACHE [--only-odds]
 
-It uses neither the photos nor the seeds on which benchmarks/cards.py scores. Empty CACHE when the search changes.
+It uses neither the photos nor the seeds on which benchmarks/cards.py scores. CACHE keeps the examples, which take
+4 GB. Empty it when the search changes. `--only-odds` keeps the network for the edges as it is.
 """
 
 import argparse
@@ -14,18 +15,21 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import card_edges
 import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxsar.vision import card_odds
+from jaxsar.vision import card_borders, card_odds
 from jaxsar.vision.card_prints import random_card, random_crop
 from jaxsar.vision.card_search import search
-from jaxsar.vision.card_stills import Still, is_card, photos_in, random_still
+from jaxsar.vision.card_stills import Still, photos_in, random_still
 from jaxsar.vision.rectifier import Rectifier
 
+# The odds depend on how far the edges can be trusted, so they are learnt on other stills.
+EDGE_SEEDS, ODDS_SEEDS = range(6000), range(10_000, 13_000)
 HIDDEN, STEPS, BATCH, NOISE, DECAY = 192, 4000, 64, 0.4, 0.3
 training_photos = functools.cache(functools.partial(photos_in, held_out=False))
 
@@ -38,14 +42,18 @@ def still_for(seed: int, folder: Path) -> Still:
     return Still(random_crop(random, photos, (640, 480)), None, random_card(random)[0])
 
 
+def outlines(still: Still) -> dict[str, np.ndarray]:
+    view, aspect = Rectifier(still.picture, still.lens), still.size[0] / still.size[1]
+    found = card_odds.outlines_among(view, search(view, [aspect]), aspect)
+    right = np.array([still.which(quad.corners) is not None for quad in found.quads], bool)
+    return {"features": np.float32(found.features), "rivals": found.rivals, "right": right}
+
+
 def gather(seed: int, folder: Path, cache: Path) -> dict[str, np.ndarray]:
     if not (path := cache / f"{seed}.npz").exists():
         cv2.setNumThreads(1)
-        still = still_for(seed, folder)
-        view, aspect = Rectifier(still.picture, still.lens), still.size[0] / still.size[1]
-        found = card_odds.outlines_among(view, search(view, [aspect]), aspect)
-        right = np.array([any(is_card(quad.corners, card) for card in still.cards) for quad in found.quads], bool)
-        np.savez(path, features=np.float32(found.features), rivals=found.rivals, right=right, cards=len(still.cards))
+        still, random = still_for(seed, folder), np.random.default_rng([seed, 1])
+        np.savez(path, **(card_edges.examples(still, random) if seed in EDGE_SEEDS else outlines(still)))
     return dict(np.load(path))
 
 
@@ -97,12 +105,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("photos", type=Path)
     parser.add_argument("cache", type=Path)
-    parser.add_argument("--stills", type=int, default=6000)
+    parser.add_argument("--only-odds", action="store_true")
     given = parser.parse_args()
     given.cache.mkdir(parents=True, exist_ok=True)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        examples = pool.map(functools.partial(gather, folder=given.photos, cache=given.cache), range(given.stills), 10)
-    np.savez(Path(card_odds.__file__).with_suffix(".npz"), **train(stacked(examples)))
+
+    def gathered(seeds: range) -> list[dict[str, np.ndarray]]:
+        with multiprocessing.get_context("spawn").Pool() as pool:
+            return pool.map(functools.partial(gather, folder=given.photos, cache=given.cache), seeds, 10)
+
+    if not given.only_odds:
+        rows = [row for each in gathered(EDGE_SEEDS) for row in zip(*each.values(), strict=True)]
+        np.savez(Path(card_borders.__file__).with_suffix(".npz"), **card_edges.train(rows))
+    data = stacked(gathered(ODDS_SEEDS))
+    for name, taken in card_odds.EXPERTS.items():
+        np.savez(Path(card_odds.__file__).with_name(name), **train(data | {"features": data["features"][..., taken]}))
 
 
 if __name__ == "__main__":

@@ -9,12 +9,14 @@ from scipy.spatial.transform import Rotation
 
 import jaxsar
 from jaxsar.io.images import read_image
+from jaxsar.vision.card_borders import borders
 from jaxsar.vision.card_finder import CardFinder
 from jaxsar.vision.card_stills import is_card, random_still
 from jaxsar.vision.cards import Card, follow_cards
 from jaxsar.vision.lens import Lens, guessed_camera
 from jaxsar.vision.objects import ID_CARD
 from jaxsar.vision.rectangles import misfits
+from jaxsar.vision.rectifier import Rectifier
 
 CAMERA, SIZE = guessed_camera((640, 480)), (0.063, 0.088)
 
@@ -67,6 +69,18 @@ def test_the_misfit_is_the_reprojection_error_of_the_best_pose():
     shortest = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1).min()
     ours = shortest * misfits(Lens(CAMERA), corners[None], [SIZE[0] / SIZE[1]]).item()
     assert ours == pytest.approx(np.sqrt(np.square(misses).sum(axis=1).mean()), rel=0.1)
+
+
+def test_the_network_leads_from_any_print_to_the_edge_and_from_the_table_nowhere():
+    corners = corners_at(SIZE)
+    view = Rectifier(drawn((trading_card(), corners), table=150), Lens(CAMERA))
+    warp = cv2.getPerspectiveTransform(np.float32([[0, 0], [315, 0], [315, 440], [0, 440]]), np.float32(corners))
+    frame, artwork, text, table = (16, 18, 299, 422), (30, 50, 285, 220), (32, 235, 283, 415), (-250, 99, -99, 299)
+    boxes = np.float32([[[a, b], [c, b], [c, d], [a, d]] for a, b, c, d in (frame, artwork, text, table)])
+    *prints, bare = borders(view, [cv2.perspectiveTransform(box[None], warp)[0] for box in boxes])
+    assert bare.on_card < 0 < min(border.on_card for border in prints)
+    for border in borders(view, [border.corners for border in prints]):
+        np.testing.assert_allclose(border.corners, corners, atol=4)
 
 
 @pytest.mark.parametrize(("border", "table"), [(20, 150), (20, 38), (235, 215)])
@@ -125,14 +139,14 @@ def test_a_dozen_cards_are_all_found():
 
 
 def test_random_stills_give_few_wrong_answers():
-    """At the documented recall, 12 of these 16 cards are found, with a standard deviation of 1.7."""
+    """At the documented recall, 13.7 of these 16 cards are found, with a standard deviation of 1.4."""
     right = wrong = 0
     for seed in range(3_000_000, 3_000_024):
         still = random_still(seed, has_card=seed % 3 > 0)
         if quad := found(still.picture, still.size):
-            is_right = any(is_card(quad.corners, card) for card in still.cards)
+            is_right = still.which(quad.corners) is not None
             right, wrong = right + is_right, wrong + (not is_right)
-    assert right >= 9
+    assert right >= 11
     assert wrong <= 1
 
 
