@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float, Real, UInt8
 
 from jaxsar.compilation import tuned_jit
 from jaxsar.vision.edges import Corners
@@ -86,7 +86,7 @@ def _border(view: Rectifier, corners: Corners, places: np.ndarray, tilts: np.nda
     return Border(view.pixels(view.homography(corners), x, y), float(log_odds[0]), np.r_[log_odds, sides])
 
 
-def network(weights: Weights, seen: Float[Array, "quads 4 64 32 3"]) -> Outputs:
+def network(weights: Weights, seen: Real[Any, "quads 4 64 32 3"]) -> Outputs:
     """All sides share the weights. They hear of each other at the coarsest level."""
 
     def dense(name: str, values: Array) -> Array:
