@@ -12,8 +12,9 @@ import numpy as np
 from jaxsar.numerics import is_traced
 
 # On loops of many small operations, handing half of one to another thread costs more than it saves. The expander
-# would remove our barriers before they have kept loops apart. A processor without 512-bit vectors ignores the width.
-_SKIPPED_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander"
+# would remove our barriers before they have kept loops apart, and a tiny loop that is hoisted into one kernel cannot
+# hold a barrier. A processor without 512-bit vectors ignores the width.
+_SKIPPED_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
 _CPU_OPTIONS = {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_cpu_prefer_vector_width": 512}
 # XLA's earlier CPU code generator compiles up to twice as fast, but does not vectorise an update in place.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
