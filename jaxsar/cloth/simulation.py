@@ -104,5 +104,5 @@ def _simulate(
     if not cloth.obstacles:
         return path
     # The first step lifts the cloth out, so no later check would tell.
-    clear = depths_in_obstacles(*jax.lax.stop_gradient((cloth, start))).max() <= MAX_DEPTH
+    clear = depths_in_obstacles(cloth, start).max() <= MAX_DEPTH
     return path._replace(ok=path.ok.at[0].set(path.ok[0] & clear))
