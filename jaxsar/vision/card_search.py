@@ -37,8 +37,10 @@ def _sharpened(view: Rectifier, outlines: Sequence[Corners]) -> Iterator[Quad]:
     """Snapped to the picture's edges. A corner that would move far has met a printed line, so it stays."""
     for corners, quad in zip(outlines, snap_edges(view.picture, view.lens, outlines), strict=True):
         if quad:
-            near = np.linalg.norm(quad.corners - corners, axis=1, keepdims=True) < max(0.02 * area(corners) ** 0.5, 1.5)
-            yield quad._replace(corners=np.where(near, quad.corners, corners))
+            near = np.linalg.norm(quad.corners - corners, axis=1) < max(0.02 * area(corners) ** 0.5, 1.5)
+            # Its sides then lie beside the edges that were measured, so they yield to a twin that is on them.
+            support = quad.support * np.where(near & np.roll(near, -1), 1, 0.9)
+            yield Quad(np.where(near[:, None], quad.corners, corners), support, quad.rim)
 
 
 def _cards_under(view: Rectifier, quads: Sequence[Corners]) -> list[Corners]:
