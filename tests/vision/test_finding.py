@@ -139,7 +139,7 @@ def test_a_dozen_cards_are_all_found():
 
 
 def test_random_stills_give_few_wrong_answers():
-    """At the documented recall, 13.7 of these 16 cards are found, with a standard deviation of 1.4."""
+    """At the documented recall, 13.8 of these 16 cards are found, with a standard deviation of 1.4."""
     right = wrong = 0
     for seed in range(3_000_000, 3_000_024):
         still = random_still(seed, has_card=seed % 3 > 0)
