@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Real, UInt8
 
 from jaxsar.compilation import tuned_jit
+from jaxsar.numerics import full_precision
 from jaxsar.vision.edges import Corners
 from jaxsar.vision.quads import area
 from jaxsar.vision.rectifier import Rectifier
@@ -86,15 +87,16 @@ def _border(view: Rectifier, corners: Corners, places: np.ndarray, tilts: np.nda
     return Border(view.pixels(view.homography(corners), x, y), float(log_odds[0]), np.r_[log_odds, sides])
 
 
+@full_precision
 def network(weights: Weights, seen: Real[Any, "quads 4 64 32 3"]) -> Outputs:
     """All sides share the weights. They hear of each other at the coarsest level."""
 
     def dense(name: str, values: Array) -> Array:
-        return jnp.matmul(values, weights[name], precision="highest") + weights[f"{name}_bias"]
+        return values @ weights[name] + weights[f"{name}_bias"]
 
     def convolved(name: str, values: Array, *strides: int) -> Array:
         axes = ("NHWC", "HWIO", "NHWC") if len(strides) == 2 else ("NHC", "HIO", "NHC")
-        summed = jax.lax.conv_general_dilated(values, weights[name], strides, "SAME", None, None, axes, 1, 1, "highest")
+        summed = jax.lax.conv_general_dilated(values, weights[name], strides, "SAME", dimension_numbers=axes)
         return jax.nn.relu(summed + weights[f"{name}_bias"])
 
     count, colours = len(seen), seen.astype(jnp.float32)
