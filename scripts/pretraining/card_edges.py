@@ -87,7 +87,7 @@ def batches(rows: list[tuple[np.ndarray, ...]]) -> Iterator[tuple[np.ndarray, ..
             seen, edges, truths = (np.stack(part) for part in zip(*(rows[each] for each in chosen), strict=True))
             if random.random() < 0.5:
                 seen, edges = seen[:, ::-1, :, ::-1], edges[:, ::-1] * np.float32([1, -1])
-            mixing = random.permuted(np.tile(np.eye(3), (BATCH, 1, 1)).argmax(axis=1), axis=1)
+            mixing = random.permuted(np.tile(np.arange(3), (BATCH, 1)), axis=1)
             gains = np.exp(random.normal(0, 0.25, (BATCH, 1, 1)) + random.normal(0, 0.08, (BATCH, 3, 1)))
             yield seen, np.float32(gains * np.eye(3)[mixing]), edges, truths
 
