@@ -88,7 +88,7 @@ def pendulum_problem():
 
 @pytest.mark.parametrize("filter", NONLINEAR)
 def test_filters_and_smoothers_agree_with_dynamax(float64, filter):
-    from dynamax import nonlinear_gaussian_ssm as peer
+    peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
 
     model, start, measurements = pendulum_problem()
     # dynamax updates before it predicts, so it starts from the first prediction.

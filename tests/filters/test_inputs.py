@@ -123,14 +123,14 @@ def test_controls_and_matrices_for_each_frame_are_filtered_and_smoothed_as_by_py
 
 
 def test_controls_and_matrices_for_each_frame_are_filtered_and_smoothed_as_by_dynamax(driven):
-    from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
+    lgssm = pytest.importorskip("dynamax.linear_gaussian_ssm.inference")
 
     (f, q, h, r, b, u, seen, first), filtered, smoothed = driven
     b, u = jnp.asarray(b), jnp.asarray(u)
-    parameters = make_lgssm_params(
+    parameters = lgssm.make_lgssm_params(
         *map(jnp.asarray, (*first, f, q, h, r)), dynamics_input_weights=b, emissions_input_weights=jnp.zeros((1, 3))
     )
-    peer = lgssm_smoother(parameters, jnp.asarray(seen), u)
+    peer = lgssm.lgssm_smoother(parameters, jnp.asarray(seen), u)
     wanted = peer.filtered_means, peer.filtered_covariances, peer.smoothed_means, peer.smoothed_covariances
     for ours, theirs in zip((*filtered.beliefs, *smoothed), wanted, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
