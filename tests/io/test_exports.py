@@ -5,7 +5,6 @@ import struct
 import warnings
 
 import c3d
-import ezc3d
 import numpy as np
 import openpyxl
 import pytest
@@ -176,7 +175,7 @@ def test_c3d_that_a_library_wrote(tmp_path, scale):
 
 @pytest.mark.parametrize("rotations", [0, 1])
 def test_a_long_c3d_from_ezc3d_has_its_own_length(tmp_path, rotations):
-    written, points = ezc3d.c3d(), np.random.default_rng(0).uniform(1, 2, (3, 2, 70_000))
+    written, points = pytest.importorskip("ezc3d").c3d(), np.random.default_rng(0).uniform(1, 2, (3, 2, 70_000))
     written["parameters"]["POINT"]["RATE"]["value"] = [100]
     written["parameters"]["POINT"]["LABELS"]["value"] = ["a", "b"]
     written["parameters"]["POINT"]["UNITS"]["value"] = ["m"]
