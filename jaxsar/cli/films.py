@@ -108,13 +108,16 @@ class Filming:
 
         return [load_camera(path) for path in self.calibrations]
 
-    def tracker(self, model: "ClothTracker | None", sheet: "Sheet", take: "Take") -> "ClothTracker":
+    def tracker(
+        self, model: "ClothTracker | None", sheet: "Sheet", take: "Take", horizon: float | None = None
+    ) -> "ClothTracker":
         """The model, or else one that learns as it goes, with its cloth where these cameras first saw it."""
         import jaxsar
 
         cloth = sheet.cloth(take.positions[take.seen().any(axis=1).argmax()], self._upwards(model))
         if model is None:
-            return jaxsar.ClothTracker(cloth, jaxsar.LocalKalman(), gate=None, learner=True, marker_names=sheet.names)
+            settings = {"gate": None, "learner": True, "marker_names": sheet.names} | given(horizon=horizon)
+            return jaxsar.ClothTracker(cloth, jaxsar.LocalKalman(), **settings)
         if isinstance(model.filter, jaxsar.LocalKalman):
             model = replace(model, cloth=replace(cloth, pinned=model.cloth.pinned))
         return replace(model, marker_names=sheet.names)
@@ -130,8 +133,28 @@ class Filming:
         if not fullest.names:
             raise InputError("the cloth is not in view")
         nodes[[sheet.names.index(name) for name in fullest.names]] = fullest.positions
-        tracker = self.tracker(model, sheet, Take(np.zeros(1), nodes[None]))
-        return tracker if model else replace(tracker, horizon=horizon)
+        return self.tracker(model, sheet, Take(np.zeros(1), nodes[None]), horizon)
+
+    def stand_in_tracker(
+        self, names: Sequence[str], model: "ClothTracker | None", horizon: float
+    ) -> "ClothTracker | None":
+        """Find the cloth in videos before they play, or a short one would end while the tracker compiles.
+
+        It is None if there is a real camera among them.
+        """
+        from jaxsar.live.acquisition import SEARCH_SECONDS
+        from jaxsar.live.camera_feed import is_video
+        from jaxsar.vision.films import as_take, reconstructions
+
+        if not all(map(is_video, names)):
+            return None
+        reconstructor, found = self.reconstructor(model, lambda: first_picture_of(names[0])), []
+        for each, _ in reconstructions(reconstructor, names):
+            found += [each] * bool(found or each.found)
+            if found and each.time > found[0].time + SEARCH_SECONDS:
+                break
+        take = as_take(reconstructor, found, names)
+        return self.tracker(model, reconstructor.sheet, take[take.seen().sum(axis=1).argmax() :], horizon)
 
     def _sheet(self, model: "ClothTracker | None") -> "Sheet":
         from jaxsar import Sheet
@@ -170,7 +193,7 @@ class Filming:
         offsets: Sequence[float] | None = None,
         overlay: Path | None = None,
     ) -> tuple["ClothTracker", "Take"]:
-        from jaxsar.io.video import VideoFrame, check_video_name, read_video, write_video
+        from jaxsar.io.video import VideoFrame, check_video_name, write_video
         from jaxsar.plots.reconstruction import ReconstructionOverlay
         from jaxsar.vision.films import as_take, reconstructions
 
@@ -178,7 +201,7 @@ class Filming:
             raise InputError(f"give one --camera for each video, not {len(self.calibrations)} for {len(videos)}")
         if overlay:
             check_video_name(overlay)
-        reconstructor, found = self.reconstructor(model, lambda: next(read_video(videos[0])).picture), []
+        reconstructor, found = self.reconstructor(model, lambda: first_picture_of(videos[0])), []
         draw = ReconstructionOverlay(reconstructor)
 
         def frames() -> Iterator[tuple[Any, Any]]:
@@ -211,6 +234,12 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
             raise InputError(f"{source} is a video; give its calibration with --camera")
     refuse_given("needs --camera", **given(**{name: value or None for name, value in flags.items()}))
     return None
+
+
+def first_picture_of(video: Path | str) -> Any:
+    from jaxsar.io.video import read_video
+
+    return next(read_video(video)).picture
 
 
 def only(sources: Sequence[Any]) -> Any:

@@ -148,7 +148,7 @@ def live(
         if filming:
             source = streams.open_cameras(stack, sources, filming, tracker, film, frame_rate, exposure)
             tracker_for = functools.partial(filming.live_tracker, tracker, source.reconstructor.sheet, delay)
-            tracker = None
+            tracker = None if only_records else filming.stand_in_tracker(sources, tracker, delay)
         else:
             rotation = turning_up(up.lower(), tracker.cloth.up) if up and tracker else None
             options = {"interface": interface, "frame_rate": frame_rate, "scale": scale, "rotation": rotation}

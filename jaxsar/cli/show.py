@@ -163,7 +163,8 @@ def _open_cameras(
     filming = films.Filming([settings.file(each) for each in table.calibrations], grid, size, up=table.up)
     cameras = [each if each.isdecimal() else str(settings.file(each)) for each in table.cameras]
     source = streams.open_cameras(stack, cameras, filming, model, None, table.frame_rate, table.exposure)
-    return source, functools.partial(filming.live_tracker, model, source.reconstructor.sheet, show.delay)
+    finder = functools.partial(filming.live_tracker, model, source.reconstructor.sheet, show.delay)
+    return source, filming.stand_in_tracker(cameras, model, show.delay) or finder
 
 
 def _record(stack: contextlib.ExitStack, running: "Show") -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from jaxsar.cli.display import note
-from jaxsar.cli.films import Filming
+from jaxsar.cli.films import Filming, first_picture_of
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.errors import InputError
 
@@ -66,6 +66,7 @@ def open_cameras(
     exposure: float | None,
 ) -> "CameraSource":
     import jaxsar
+    from jaxsar.live.camera_feed import is_video
 
     positive(frame_rate=frame_rate)
     if len(names) != len(cameras := filming.cameras()) or any("://" in name for name in names):
@@ -76,7 +77,9 @@ def open_cameras(
     ]
     if film:
         stack.callback(_finish, jaxsar.FilmRecorder(feeds, film))
-    reconstructor = filming.reconstructor(model, lambda: feeds[0].next().picture)
+    reconstructor = filming.reconstructor(
+        model, lambda: first_picture_of(names[0]) if is_video(names[0]) else feeds[0].next().picture
+    )
     return stack.enter_context(jaxsar.CameraSource(reconstructor, feeds))
 
 

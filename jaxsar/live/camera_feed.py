@@ -196,5 +196,10 @@ def is_number(name: object) -> bool:
     return str(name).isdecimal() and not Path(str(name)).exists()
 
 
+def is_video(name: object) -> bool:
+    """Whether it names a file that stands in for a camera."""
+    return not (is_number(name) or _is_device(Path(str(name))))
+
+
 def _is_device(path: Path) -> bool:
     return path.is_char_device() or path.parts[:2] == ("/", "dev")

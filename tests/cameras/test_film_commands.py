@@ -120,6 +120,25 @@ def test_a_camera_is_tracked_live_recorded_and_filmed(rig):
     assert np.abs(next(jaxsar.read_video("seen.mp4", grey=True)).picture - still.astype(int)).mean() < 3
 
 
+@pytest.mark.parametrize("name", ["live", "show"])
+def test_a_short_video_waits_until_its_tracker_is_ready(name):
+    with socket.socket(type=socket.SOCK_DGRAM) as receiver:
+        receiver.bind(("127.0.0.1", 0))
+        port = receiver.getsockname()[1]
+        Path("show.toml").write_text(f"""
+            page = ""
+            source.eye = {{cameras = "front.mp4", calibrations = "front.yml"}}
+            cloth.a.model = "cloth.jaxsar"
+            osc = [{{address = "127.0.0.1:{port}", layout = "bundle"}}]
+        """)
+        flags = {"live": [*FILM, "--model", "cloth.jaxsar", "--osc", port], "show": ["show.toml"]}
+        assert command(name, *flags[name], "--duration", 1.5) == 0
+        receiver.settimeout(5)
+        frame, _ = OscBundle(receiver.recv(65536))
+    # A search in the playing video would take up its first second.
+    assert frame.params[1] < 1
+
+
 def test_a_show_file_takes_a_camera(rig):
     still = next(jaxsar.read_video("front.mp4", grey=True)).picture
     rig.scene, rig.rate = lambda _: still, 20
