@@ -37,10 +37,12 @@ def test_the_simulation_example_runs(tmp_path, monkeypatch):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/first-*.md")), ids=lambda page: page.stem)
-def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch, capsys):
+def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch, capsys, request):
     """A fit takes no gradient steps here, because compiling them takes a minute. Other tests train."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jaxsar, "fit", functools.partial(jaxsar.fit, steps=0))
+    for fixture in ("desktop", "opengl") if "--window" in page.read_text("utf-8") else ():
+        request.getfixturevalue(fixture)
     walk(page)
     assert "Warning" not in capsys.readouterr().err
     for name, picture in pictures(page):

@@ -10,13 +10,15 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # As the command does, before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from helpers import command
-from PIL import Image
+from PIL import Image, ImageGrab, ImageStat
 
 import jaxsar
 
@@ -40,7 +42,26 @@ def walk(page):
                     running.enter_context(subprocess.Popen([sys.executable, "-m", "jaxsar", *words[:-1]])).kill
                 )
             else:
-                assert command(*words) == 0, line
+                with screenshot("window.png") if "--window" in words else contextlib.nullcontext():
+                    assert command(*words) == 0, line
+
+
+@contextlib.contextmanager
+def screenshot(path):
+    """Save the brightest sight of the screen."""
+    done = threading.Event()
+
+    def sights():
+        while not done.wait(0.5):
+            yield ImageGrab.grab()
+
+    with ThreadPoolExecutor() as pool:
+        brightest = pool.submit(max, sights(), key=lambda sight: sum(ImageStat.Stat(sight).sum))
+        try:
+            yield
+        finally:
+            done.set()
+    brightest.result().save(path)
 
 
 def pictures(page):

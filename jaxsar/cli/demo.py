@@ -33,7 +33,7 @@ def demo(
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
     if film:
-        return _film(out / "towel.mp4", out / "camera.yml")
+        return _film(out / "towel.mp4", out / "camera.yml", out / "projector.toml")
     paths = [out / name for name in ("stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")]
     animation, plot, markers, model, projector = paths
     for path in paths:
@@ -69,15 +69,16 @@ def demo(
     print(f"Wrote {', '.join(path.name for path in paths)} to {out}. Open {animation} first.")
 
 
-def _film(video: Path, calibration: Path) -> None:
-    for path in (video, calibration):
+def _film(video: Path, calibration: Path, projector: Path) -> None:
+    for path in (video, calibration, projector):
         check_output(path)
 
     from jaxsar.reproductions.demo_film import GRID, SIZE, write_film
 
     note("Simulating and filming a towel under a fan")
-    write_film(video, calibration)
-    print("Wrote {} and {}. The dots have --grid {}x{} and --size {}x{}.".format(video, calibration, *GRID, *SIZE))
+    write_film(video, calibration, projector)
+    print(f"Wrote {video}, {calibration} and {projector}.")
+    print("The dots have --grid {}x{} and --size {}x{}.".format(*GRID, *SIZE))
 
 
 def _live(folder: Path, duration: float | None) -> None:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
 from jaxsar.io.camera_file import save_camera
 from jaxsar.io.images import Rgb
+from jaxsar.io.projector_file import save_projector
 from jaxsar.io.video import VideoFrame, write_video
 from jaxsar.optics.camera import Camera
 from jaxsar.projection.raster import rasterise
@@ -17,12 +18,14 @@ from jaxsar.reproductions.demo import TOWEL_UNDER_A_FAN
 GRID, SIZE = (7, 5), (0.48, 0.72)
 """The dots' rows and columns, and the metres between the outer ones."""
 _DOT_RADIUS, _RATE, _SECONDS = 0.011, 50, 5
+_MIDDLE = (0, -0.35, 0.1)
 
 
-def write_film(video: Path, calibration: Path) -> None:
-    camera = Camera((640, 480), (700, 700), (319.5, 239.5)).looking((0.25, -0.25, 1.9), (0, -0.35, 0.1))
+def write_film(video: Path, calibration: Path, projector: Path) -> None:
+    camera = Camera((640, 480), (700, 700), (319.5, 239.5)).looking((0.25, -0.25, 1.9), _MIDDLE)
     write_video(video, _frames(camera), _RATE)
     save_camera(calibration, camera)
+    save_projector(projector, Camera((960, 600), (900, 900), (479.5, 299.5)).looking((0.2, -0.5, 1.9), _MIDDLE))
 
 
 def _frames(camera: Camera) -> Iterator[VideoFrame]:

@@ -116,7 +116,9 @@ def driven(float64):
 
 def test_controls_and_matrices_for_each_frame_are_filtered_and_smoothed_as_by_pykalman(driven):
     (f, q, h, r, b, u, seen, first), filtered, smoothed = driven
-    peer = pytest.importorskip("pykalman").KalmanFilter(f[1:], h, q[1:], r, np.einsum("fsc,fc->fs", b, u)[1:], np.zeros(1), *first)
+    peer = pytest.importorskip("pykalman").KalmanFilter(
+        f[1:], h, q[1:], r, np.einsum("fsc,fc->fs", b, u)[1:], np.zeros(1), *first
+    )
     for ours, theirs in zip((*filtered.beliefs, *smoothed), (*peer.filter(seen), *peer.smooth(seen)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
