@@ -84,7 +84,7 @@ def run_show(file: Path, address: str | None, windows: bool | None, duration: fl
                     note(KEYS)
                 except InputError as error:
                     if windows:
-                        raise
+                        raise InputError(f"{error}. --no-windows runs the show without its projectors") from error
                     note(f"Warning: {error}.")
         _record(stack, running)
         running.start()
