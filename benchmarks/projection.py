@@ -7,14 +7,14 @@ import argparse
 import time
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
+from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 import jaxsar
 from jaxsar.cli.display import print_slips
 from jaxsar.cloth.surface import sheet_uv
 from jaxsar.io.sheets import read_sheets
 from jaxsar.projection.comparison import Comparison, TrueCloth
-from jaxsar.projection.stage import facing_projector
+from jaxsar.projection.stage import Stage, facing_projector
 
 
 def surface_errors(cloth: jaxsar.Cloth, take: jaxsar.Take, truth: TrueCloth) -> None:
@@ -24,6 +24,19 @@ def surface_errors(cloth: jaxsar.Cloth, take: jaxsar.Take, truth: TrueCloth) -> 
     for name, sheets in (("flat triangles", flat.swapaxes(0, 1)), ("spline", surface(markers))):
         squares = np.square(sheets.reshape(truth.sheets.shape) - truth.sheets).sum(axis=-1)
         print(f"Surface through the measured markers, {name}: {1e3 * np.nanmean(squares) ** 0.5:.2f} mm RMS")
+
+
+def true_markers(cloth: jaxsar.Cloth, truth: TrueCloth) -> None:
+    """What is left when the markers are known exactly, on the model's grid and on one with twice the columns."""
+    shape, (rows, columns) = truth.sheets.shape[1:3], jaxsar.Sheet.of(cloth).grid
+    true_at = RegularGridInterpolator([np.linspace(0, 1, side) for side in shape], np.moveaxis(truth.sheets, 0, 2))
+    for grid in ((rows, columns), (rows, 2 * columns - 1)):
+        markers = true_at(sheet_uv(grid)[:, ::-1]).swapaxes(0, 1)
+        surface = jaxsar.Surface.of(jaxsar.Cloth.grid(markers[0], grid), shape=shape)
+        error = np.square(surface(markers) - truth.sheets).sum(axis=-1).mean() ** 0.5
+        print(f"\nThe spline through {grid[0]} x {grid[1]} true markers is {1e3 * error:.2f} mm RMS off")
+        stage = Stage(facing_projector(truth.sheets, cloth.up), surface, truth.sheets[10::3], cloth.up)
+        print_slips(stage.slips({"with no delay": surface(markers[10::3])}))
 
 
 def slips(tracker: jaxsar.ClothTracker, take: jaxsar.Take, truth: TrueCloth) -> None:
@@ -56,6 +69,7 @@ def main() -> None:
     take, tracker = jaxsar.read_take(given.take), jaxsar.load_model(given.model)
     truth = TrueCloth(*read_sheets(given.surface))
     surface_errors(tracker.cloth, take, truth)
+    true_markers(tracker.cloth, truth)
     slips(tracker, take, truth)
     drawing(tracker.cloth, take, truth)
 
