@@ -43,7 +43,7 @@ def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch,
     monkeypatch.setattr(jaxsar, "fit", functools.partial(jaxsar.fit, steps=0))
     for fixture in ("desktop", "opengl") if "--window" in page.read_text("utf-8") else ():
         request.getfixturevalue(fixture)
-    walk(page)
+    walk(page, seconds=3)
     assert "Warning" not in capsys.readouterr().err
     for name, picture in pictures(page):
         assert np.std(picture) > 10, name

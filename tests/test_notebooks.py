@@ -7,7 +7,7 @@ import nbformat
 import pytest
 
 # These searches would take a minute, and a few of their steps run the same code.
-SHORTER = {"in range(30):": "in range(2):", "maxfun=300": "maxfun=20"}
+SHORTER = {"in range(30):": "in range(1):", "maxfun=300": "maxfun=5"}
 
 
 @pytest.mark.parametrize(

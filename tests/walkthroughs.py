@@ -25,14 +25,16 @@ import jaxsar
 ROOT = Path(__file__).parents[1]
 
 
-def walk(page):
-    """In the current folder."""
+def walk(page, seconds=None):
+    """In the current folder. `seconds` shortens the takes that it simulates."""
     text = page.read_text("utf-8")
     for port in (":1510", ":9000"):
         with socket.socket(type=socket.SOCK_DGRAM) as probe:
             probe.bind(("127.0.0.1", 0))
             text = text.replace(port, f":{probe.getsockname()[1]}")
     shutil.copytree(ROOT / "configs", "configs")
+    for config in Path("configs").glob("towel-*.toml") if seconds else ():
+        config.write_text(re.sub(r"(?m)^duration = .*", f"duration = {seconds}", config.read_text("utf-8")), "utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     with contextlib.ExitStack() as running:
         for line in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines():

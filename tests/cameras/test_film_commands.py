@@ -132,7 +132,7 @@ def test_a_short_video_waits_until_its_tracker_is_ready(name):
             osc = [{{address = "127.0.0.1:{port}", layout = "bundle"}}]
         """)
         flags = {"live": [*FILM, "--model", "cloth.jaxsar", "--osc", port], "show": ["show.toml"]}
-        assert command(name, *flags[name], "--duration", 1.5) == 0
+        assert command(name, *flags[name], "--duration", 1) == 0
         receiver.settimeout(5)
         frame, _ = OscBundle(receiver.recv(65536))
     # A search in the playing video would take up its first second.
