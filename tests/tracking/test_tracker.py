@@ -190,10 +190,10 @@ def test_the_gradient_of_a_run_matches_finite_differences(float64):
 
 
 def test_a_batch_of_trackers_equals_the_single_ones():
-    take = recording()[1][:60]
+    take, follower = recording()[1][:60], tracker()
 
     def with_stiffness(factor):
-        return eqx.tree_at(lambda at: at.cloth.springs.stiffness, tracker(), replace_fn=lambda value: value * factor)
+        return eqx.tree_at(lambda at: at.cloth.springs.stiffness, follower, replace_fn=lambda value: value * factor)
 
     batch = run_once(jax.vmap(lambda factor: with_stiffness(factor).run(take).positions), jnp.array([1.0, 3.0]))
     np.testing.assert_allclose(batch, [with_stiffness(factor).run(take).positions for factor in (1.0, 3.0)], atol=5e-5)
