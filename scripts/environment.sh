@@ -3,6 +3,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=$root/.venv
 
 # prepare run|dev: create .venv and install into it, unless that was done for this pyproject.toml in this folder.
+# INSTALLER=uv is several times as fast as pip, but does not read pip's settings.
 prepare() {
   local stamp=$venv/.installed-$1 target="${root}[show,vision]" wanted
   wanted="$root $(cksum <"$root/pyproject.toml")"
@@ -17,7 +18,11 @@ prepare() {
     "$python" -m venv "$venv"
   fi
   echo "Installing jaxsar into $venv (first use only)..." >&2
-  "$venv/bin/python" -m pip install --editable "$target" >"$venv/install.log" 2>&1 ||
+  local install=("$venv/bin/python" -m pip install)
+  if [ "${INSTALLER:-pip}" = uv ] && "${install[@]}" uv >"$venv/install.log" 2>&1; then
+    install=("$venv/bin/uv" pip install --python "$venv/bin/python")
+  fi
+  "${install[@]}" --editable "$target" >"$venv/install.log" 2>&1 ||
     { tail -n 20 "$venv/install.log" >&2; exit 1; }
   echo "$wanted" >"$stamp"
   echo "$wanted" >"$venv/.installed-run"
