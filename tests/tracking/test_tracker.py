@@ -167,6 +167,7 @@ def test_dropped_frames_and_a_large_clock_are_bridged():
     assert rms(errors(forecast._replace(times=forecast.times - 1.7e9))[100:]) < 0.004
 
 
+@pytest.mark.optimised
 def test_five_minutes_at_100_hz_stay_finite_and_definite_in_float32():
     cloth = jaxsar.Cloth.rope(
         [[0, 0, 0], [0, -0.3, 0], [0, -0.6, 0]], pinned=[0], pin_motion=jaxsar.Shake([0.03, 0, 0.02], [0.4, 0, 0.3])
