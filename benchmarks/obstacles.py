@@ -8,18 +8,17 @@ DATA holds real-cloth/. Both trackers are fitted on the same takes, and scored o
 import argparse
 from pathlib import Path
 
-import numpy as np
 from fabric import OBSTACLES
 
 import jaxsar
-from jaxsar.scoring.scores import Score, targets
+from jaxsar.scoring.scores import Score, distances, targets
 
 HORIZON, PINNED = 0.075, [0, 2]
 
 
 def error(tracker: jaxsar.ClothTracker, take: jaxsar.Take) -> float:
     wanted = targets(take, HORIZON, int(take.times.searchsorted(take.times[0] + 1)), PINNED)
-    return 1e3 * Score.of(np.linalg.norm(tracker.run(take).positions - wanted, axis=-1)).rms
+    return 1e3 * Score.of(distances([tracker.run(take).positions], [wanted])).rms
 
 
 def main() -> None:
