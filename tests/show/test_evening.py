@@ -132,7 +132,8 @@ def show(tmp_path_factory, x_display, opengl):
 
 def test_liblo_reads_every_plain_message_and_the_mesh_is_the_cloth(show):
     eventually(lambda: show.last("right/frame")[2] == show.last("left/frame")[2] == 9)
-    show.last("right/triangles/0"), show.last("left/triangles/0")
+    # The triangles are the last of a layout to be sent, and fill seven messages.
+    eventually(lambda: all(f"{cloth}/triangles/{n}" in show.heard for cloth in ("left", "right") for n in range(7)))
     sent = dict(show.heard)
     assert max(map(len, sent.values())) <= 1472
     with listener() as probe:
