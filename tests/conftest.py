@@ -9,12 +9,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-# Test processes run side by side, and BLAS threads that spin would starve them.
+# Test processes run side by side, so BLAS's and XLA's threads would only starve each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 # Most tests compile for far longer than they run, so they compile with less effort, and share what they compiled.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    + " --xla_cpu_parallel_codegen_split_count=1"
     # Later releases abort at this flag.
     + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
 )
