@@ -19,7 +19,7 @@ Point = Float[np.ndarray, " parameters"]
 Residuals = Float[np.ndarray, "frames values"]
 REACH = 2.5
 _FIRST_WIDTH, _LAST_WIDTH = 0.7, 0.12
-_STRIDES = (0.25, 0.6, 1.2, 2.5)
+_STRIDES, _PROBES = (0.25, 0.6, 1.2, 2.5), (0.6, 1.2, 1.9)
 
 
 class Minimum(NamedTuple):
@@ -62,13 +62,25 @@ def minimise(
         move = -np.linalg.solve(normal, slope)
         tried += evaluate(point + stride * move / max(np.abs(move).max(), 1) for stride in _STRIDES)
         tried.append((point, misses))
-        point, misses = tried[np.nanargmin([2 * count * np.log(_rms(each)) + at @ at for at, each in tried])]
+        point, misses = tried[np.nanargmin([_cost(*each, count) for each in tried])]
         if progress:
             progress(step + 1, _rms(misses))
     # Chaos adds noise to a difference, which would pass for information. Two differences do not share that noise.
-    product = slopes(_LAST_WIDTH)[0] @ slopes(2 * _LAST_WIDTH)[0].T
-    values, vectors = np.linalg.eigh(_independent(misses) / (misses**2).sum() * (product + product.T) / 2)
-    return Minimum(point, np.sqrt(vectors**2 @ (1 / (1 + values.clip(0)))), before, _rms(misses))
+    product, count = slopes(_LAST_WIDTH)[0] @ slopes(2 * _LAST_WIDTH)[0].T, _independent(misses)
+    values, vectors = np.linalg.eigh(count / (misses**2).sum() * (product + product.T) / 2)
+    deviations = np.sqrt(vectors**2 @ (1 / (1 + values.clip(0))))
+    # A parameter may change the errors and leave their size alone, which slopes take for information too.
+    # So two deviations must also reach each farther value that costs less than two deviations should.
+    moves = [far * axis for far in _PROBES for axis in np.eye(size)[2 * deviations < far]]
+    for at, each in evaluate(point + sign * move for move in moves for sign in (-1, 1)):
+        if _cost(at, each, count) < _cost(point, misses, count) + 2**2:
+            deviations = np.maximum(deviations, np.abs(at - point) / 2)
+    return Minimum(point, deviations, before, _rms(misses))
+
+
+def _cost(point: Point, misses: Residuals, count: float) -> float:
+    """Twice the negative log of the posterior, for `count` independent errors of unknown size."""
+    return float(2 * count * np.log(_rms(misses)) + point @ point)
 
 
 def _rms(misses: Residuals) -> float:

@@ -23,6 +23,19 @@ def test_the_deviations_are_those_of_linear_regression():
     np.testing.assert_allclose(found.point, covariance @ flat.T @ data.ravel() / 0.5**2, atol=0.02)
 
 
+def test_a_parameter_that_changes_the_errors_but_not_their_size_keeps_its_prior():
+    random = np.random.default_rng(0)
+    errors, design = random.normal(size=(300, 3, 2)) @ [1, 1j], random.normal(size=(300, 6))
+
+    def residuals(point):
+        turned = errors * np.exp(2j * point[0])
+        return np.r_[np.c_[turned.real, turned.imag], design * point[1]]
+
+    deviations = minimise(residuals, 2, 4).deviations
+    assert deviations[0] == pytest.approx(1, abs=0.1)
+    assert deviations[1] < 0.1
+
+
 def test_a_fine_mesh_holds_scattered_markers_and_is_gripped_at_the_held_ones():
     flat = np.array([[0, 0.01], [0.41, 0], [0.17, 0.23], [0.02, 0.5], [0.4, 0.48]])
     points, triangles = np.c_[flat * [1, -1], np.zeros(5)], [[0, 1, 2], [0, 2, 3], [1, 2, 4], [2, 3, 4]]
