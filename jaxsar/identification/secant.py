@@ -72,8 +72,9 @@ def minimise(
     # A parameter may change the errors and leave their size alone, which slopes take for information too.
     # So two deviations must also reach each farther value that costs less than two deviations should.
     moves = [far * axis for far in _PROBES for axis in np.eye(size)[2 * deviations < far]]
+    plausible = _cost(point, misses, count) + 2**2
     for at, each in evaluate(point + sign * move for move in moves for sign in (-1, 1)):
-        if _cost(at, each, count) < _cost(point, misses, count) + 2**2:
+        if _cost(at, each, count) < plausible:
             deviations = np.maximum(deviations, np.abs(at - point) / 2)
     return Minimum(point, deviations, before, _rms(misses))
 
