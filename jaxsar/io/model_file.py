@@ -28,6 +28,7 @@ from jaxsar.cloth.verlet import Verlet
 from jaxsar.errors import InputError
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
 from jaxsar.io.files import PathLike, readable, replacing
+from jaxsar.io.model_migrations import VERSION, migrate
 from jaxsar.learning.learner import Learner
 from jaxsar.learning.network import LinkLayer, MarkerLayer, MotionNetwork
 from jaxsar.origins import ZERO
@@ -37,10 +38,10 @@ from jaxsar.tracking.noise import ClothNoise, NodeNoise, PlainNoise
 from jaxsar.tracking.tracker import ClothTracker
 from jaxsar.tracking.unknown_forces import UnknownForces
 
-FORMAT, VERSION = "jaxsar model", 3
+FORMAT = "jaxsar model"
 MAX_MODEL_BYTES = 100_000_000
 _DESCRIPTION = "model.json"
-# The names of these classes and of their fields are part of the format.
+# A change to the name or the fields of one of these needs a step in model_migrations.py.
 _STORED_TYPES = (
     *(Mesh, Cloth, Springs, Hooke, Fabric, Gravity, AirDrag, Wind, Fan, Shake),
     *(BackwardEuler, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4, Cholesky, ConjugateGradient),
@@ -88,7 +89,7 @@ def load_model(path: PathLike, custom: Iterable[type] = ()) -> ClothTracker:
                 raise ValueError("its format is another")
             if (version := description["version"]) > VERSION:
                 raise _Unsupported(f"has format version {version}, but this jaxsar reads up to {VERSION}; upgrade it")
-            tracker = _build(description["model"], archive, types)
+            tracker = _build(migrate(description["model"], version), archive, types)
         if not isinstance(tracker, ClothTracker):
             raise ValueError("it holds no tracker")
         local = tracker.at(ZERO)

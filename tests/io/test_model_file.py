@@ -9,6 +9,7 @@ from helpers import thesis_cloth, towel
 
 import jaxsar
 from jaxsar import ClothTracker, InputError, load_model, save_model
+from jaxsar.io import model_migrations
 
 
 class Cubic(jaxsar.SpringLaw):
@@ -70,6 +71,20 @@ def test_parts_that_do_not_belong_together_are_noticed(saved):
 
 
 def test_a_later_version_asks_for_an_upgrade(saved):
-    rewrite(saved, lambda description: description.update(version=4))
-    with pytest.raises(InputError, match=r"version 4.*upgrade"):
+    rewrite(saved, lambda description: description.update(version=99))
+    with pytest.raises(InputError, match=r"version 99.*upgrade"):
         load_model(saved)
+
+
+def test_a_migration_renames_a_class_and_its_field_at_any_depth(saved, monkeypatch):
+    def as_it_was(description):
+        gravity = description["model"]["fields"]["cloth"]["fields"]["forces"][0]
+        gravity.update(type="Weight", fields={"g": gravity["fields"]["acceleration"]})
+
+    def rename(kind, fields):
+        return ("Gravity", {"acceleration": fields["g"]}) if kind == "Weight" else (kind, fields)
+
+    tracker = load_model(saved)
+    rewrite(saved, as_it_was)
+    monkeypatch.setattr(model_migrations, "MIGRATIONS", (*model_migrations.MIGRATIONS, rename))
+    assert eqx.tree_equal(load_model(saved), tracker)

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import json
+import re
 import shutil
 import tomllib
 import zipfile
@@ -16,6 +17,7 @@ from mocap import waving
 import jaxsar
 from jaxsar.config.show import ShowFile
 from jaxsar.io.config import load_config
+from jaxsar.io.model_migrations import migrate
 
 STORED = Path(__file__).with_name("stored")
 
@@ -24,6 +26,8 @@ def assert_holds(value, description, archive):
     if isinstance(description, list):
         for item, described in zip(value, description, strict=True):
             assert_holds(item, described, archive)
+    elif isinstance(description, bool):
+        assert bool(value) == description
     elif not isinstance(description, dict):
         assert value == description
     elif "array" in description:
@@ -31,14 +35,23 @@ def assert_holds(value, description, archive):
     else:
         assert dataclasses.is_dataclass(value)
         assert type(value).__name__ == description["type"]
+        # No field is left to today's default, which may change.
+        assert {field.name for field in dataclasses.fields(value)} == set(description["fields"])
         for name, described in description["fields"].items():
             assert_holds(getattr(value, name), described, archive)
+
+
+def arrays_of(description):
+    return sorted(re.findall(r'"array": (\d+)', json.dumps(description)))
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.jaxsar")), ids=lambda path: path.stem)
 def test_every_stored_value_of_a_model_comes_back_in_its_place(path):
     with zipfile.ZipFile(path) as archive:
-        assert_holds(jaxsar.load_model(path), json.loads(archive.read("model.json"))["model"], archive)
+        stored = json.loads(archive.read("model.json"))
+        migrated = migrate(stored["model"], stored["version"])
+        assert arrays_of(migrated) == arrays_of(stored["model"])
+        assert_holds(jaxsar.load_model(path), migrated, archive)
 
 
 def test_a_model_of_version_1_still_forecasts():
