@@ -22,7 +22,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import jaxsar
-from jaxsar.scoring.scores import Score, baseline_distances, coverage, targets
+from jaxsar.takes.scores import Score, baseline_distances, coverage, targets
 from jaxsar.tracking.tracker import TRACKER_FILTERS
 
 

@@ -11,19 +11,21 @@ import argparse
 import functools
 import multiprocessing
 import os
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parents[1] / "scripts" / "pretraining"))
 
 import cv2
 import numpy as np
+from card_stills import Still, photos_in, random_still
 
-from jaxsar.vision.card_finder import CardFinder
-from jaxsar.vision.card_stills import Still, photos_in, random_still
-from jaxsar.vision.cards import Card
-from jaxsar.vision.objects import FOUND, ID_CARD, SURE, ObjectModel
+from jaxsar.objects.cards.finder import CardFinder
+from jaxsar.objects.cards.keeper import Card
+from jaxsar.objects.cards.model import FOUND, ID_CARD, SURE, ObjectModel
 
 photos_once = functools.cache(photos_in)
 

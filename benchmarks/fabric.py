@@ -18,8 +18,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import jaxsar
-from jaxsar.identification.free_run import Drive, FineMesh
-from jaxsar.identification.secant import minimise
+from jaxsar.fitting.free_run import Drive, FineMesh
+from jaxsar.fitting.secant import minimise
 
 # From the markers on the bar and the table, which do not give their surfaces.
 OBSTACLES = {

@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 import jaxsar
-from jaxsar.live.replay import Replay
+from jaxsar.streams.replay import Replay
 
 SETTLING_FRAMES = 100
 

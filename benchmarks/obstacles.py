@@ -11,7 +11,7 @@ from pathlib import Path
 from fabric import OBSTACLES
 
 import jaxsar
-from jaxsar.scoring.scores import Score, distances, targets
+from jaxsar.takes.scores import Score, distances, targets
 
 HORIZON, PINNED = 0.075, [0, 2]
 

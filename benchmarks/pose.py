@@ -8,19 +8,21 @@ TRAJECTORY is in the TUM format, such as freiburg1_xyz. The video goes through H
 import argparse
 import itertools
 import os
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parents[1] / "scripts" / "pretraining"))
 
 import cv2
 import numpy as np
+from card_scene import card_face, film_cards, wandering
 from scipy.spatial.transform import Rotation
 
 import jaxsar
 from jaxsar.io.video import write_video
-from jaxsar.vision.card_scene import card_face, film_cards, wandering
 
 CAMERA = jaxsar.Camera((1280, 720), (1000, 1000), (639.5, 359.5))
 LIGHTS = {"bright": {"exposure": 0.01, "noise": 4.0}, "dim": {"exposure": 0.02, "noise": 12.0, "brightness": 0.5}}

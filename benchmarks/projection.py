@@ -13,8 +13,8 @@ import jaxsar
 from jaxsar.cli.display import print_slips
 from jaxsar.cloth.surface import sheet_uv
 from jaxsar.io.sheets import read_sheets
-from jaxsar.projection.comparison import Comparison, TrueCloth
-from jaxsar.projection.stage import Stage, facing_projector
+from jaxsar.render.stage.comparison import Comparison, TrueCloth
+from jaxsar.render.stage.stage import Stage, facing_projector
 
 
 def surface_errors(cloth: jaxsar.Cloth, take: jaxsar.Take, truth: TrueCloth) -> None:

@@ -20,8 +20,8 @@ from scipy.linalg import cho_factor, cho_solve
 from speed import MARKER_NOISE, main, race, sheet, thesis_problem
 
 import jaxsar
-from jaxsar.compilation import compiler_options, tuned_jit
-from jaxsar.identification.shooting import ShootingProblem
+from jaxsar.core.backend import compiler_options, tuned_jit
+from jaxsar.fitting.shooting import ShootingProblem
 
 
 def numpy_step(cloth: jaxsar.Cloth) -> Callable[[np.ndarray, float], np.ndarray]:

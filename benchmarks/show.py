@@ -33,8 +33,8 @@ import psutil
 from live import SETTLING_FRAMES, free_socket, lengthened, play
 
 import jaxsar
-from jaxsar.live.promptness import go_first
-from jaxsar.projection.stage import facing_projector
+from jaxsar.render.stage.stage import facing_projector
+from jaxsar.streams.promptness import go_first
 
 CLOTHS, VISIT_SECONDS = ("left", "right"), 40
 SHOW = """

@@ -22,7 +22,7 @@ import numpy as np
 from dynamax_peer import dynamax_filter
 
 import jaxsar
-from jaxsar.compilation import tuned_jit
+from jaxsar.core.backend import tuned_jit
 
 THESIS_MATERIAL = {"stiffness": 420.0, "damping": 0.05, "transverse_damping": 0.05, "node_mass": 0.13}
 MARKER_NOISE = 5e-4

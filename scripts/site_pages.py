@@ -13,13 +13,13 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # The pages of the reference, and the packages whose public names each one holds.
 TOPICS = {
     "Cloth and simulation": ("cloth",),
-    "Filters": ("filters", "points"),
-    "Tracking and fitting": ("takes", "layout", "tracking", "learning", "fitting", "scoring"),
-    "Identification and sweeps": ("identification", "sweeps"),
-    "Cameras and projection": ("optics", "reconstruction", "vision", "projection", "plots"),
-    "Poses, falls and swings": ("poses", "motion"),
-    "Live": ("live",),
-    "Files and errors": ("io", "errors"),
+    "Filters": ("filters",),
+    "Takes and tracking": ("takes", "tracking"),
+    "Fitting and sweeps": ("fitting", "experiments"),
+    "Cameras and projection": ("optics", "vision", "render"),
+    "Cards, falls and swings": ("objects",),
+    "Live": ("streams", "show"),
+    "Files and errors": ("io", "core"),
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsar
 from jaxsar.cli.main import run
-from jaxsar.compilation import compiler_options
+from jaxsar.core.backend import compiler_options
 
 
 def command(*arguments):

@@ -11,12 +11,11 @@ import jaxsar
 
 SOURCE = Path(jaxsar.__file__).parent
 LAYERS = [
-    *("cloth", "filters", "optics", "takes", "points", "scoring", "learning", "tracking", "reconstruction", "poses"),
-    *("motion", "fitting", "identification", "layout", "io", "vision", "live", "projection", "plots", "config"),
-    *("sweeps", "show", "reproductions", "cli"),
+    *("core", "cloth", "filters", "optics", "takes", "tracking", "fitting", "io", "vision", "objects", "streams"),
+    *("render", "show", "experiments", "cli"),
 ]
-# These trackers serve other jobs, and know no cloth.
-WITHOUT_CLOTH = {"filters", "takes", "points", "scoring", "poses", "motion"}
+# These serve other jobs too, and know no cloth.
+WITHOUT_CLOTH = {"filters", "optics", "takes", "objects"}
 
 
 def loaded_by(code):
@@ -70,6 +69,8 @@ def test_a_second_command_finds_its_compiled_code(tmp_path):
 
 def test_no_stage_imports_the_tracker_back():
     users = {
-        path.stem for path in (SOURCE / "tracking").rglob("*.py") if "tracking.tracker " in path.read_text("utf-8")
+        path.stem
+        for path in (SOURCE / "tracking").rglob("*.py")
+        if "layout" not in path.parts and "tracking.tracker " in path.read_text("utf-8")
     }
     assert users == {"parameter_adaptation", "playback"}

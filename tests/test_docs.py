@@ -12,10 +12,10 @@ from walkthroughs import pictures, walk
 
 import jaxsar
 from jaxsar.cli.main import app
-from jaxsar.config.pose import PoseConfig
-from jaxsar.config.show import ShowFile
-from jaxsar.config.sweep import SweepConfig
+from jaxsar.experiments.configs.pose import PoseConfig
+from jaxsar.experiments.configs.sweep import SweepConfig
 from jaxsar.io.config import load_config
+from jaxsar.show.show_file import ShowFile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

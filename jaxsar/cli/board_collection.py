@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxsar.cli.display import note
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.camera_file import load_camera
 from jaxsar.io.columns import PAIR_TITLES, read_columns, write_rows
-from jaxsar.live.camera_feed import CameraFeed
-from jaxsar.live.projector_loop import measure_delay, photograph
-from jaxsar.projection.patterns import notice
-from jaxsar.projection.window import Window
+from jaxsar.render.projection.patterns import notice
+from jaxsar.render.projection.window import Window
+from jaxsar.streams.projector_loop import measure_delay, photograph
+from jaxsar.streams.sources.camera_feed import CameraFeed
 from jaxsar.vision.boards import Board
 from jaxsar.vision.gray_codes import board_pairs, gray_codes
 from jaxsar.vision.reconstructor import require_size

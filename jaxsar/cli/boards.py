@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given, two_numbers
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import check_output
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def place(
 
     import jaxsar
     from jaxsar.io.footage import read_footage
-    from jaxsar.live.camera_feed import filmed_by, is_number
+    from jaxsar.streams.sources.camera_feed import filmed_by, is_number
 
     lens = jaxsar.load_camera(camera)
     with contextlib.closing(filmed_by(source, lens.size) if is_number(source) else read_footage([source])) as frames:

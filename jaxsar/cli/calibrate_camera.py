@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxsar.cli import boards
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import refuse_given
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from jaxsar.cli import boards, streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given, two_numbers
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import check_output, check_outputs
 
 if TYPE_CHECKING:
@@ -118,9 +118,9 @@ def _collect(
     import numpy as np
 
     from jaxsar.io.columns import PAIR_TITLES, read_columns, write_rows
-    from jaxsar.live.collection import CrossCollector
-    from jaxsar.projection.patterns import cross
-    from jaxsar.projection.window import Window
+    from jaxsar.render.projection.patterns import cross
+    from jaxsar.render.projection.window import Window
+    from jaxsar.streams.collection import CrossCollector
 
     earlier = read_columns(pairs, PAIR_TITLES) if pairs.exists() else None
     if (first := source.newest(3)) is None:

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jaxsar.cli import streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from jaxsar.vision.flashes import Lights
@@ -69,7 +69,7 @@ def delay(
     positive(frame_rate=frame_rate, exposure=exposure, flashes=flashes)
 
     import jaxsar
-    from jaxsar.projection.window import Window
+    from jaxsar.render.projection.window import Window
 
     size = jaxsar.load_camera(camera).size
     note("The projector is about to flash several times a second.")

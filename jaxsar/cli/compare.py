@@ -49,7 +49,7 @@ def compare(
     for name, row in (("mean", sizes.mean(axis=0)), ("largest", sizes.max(axis=0)), ("% within 10 mm, 5 deg", within)):
         print(f"{name:22}" + "".join(f"{value:9.2f}" for value in row))
     if plot:
-        from jaxsar.plots.poses import plot_comparison
+        from jaxsar.render.plots.poses import plot_comparison
 
         plot_comparison(plot, ours, found)
         note(f"Wrote {plot}")

@@ -9,7 +9,7 @@ from jaxsar.cli.display import note, print_scores, print_slips
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.show import Duration, run_show
 from jaxsar.io.files import check_output, write_bytes
-from jaxsar.live.promptness import limit_xla_threads
+from jaxsar.streams.promptness import limit_xla_threads
 
 
 def demo(
@@ -40,10 +40,10 @@ def demo(
         check_output(path)
 
     import jaxsar
+    from jaxsar.experiments.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, demonstrate
     from jaxsar.io.images import gif_bytes
-    from jaxsar.plots.figures import plot_errors
-    from jaxsar.projection.comparison import Comparison, TrueCloth
-    from jaxsar.reproductions.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, demonstrate
+    from jaxsar.render.plots.figures import plot_errors
+    from jaxsar.render.stage.comparison import Comparison, TrueCloth
 
     shape = TOWEL_UNDER_A_FAN.shape
     note(f"Simulating a towel of {shape.rows} x {shape.columns} nodes under a fan")
@@ -73,7 +73,7 @@ def _film(video: Path, calibration: Path, projector: Path) -> None:
     for path in (video, calibration, projector):
         check_output(path)
 
-    from jaxsar.reproductions.demo_film import GRID, SIZE, write_film
+    from jaxsar.experiments.demo_film import GRID, SIZE, write_film
 
     note("Simulating and filming a towel under a fan")
     write_film(video, calibration, projector)
@@ -85,7 +85,7 @@ def _live(folder: Path, duration: float | None) -> None:
     """A show file that is there already is kept, with what was tuned in it."""
     check_output(file := folder / "show.toml")
     if not file.exists():
-        from jaxsar.reproductions.demo import write_show
+        from jaxsar.experiments.demo import write_show
 
         note("Simulating a towel under a fan")
         write_show(file)

@@ -11,8 +11,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 if TYPE_CHECKING:
     from jaxsar.fitting.descent import FitProgress
-    from jaxsar.projection.stage import Slip
-    from jaxsar.scoring.scores import Score
+    from jaxsar.render.stage.stage import Slip
+    from jaxsar.takes.scores import Score
 
 _LINES_IN_A_LOG = 10
 

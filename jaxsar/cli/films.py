@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import given, refuse_given, two_lengths, two_numbers
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, LiveFrame, Reconstructor, Sheet, Take
@@ -142,8 +142,8 @@ class Filming:
 
         It is None if there is a real camera among them.
         """
-        from jaxsar.live.acquisition import SEARCH_SECONDS
-        from jaxsar.live.camera_feed import is_video
+        from jaxsar.show.acquisition import SEARCH_SECONDS
+        from jaxsar.streams.sources.camera_feed import is_video
         from jaxsar.vision.films import as_take, reconstructions
 
         if not all(map(is_video, names)):
@@ -174,7 +174,7 @@ class Filming:
     def _upwards(self, model: "ClothTracker | None") -> Any:
         import numpy as np
 
-        from jaxsar.cloth.mesh import up_axis
+        from jaxsar.cloth.meshes.mesh import up_axis
         from jaxsar.optics.world import is_placed, upwards_of
 
         camera, told = self.cameras()[0], None if self.up is None else np.eye(3)[up_axis(self.up.lower())]
@@ -194,7 +194,7 @@ class Filming:
         overlay: Path | None = None,
     ) -> tuple["ClothTracker", "Take"]:
         from jaxsar.io.video import VideoFrame, check_video_name, write_video
-        from jaxsar.plots.reconstruction import ReconstructionOverlay
+        from jaxsar.render.plots.reconstruction import ReconstructionOverlay
         from jaxsar.vision.films import as_take, reconstructions
 
         if len(videos) != len(self.calibrations):

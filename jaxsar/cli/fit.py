@@ -12,7 +12,7 @@ from jaxsar.cli import films
 from jaxsar.cli.display import fit_progress, note, print_scores
 from jaxsar.cli.flags import given, refuse_given, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output, check_outputs
 
 if TYPE_CHECKING:
@@ -90,9 +90,9 @@ def fit(
     filming = films.filming(cameras, takes, size=size, corners=corners, offset=offset, overlay=overlay)
 
     import jaxsar
-    from jaxsar.config.fit import FitConfig
+    from jaxsar.experiments.configs.fit import FitConfig
     from jaxsar.io.config import load_config
-    from jaxsar.scoring.verdict import verdict
+    from jaxsar.takes.verdict import verdict
 
     settings = load_config(config, FitConfig) if config else FitConfig()
     # The tracker checks the horizon as it is built.
@@ -131,7 +131,7 @@ def _showing(layout: "Layout", picture: Path | None, inputs: list[Path | None]) 
     if picture is None:
         yield
         return
-    from jaxsar.plots.layout import plot_layout
+    from jaxsar.render.plots.layout import plot_layout
 
     check_output(picture, inputs)
     was_there = picture.exists()

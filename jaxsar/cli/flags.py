@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 
 def given(**values: Any) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from jaxsar.cli.display import fit_progress, note
 from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
 from jaxsar.cli.flags import given, positive, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Identification, Take
-    from jaxsar.identification.optimisers import Search
+    from jaxsar.fitting.optimisers import Search
 
 _THESIS_STEP = 0.005
 
@@ -56,7 +56,7 @@ def compress(
     """Fit every spring, damper and mass of a coarse cloth, so that it moves like a fine one."""
     check_outputs([out, parameters], [config])
 
-    from jaxsar.config.compression import CompressionConfig, rms_on
+    from jaxsar.experiments.configs.compression import CompressionConfig, rms_on
     from jaxsar.io.config import load_config
 
     settings = load_config(config, CompressionConfig)
@@ -135,7 +135,7 @@ def identify(
     import numpy as np
 
     import jaxsar
-    from jaxsar.config.fit import FitConfig
+    from jaxsar.experiments.configs.fit import FitConfig
     from jaxsar.io.config import load_config
 
     settings, other = (

@@ -11,9 +11,9 @@ from typer import Argument, Option
 from jaxsar.cli import films, pictures, streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_outputs
-from jaxsar.live.promptness import limit_xla_threads
+from jaxsar.streams.promptness import limit_xla_threads
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, LiveTracker
@@ -130,12 +130,12 @@ def live(
 
     import jaxsar
     from jaxsar.cli.live_loop import LiveLoop
-    from jaxsar.cloth.mesh import turning_up
-    from jaxsar.live import acquisition
-    from jaxsar.live.fading import Lighting
-    from jaxsar.live.plain_osc import PlainOscSender
-    from jaxsar.numerics import require_positive
-    from jaxsar.projection.screen import KEYS
+    from jaxsar.cloth.meshes.mesh import turning_up
+    from jaxsar.core.numerics import require_positive
+    from jaxsar.render.projection.fading import Lighting
+    from jaxsar.render.projection.screen import KEYS
+    from jaxsar.show import acquisition
+    from jaxsar.streams.plain_osc import PlainOscSender
     from jaxsar.tracking.tracker import DEFAULT_HORIZON
 
     tracker, duration = jaxsar.load_model(model) if model else None, duration or math.inf
@@ -195,8 +195,8 @@ def live(
 
 
 def _prepare(sender: object, tracker: "ClothTracker", margins: str | None) -> None:
-    from jaxsar.live.osc import MAX_MARKERS_IN_A_FRAME
-    from jaxsar.live.plain_osc import MESH, PlainOscSender, marker_titles
+    from jaxsar.streams.osc import MAX_MARKERS_IN_A_FRAME
+    from jaxsar.streams.plain_osc import MESH, PlainOscSender, marker_titles
 
     if isinstance(sender, PlainOscSender):
         sender.surface = pictures.surface_of(tracker, margins, MESH) if len(tracker.cloth.mesh.triangles) else None

@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable
 
 from jaxsar.cli.display import note, printable, status_line
-from jaxsar.errors import InputError
-from jaxsar.live.acquisition import SEARCH_SECONDS, frames_within
-from jaxsar.live.fading import Lighting
-from jaxsar.live.health import Health
-from jaxsar.live.osc import OscSender
-from jaxsar.live.plain_osc import PlainOscSender, marker_titles
-from jaxsar.live.presence import Presence, shows_the_cloth
-from jaxsar.live.promptness import prompt_threads
-from jaxsar.live.recorder import Recorder
-from jaxsar.live.source import FrameSource, LiveFrame
-from jaxsar.live.tracking import LiveForecast, LiveTracker
-from jaxsar.projection.screen import Screen
+from jaxsar.core.errors import InputError
+from jaxsar.render.projection.fading import Lighting
+from jaxsar.render.projection.screen import Screen
+from jaxsar.show.acquisition import SEARCH_SECONDS, frames_within
+from jaxsar.show.health import Health
+from jaxsar.show.presence import Presence, shows_the_cloth
+from jaxsar.streams.osc import OscSender
+from jaxsar.streams.plain_osc import PlainOscSender, marker_titles
+from jaxsar.streams.promptness import prompt_threads
+from jaxsar.streams.recorder import Recorder
+from jaxsar.streams.sources.source import FrameSource, LiveFrame
+from jaxsar.streams.tracking import LiveForecast, LiveTracker
 from jaxsar.tracking.tracker import ClothTracker
 
 _SILENT_SECONDS = 2

@@ -39,7 +39,7 @@ from jaxsar.cli import (
     track,
 )
 from jaxsar.cli.display import note
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 _JOBS = {
     "Start here": [demo.demo],

@@ -11,14 +11,14 @@ from typer import Argument, Option
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.pose import FrameRate
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import check_output, readable
 
 if TYPE_CHECKING:
-    from jaxsar.motion.fall import Fall
-    from jaxsar.motion.filtering import Estimate
-    from jaxsar.motion.oscillation import Oscillation
-    from jaxsar.vision.blobs import BlobPath
+    from jaxsar.objects.motion.blobs import BlobPath
+    from jaxsar.objects.motion.fall import Fall
+    from jaxsar.objects.motion.filtering import Estimate
+    from jaxsar.objects.motion.oscillation import Oscillation
 
 _TABLES, _WIDTH = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx"), 960
 
@@ -103,7 +103,7 @@ def motion(
     import numpy as np
 
     import jaxsar
-    from jaxsar.motion.fall import Fall
+    from jaxsar.objects.motion.fall import Fall
 
     shrunk = 1 if is_table else _shrinkage(source)
     blob = None if is_table else _tracked(source, shrunk, through, frame_rate)
@@ -126,7 +126,7 @@ def motion(
         verdict = "more than noise, so the doubt about gravity allows for an acceleration that wanders"
     print(f"The model misses the positions by {100 * found.fit.misfit:.2g} % of the motion's size, which is {verdict}.")
     if out:
-        from jaxsar.plots.motion import plot_motion
+        from jaxsar.render.plots.motion import plot_motion
 
         plot_motion(out / "motion.png", found, unit, until, blob)
         _write_estimates(out / "estimates.csv", found)
@@ -189,7 +189,7 @@ def _along_the_swing(places: Any) -> Any:
 
 
 def _line(name: str, estimate: "Estimate", unit: str = "") -> None:
-    from jaxsar.origins import FAR
+    from jaxsar.core.origins import FAR
 
     # A place on a map needs more figures than a rate does.
     figures = 5 + 5 * (abs(estimate.value) > FAR and abs(estimate.value) > 1e5 * estimate.doubt)
@@ -242,7 +242,7 @@ def _write_estimates(path: Path, found: "Fall | Oscillation") -> None:
     import numpy as np
 
     from jaxsar.io.columns import write_rows
-    from jaxsar.motion.fall import Fall
+    from jaxsar.objects.motion.fall import Fall
 
     if isinstance(found, Fall):
         parts = [

@@ -7,7 +7,7 @@ from typer import Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, two_lengths, two_numbers
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 _USUAL_SHARE_OF_SPACING = 1 / 8
@@ -47,7 +47,7 @@ def pattern(
     metres = two_lengths("--size", size, "metres, such as 0.57x0.81")
 
     import jaxsar
-    from jaxsar.plots.dot_pattern import LEAST_PIXELS, dot_diameter, write_dot_pattern
+    from jaxsar.render.plots.dot_pattern import LEAST_PIXELS, dot_diameter, write_dot_pattern
 
     sheet = jaxsar.Sheet(counts, metres)
     if camera and distance:

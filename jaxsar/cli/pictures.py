@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from jaxsar.cli.display import note
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, Framing, Surface
@@ -74,7 +74,7 @@ def surface_of(tracker: "ClothTracker", margins: str | None, shape: tuple[int, i
 
 def framing_of(fit: str | None, texture: str | None, surface: "Surface") -> "Framing":
     from jaxsar import Framing, Texture
-    from jaxsar.projection.framing import FITS
+    from jaxsar.render.projection.framing import FITS
 
     if (chosen := (fit or "stretch").lower()) not in FITS:
         raise InputError(f"--fit takes {', '.join(FITS)}, not {fit!r}")
@@ -91,7 +91,7 @@ def aimed_projector(path: Path, tracker: "ClothTracker", surface: "Surface", mir
     """The projector, if it can light the cloth, and whether to flip the texture."""
 
     from jaxsar import load_projector
-    from jaxsar.projection.view import check_in_view, sees_the_back
+    from jaxsar.render.projection.view import check_in_view, sees_the_back
 
     projector, rest = load_projector(path), surface(tracker.cloth.rest_in_world)
     with naming(path):

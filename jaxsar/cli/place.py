@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import two_numbers
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 
@@ -38,11 +38,11 @@ def place(
 
     import numpy as np
 
-    from jaxsar.config.scenario import Scenario
-    from jaxsar.identification.placement import beam_placement, even_placement, learned_placement, surface_error
+    from jaxsar.experiments.configs.scenario import Scenario
+    from jaxsar.fitting.placement import beam_placement, even_placement, learned_placement, surface_error
     from jaxsar.io.config import load_config, shipped_config
     from jaxsar.io.sheets import read_sheets
-    from jaxsar.plots.experiments import plot_placements
+    from jaxsar.render.plots.experiments import plot_placements
 
     placements, cloth = (
         {"even": even_placement(shape), "beam": beam_placement(shape)},

@@ -14,14 +14,14 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import given, positive, refuse_given, two_lengths
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 if TYPE_CHECKING:
     from jaxsar import Camera
-    from jaxsar.config.pose import ObjectSection
+    from jaxsar.experiments.configs.pose import ObjectSection
     from jaxsar.io.video import VideoFrame
-    from jaxsar.vision.follower import Sight
+    from jaxsar.objects.cards.follower import Sight
 
 FrameRate = Annotated[
     float | None,
@@ -77,14 +77,14 @@ def pose(
     check_output(out / "file")
 
     import jaxsar
-    from jaxsar.config.pose import PoseConfig
+    from jaxsar.experiments.configs.pose import PoseConfig
     from jaxsar.io.config import load_config
     from jaxsar.io.footage import read_footage
     from jaxsar.io.images import write_image
     from jaxsar.io.obj_file import read_obj
     from jaxsar.io.video import VideoFrame, check_video_name, write_video
-    from jaxsar.live.camera_feed import filmed_by, is_number
-    from jaxsar.plots.overlay import Overlay
+    from jaxsar.render.plots.overlay import Overlay
+    from jaxsar.streams.sources.camera_feed import filmed_by, is_number
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
     if settings.object:
@@ -143,7 +143,7 @@ def pose(
 
 
 def _sections(rectangle: dict[str, Any], tags: list[str] | None) -> list["ObjectSection"]:
-    from jaxsar.config.pose import ObjectSection
+    from jaxsar.experiments.configs.pose import ObjectSection
     from jaxsar.vision.tags import Tag
 
     if not tags:
@@ -167,7 +167,7 @@ def _stop_at_ctrl_c() -> Iterator[threading.Event]:
 
 
 def _in_a_window(frames: Generator["VideoFrame", None, None], size: tuple[int, int]) -> Iterator["VideoFrame"]:
-    from jaxsar.projection.window import Window
+    from jaxsar.render.projection.window import Window
 
     with contextlib.closing(frames), Window(None, size) as window:
         for frame in frames:
@@ -195,7 +195,7 @@ def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], confidences:
 
     import jaxsar
     from jaxsar.io.columns import write_rows
-    from jaxsar.vision.objects import SURE
+    from jaxsar.objects.cards.model import SURE
 
     times = np.array([time for time, _ in log])
     for sights, shares in zip(zip(*(sights for _, sights in log), strict=True), np.transpose(confidences), strict=True):

@@ -11,7 +11,7 @@ from jaxsar.cli import films, pictures
 from jaxsar.cli.display import note, print_slips, progress_bar
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.takes import FrameRate, Unit
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output, write_bytes
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def stage(
     import jaxsar
     from jaxsar.io.images import gif_bytes
     from jaxsar.io.sheets import read_sheets
-    from jaxsar.projection.comparison import Comparison, TrueCloth
+    from jaxsar.render.stage.comparison import Comparison, TrueCloth
     from jaxsar.tracking.diagnosis import without_faults
 
     tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)

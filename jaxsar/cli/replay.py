@@ -53,8 +53,8 @@ def replay(
     positive(speed=speed)
 
     import jaxsar
-    from jaxsar.io.rttrpm import RATE
-    from jaxsar.live.network import split_protocol
+    from jaxsar.streams.network import split_protocol
+    from jaxsar.streams.wire.rttrpm import RATE
 
     protocol, address = split_protocol(stream)
     recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import note, print_table
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 
@@ -31,9 +31,9 @@ def reproduce(
     if out:
         check_output(out / "file")
 
+    from jaxsar.experiments.reproductions.tables import EXPERIMENTS
     from jaxsar.io.columns import write_rows
     from jaxsar.io.config import shipped_config
-    from jaxsar.reproductions.tables import EXPERIMENTS
 
     names = [name.lower() for name in names or EXPERIMENTS]
     for name in sorted(set(names) - set(EXPERIMENTS)):

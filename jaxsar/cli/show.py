@@ -13,12 +13,12 @@ from typer import Argument, Option
 from jaxsar.cli import films, streams
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import positive
-from jaxsar.errors import InputError, naming
-from jaxsar.live.promptness import go_first, limit_xla_threads, prompt_threads
+from jaxsar.core.errors import InputError, naming
+from jaxsar.streams.promptness import go_first, limit_xla_threads, prompt_threads
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, FrameSource
-    from jaxsar.show.page import Page
+    from jaxsar.show.page.process import Page
     from jaxsar.show.settings import Settings
     from jaxsar.show.show import Show
 
@@ -59,8 +59,8 @@ def show(
 
 def run_show(file: Path, address: str | None, windows: bool | None, duration: float | None, realtime: bool) -> None:
     """If `windows` is None, it does without those that cannot be opened."""
-    from jaxsar.projection.screen import KEYS
-    from jaxsar.show.page import Page
+    from jaxsar.render.projection.screen import KEYS
+    from jaxsar.show.page.process import Page
     from jaxsar.show.remote import OscRemote
     from jaxsar.show.settings import Settings
     from jaxsar.show.show import Show
@@ -123,7 +123,7 @@ def _attend(running: "Show", page: "Page | None", end: float) -> None:
 def _open_sources(stack: contextlib.ExitStack, settings: "Settings") -> tuple[dict[str, "FrameSource"], dict[str, Any]]:
     """Also each cloth's tracker, or the way to find one."""
     import jaxsar
-    from jaxsar.live.acquisition import tracker_for
+    from jaxsar.show.acquisition import tracker_for
 
     show, sources, trackers = settings.now, {}, {}
     for name, table in show.cloth.items():
@@ -143,8 +143,8 @@ def _open_sources(stack: contextlib.ExitStack, settings: "Settings") -> tuple[di
 
 
 def _open_markers(settings: "Settings", name: str, model: "ClothTracker | None") -> "FrameSource":
-    from jaxsar.cloth.mesh import turning_up
-    from jaxsar.live.take_source import TakeSource
+    from jaxsar.cloth.meshes.mesh import turning_up
+    from jaxsar.streams.sources.take import TakeSource
 
     table = settings.now.source[name]
     if table.stream is None:

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import note
-from jaxsar.errors import naming
+from jaxsar.core.errors import naming
 from jaxsar.io.files import check_outputs, write_bytes
 
 _MAX_GLTF_RATE = 60
@@ -35,7 +35,7 @@ def simulate(
     check_outputs([out, animation, gltf], [config])
 
     import jaxsar
-    from jaxsar.config.scenario import Scenario
+    from jaxsar.experiments.configs.scenario import Scenario
     from jaxsar.io.config import load_config
 
     scenario = load_config(config, Scenario)
@@ -55,7 +55,7 @@ def simulate(
         jaxsar.write_gltf(gltf, cloth, truth.times[::every], truth.positions[::every], uv)
         note(f"Wrote {gltf}")
     if animation:
-        from jaxsar.plots.animation import animate
+        from jaxsar.render.plots.animation import animate
 
         write_bytes(animation, animate(cloth.mesh, truth, scenario.shape.up))
         note(f"Wrote {animation}")

@@ -7,7 +7,7 @@ from typer import Option
 
 from jaxsar.cli.display import note
 from jaxsar.cli.takes import AnyTake, FrameRate, Unit
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_output
 
 
@@ -56,8 +56,8 @@ def smooth(
     import numpy as np
 
     import jaxsar
-    from jaxsar.layout.unlabelled import swaps_columns
-    from jaxsar.points.tracker import Motion
+    from jaxsar.takes.point_tracker import Motion
+    from jaxsar.tracking.layout.unlabelled import swaps_columns
 
     recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
     if swaps_columns(recording):

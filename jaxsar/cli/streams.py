@@ -9,7 +9,7 @@ from typer import Option
 from jaxsar.cli.display import note
 from jaxsar.cli.films import Filming, first_picture_of
 from jaxsar.cli.flags import positive, refuse_given
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxsar import CameraSource, ClothTracker, FilmRecorder, Source
@@ -47,7 +47,7 @@ Exposure = Annotated[
 
 def open_source(stream: str, multicast: str | None, natnet_version: str | None, **options: Any) -> "Source":
     import jaxsar
-    from jaxsar.live.network import split_protocol
+    from jaxsar.streams.network import split_protocol
 
     protocol, address = split_protocol(stream)
     if protocol == "natnet":
@@ -66,7 +66,7 @@ def open_cameras(
     exposure: float | None,
 ) -> "CameraSource":
     import jaxsar
-    from jaxsar.live.camera_feed import is_video
+    from jaxsar.streams.sources.camera_feed import is_video
 
     positive(frame_rate=frame_rate)
     if len(names) != len(cameras := filming.cameras()) or any("://" in name for name in names):

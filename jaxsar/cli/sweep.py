@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note, progress_bar
 from jaxsar.cli.flags import given
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 
 def sweep(

@@ -30,7 +30,7 @@ def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None
     import numpy as np
 
     from jaxsar.io.takes import read_take_file
-    from jaxsar.layout.unlabelled import looks_unlabelled
+    from jaxsar.tracking.layout.unlabelled import looks_unlabelled
 
     recording, format, unit, _ = read_take_file(take, unit, frame_rate)
     times, seen, interval = recording.times, recording.seen(), recording.usual_interval()

@@ -11,7 +11,7 @@ from jaxsar.cli.display import note, printable, progress_bar
 from jaxsar.cli.flags import refuse_given
 from jaxsar.cli.pictures import Unlabelled
 from jaxsar.cli.takes import FrameRate, Unit
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
@@ -87,9 +87,9 @@ def track(
         refuse_given("needs --model", adapt=adapt, filter=None if filter == "local" else filter)
 
     import jaxsar
-    from jaxsar.layout.unrehearsed import cloth_markers, require_cloth
     from jaxsar.tracking.association.labels import has_shape_of
     from jaxsar.tracking.diagnosis import without_faults
+    from jaxsar.tracking.layout.unrehearsed import cloth_markers, require_cloth
     from jaxsar.tracking.tracker import TRACKER_FILTERS
 
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
@@ -134,8 +134,8 @@ def track(
     _tell_of_trouble(recording, forecast.report, unlabelled)
     note(f"Wrote {len(recording)} forecasts, {1e3 * tracker.horizon:g} ms ahead, to {out}")
     if report:
-        from jaxsar.plots.report import write_report
-        from jaxsar.plots.report_animation import report_animation
+        from jaxsar.render.plots.report import write_report
+        from jaxsar.render.plots.report_animation import report_animation
 
         note(write_report(report, tracker, markers, forecast, report_animation(tracker, sound, forecast), faults))
         note(f"Wrote {report}")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
+from jaxsar.core.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
 
 
 class Airflow(eqx.Module):

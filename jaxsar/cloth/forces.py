@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.air import Airflow
-from jaxsar.cloth.mesh import up_axis
-from jaxsar.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
+from jaxsar.cloth.meshes.mesh import up_axis
+from jaxsar.core.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
 
 if TYPE_CHECKING:
     from jaxsar.cloth.model import Cloth, ClothState

@@ -12,20 +12,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.air import Fan
-from jaxsar.cloth.bending import Bending
-from jaxsar.cloth.checks import check_geometry, warn_of_seams
-from jaxsar.cloth.elasticity import Elasticity, SpringNetwork, total
+from jaxsar.cloth.contact.obstacles import Obstacle
+from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
-from jaxsar.cloth.materials import Cord, Textile
-from jaxsar.cloth.mesh import SPRING_KINDS, Mesh
-from jaxsar.cloth.obstacles import Obstacle
+from jaxsar.cloth.materials.bending import Bending
+from jaxsar.cloth.materials.elasticity import Elasticity, SpringNetwork, total
+from jaxsar.cloth.materials.springs import Fabric, SpringLaw, Springs, spring_response
+from jaxsar.cloth.materials.stretching import Chain, Membrane
+from jaxsar.cloth.materials.textiles import Cord, Textile
+from jaxsar.cloth.meshes.checks import check_geometry, warn_of_seams
+from jaxsar.cloth.meshes.mesh import SPRING_KINDS, Mesh
 from jaxsar.cloth.pins import PinMotion
-from jaxsar.cloth.self_collision import SelfCollision
-from jaxsar.cloth.springs import Fabric, SpringLaw, Springs, spring_response
-from jaxsar.cloth.stretching import Chain, Membrane
-from jaxsar.errors import InputError
-from jaxsar.numerics import as_floats, is_traced, norm3, require_positive, require_shape
-from jaxsar.origins import ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import as_floats, is_traced, norm3, require_positive, require_shape
+from jaxsar.core.origins import ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
 
 NodeVectors = Float[Array, "nodes 3"]
 SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]

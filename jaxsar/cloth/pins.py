@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.errors import InputError
-from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, as_floats, require_positive, require_shape
 
 PinVectors = Float[Array, "#pins 3"]
 

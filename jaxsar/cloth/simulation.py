@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.audit import Audit
-from jaxsar.cloth.contact import MAX_DEPTH, depths_in_obstacles, require_clear
-from jaxsar.cloth.integrators import Integrator
+from jaxsar.cloth.contact.response import MAX_DEPTH, depths_in_obstacles, require_clear
+from jaxsar.cloth.integrators.audit import Audit
+from jaxsar.cloth.integrators.implicit import Integrator
+from jaxsar.cloth.integrators.verlet import Verlet
 from jaxsar.cloth.model import Cloth, ClothState
-from jaxsar.cloth.verlet import Verlet
-from jaxsar.compilation import long_running_jit
-from jaxsar.loops import is_loop
-from jaxsar.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
-from jaxsar.origins import ZERO
+from jaxsar.core.backend import long_running_jit
+from jaxsar.core.loops import is_loop
+from jaxsar.core.numerics import Scalar, as_floats, is_traced, require_count, require_positive, require_shape
+from jaxsar.core.origins import ZERO
 
 _Carry = tuple[ClothState, Audit | None]
 

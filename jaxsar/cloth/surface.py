@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.interpolate import RBFInterpolator, make_interp_spline
 
-from jaxsar.cloth.flattening import Flat, flatten, upright
-from jaxsar.cloth.mesh import Mesh, up_axis
+from jaxsar.cloth.meshes.flattening import Flat, flatten, upright
+from jaxsar.cloth.meshes.mesh import Mesh, up_axis
 from jaxsar.cloth.model import Cloth
-from jaxsar.errors import InputError
-from jaxsar.numerics import full_precision, require_count, require_positive
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import full_precision, require_count, require_positive
 
 _VERTICES_A_SIDE, _MAX_VERTICES_A_SIDE = 33, 1000
 _MAX_SCATTERED_SIDE, _MAX_WEIGHTS = 65, 50_000_000

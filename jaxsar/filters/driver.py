@@ -10,17 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.compilation import tuned_jit
-from jaxsar.errors import InputError
+from jaxsar.core.backend import tuned_jit
+from jaxsar.core.errors import InputError
+from jaxsar.core.linalg import solve_factorised
+from jaxsar.core.numerics import (
+    Scalar,
+    as_floats,
+    full_precision,
+    is_traced,
+    require_count,
+    require_positive,
+    require_shape,
+)
+from jaxsar.core.origins import FAR, is_too_coarse, warn_of_float32
 from jaxsar.filters.gaussian import Gaussian, factorise, gram, guarded
 from jaxsar.filters.interface import Filter
 from jaxsar.filters.kalman import GaussianFilter
 from jaxsar.filters.model import StateSpaceModel
 from jaxsar.filters.update import Innovation
 from jaxsar.filters.wrapping import nearest, unwrapped
-from jaxsar.linalg import solve_factorised
-from jaxsar.numerics import Scalar, as_floats, full_precision, is_traced, require_count, require_positive, require_shape
-from jaxsar.origins import FAR, is_too_coarse, warn_of_float32
 
 PerFrame = Float[Array, " frames"]
 Stacks = dict[str, Array]

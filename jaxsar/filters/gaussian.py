@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.linalg import cholesky
-from jaxsar.numerics import joined
+from jaxsar.core.backend import barrier, joined
+from jaxsar.core.linalg import cholesky
 
 Vector = Float[Array, " state"]
 Matrix = Float[Array, "state state"]
@@ -47,7 +47,7 @@ def padded(covariance: Matrix, magnitude: Vector) -> Matrix:
     size = len(covariance)
     margin = 4 * size**0.5 * jnp.finfo(covariance.dtype).eps * jnp.abs(magnitude) + _VARIANCE_FLOOR
     # Without the barrier, the strided reads of a diagonal would keep the sum from being vectorised.
-    return covariance + diagonal_matrix(jax.lax.optimization_barrier(jax.lax.stop_gradient(margin)))
+    return covariance + diagonal_matrix(barrier(jax.lax.stop_gradient(margin)))
 
 
 def diagonal_matrix(values: Vector) -> Matrix:

@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxsar.core.numerics import Scalar
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation
-from jaxsar.numerics import Scalar
 
 
 class Filter(eqx.Module):

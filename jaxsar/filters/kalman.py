@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.backend import joined
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, full_precision, require_positive, require_shape
 from jaxsar.filters.gaussian import Gaussian, Linearisation, Matrix, Vector, factorise, gram, guarded
 from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation, condition, condition_leading
 from jaxsar.filters.wrapping import nearest, unwrapped
-from jaxsar.numerics import Scalar, full_precision, joined, require_positive, require_shape
 
 Function = Callable[[Vector], Float[Array, " output"]]
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.core.numerics import Scalar
 from jaxsar.filters.polynomial import polynomial_motion, polynomial_noise_factor
-from jaxsar.numerics import Scalar
 
 Small = Float[Array, "states columns points"]
 PerPoint = Float[Array, " points"]

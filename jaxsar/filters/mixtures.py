@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsar.core.numerics import Scalar
 from jaxsar.filters.gaussian import Gaussian
-from jaxsar.numerics import Scalar
 
 Weights = Float[Array, " modes"]
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, as_floats, require_shape
 from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
 from jaxsar.filters.wrapping import Periods
-from jaxsar.numerics import Scalar, as_floats, require_shape
 
 Measurement = Float[Array, " measured"]
 MeasurementMatrix = Float[Array, "measured measured"]

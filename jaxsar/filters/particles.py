@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsar.core.linalg import solve_lower
+from jaxsar.core.numerics import Scalar, full_precision, require_count, require_shape
 from jaxsar.filters.gaussian import Gaussian, Matrix, diagonal, factorise
 from jaxsar.filters.interface import Filter
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.update import Innovation
 from jaxsar.filters.wrapping import gathered, nearest
-from jaxsar.linalg import solve_lower
-from jaxsar.numerics import Scalar, full_precision, require_count, require_shape
 
 Cloud = Float[Array, "particles state"]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.numerics import Scalar, as_floats
+from jaxsar.core.numerics import Scalar, as_floats
 
 Steps = Float[Array, "*steps"] | float
 

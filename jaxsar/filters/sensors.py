@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 _SAME_MOMENT = 1e-9
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsar.core.linalg import solve_lower
 from jaxsar.filters.gaussian import (
     Gaussian,
     Linearisation,
@@ -18,7 +19,6 @@ from jaxsar.filters.gaussian import (
     padded,
 )
 from jaxsar.filters.model import Measurement, MeasurementMatrix
-from jaxsar.linalg import solve_lower
 
 CrossMatrix = Float[Array, "measured state"]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 Periods = Sequence[float] | None
 Values = Float[Array, "*batch entries"]

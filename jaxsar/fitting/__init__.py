@@ -1,1 +1,1 @@
-"""Fit a cloth tracker to takes, by the error of its forecast."""
+"""The searches, and the problems that they solve."""

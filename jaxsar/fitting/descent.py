@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from threadpoolctl import threadpool_limits
 
-from jaxsar.compilation import low_effort_options
+from jaxsar.core.backend import low_effort_options
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.fitting.objective import window_cost
 from jaxsar.fitting.optimiser import BLOCK_STEPS, Flat, Optimiser

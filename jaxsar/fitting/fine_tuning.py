@@ -12,14 +12,14 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxsar.compilation import tuned_jit
+from jaxsar.core.backend import tuned_jit
+from jaxsar.core.numerics import as_floats
 from jaxsar.fitting.descent import FitProgress
 from jaxsar.fitting.windows import Loop
-from jaxsar.learning.filter_bank import FilterBank
-from jaxsar.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
-from jaxsar.learning.network import SCALARS, MotionNetwork, Scalars
-from jaxsar.numerics import as_floats
 from jaxsar.takes.take import Frame
+from jaxsar.tracking.learning.filter_bank import FilterBank
+from jaxsar.tracking.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
+from jaxsar.tracking.learning.network import SCALARS, MotionNetwork, Scalars
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import LOCAL_ABOVE, ClothTracker, pipeline_of

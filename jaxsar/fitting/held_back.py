@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsar.fitting.windows import settling_frames
-from jaxsar.scoring.scores import Score, baseline_distances, distances, targets
+from jaxsar.takes.scores import Score, baseline_distances, distances, targets
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import ClothTracker
 

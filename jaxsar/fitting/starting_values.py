@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 from scipy.optimize import nnls
 
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.materials.springs import Fabric, Springs
 from jaxsar.cloth.model import Cloth
-from jaxsar.cloth.springs import Fabric, Springs
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.takes.take import Take
 from jaxsar.tracking.noise import ClothNoise
 from jaxsar.tracking.tracker import ClothTracker

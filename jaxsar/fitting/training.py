@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import require_count, require_positive
+from jaxsar.core.origins import ZERO, local_origin
 from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
 from jaxsar.fitting.fine_tuning import fine_tune, usual_steps
 from jaxsar.fitting.held_back import HeldBack
@@ -15,11 +17,9 @@ from jaxsar.fitting.parameters import Parameterisation
 from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths, still_pins, usual_interval
 from jaxsar.fitting.threads import side_threads
 from jaxsar.fitting.windows import SETTLING_SECONDS, Loop
-from jaxsar.learning.learner import Learner
-from jaxsar.numerics import require_count, require_positive
-from jaxsar.origins import ZERO, local_origin
-from jaxsar.scoring.scores import Score
+from jaxsar.takes.scores import Score
 from jaxsar.takes.take import Take
+from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import ClothTracker
 

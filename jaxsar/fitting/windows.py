@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.scoring.scores import targets
+from jaxsar.takes.scores import targets
 from jaxsar.takes.take import Frame, Take
 
 SETTLING_SECONDS = 0.5

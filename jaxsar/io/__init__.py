@@ -1,1 +1,1 @@
-"""Takes, model files and configs on disk."""
+"""Files: takes, models, meshes, configs, calibrations and video."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import PathLike, text_lines, write_bytes
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.fisheye import fisheye_camera

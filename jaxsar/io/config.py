@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 
 import pydantic
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike, text_lines
 from jaxsar.io.units import METRES, length_unit
 

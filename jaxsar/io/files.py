@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_LINE_CHARACTERS = 4_000_000

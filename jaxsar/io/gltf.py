@@ -9,12 +9,12 @@ import numpy as np
 import pygltflib as gltf
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.mesh import turning_up
+from jaxsar.cloth.meshes.mesh import turning_up
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import warn_if_far
 from jaxsar.io.files import PathLike, write_bytes
-from jaxsar.origins import warn_if_far
 
 MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
 _KINDS = {1: gltf.SCALAR, 2: gltf.VEC2, 3: gltf.VEC3}

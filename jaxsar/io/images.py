@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import UInt8
 from PIL import Image, ImageOps
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike, readable, replacing
 
 Rgb = UInt8[np.ndarray, "height width 3"]

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import FAR
 from jaxsar.io import cells
 from jaxsar.io.clocks import Times, even_times
 from jaxsar.io.exports.common import TakeFile, unit_symbol
@@ -16,7 +17,6 @@ from jaxsar.io.files import PathLike, replacing
 from jaxsar.io.table import Columns, Row, Rows, Table, read_table
 from jaxsar.io.table_header import Header, find_header
 from jaxsar.io.units import METRES, in_seconds, length_unit, time_unit
-from jaxsar.origins import FAR
 from jaxsar.takes.take import Take
 
 

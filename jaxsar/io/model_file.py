@@ -13,26 +13,26 @@ import jax
 import numpy as np
 
 from jaxsar.cloth.air import Fan, Wind
+from jaxsar.cloth.contact.obstacles import Box, Capsule, Plane, Sphere
+from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
-from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, RungeKutta4
-from jaxsar.cloth.materials import Cord, Textile
-from jaxsar.cloth.mesh import Mesh
+from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, RungeKutta4
+from jaxsar.cloth.integrators.newton import NewtonBackwardEuler
+from jaxsar.cloth.integrators.solvers import Cholesky, ConjugateGradient
+from jaxsar.cloth.integrators.verlet import Verlet
+from jaxsar.cloth.materials.springs import Fabric, Hooke, Springs
+from jaxsar.cloth.materials.textiles import Cord, Textile
+from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.cloth.model import Cloth
-from jaxsar.cloth.newton import NewtonBackwardEuler
-from jaxsar.cloth.obstacles import Box, Capsule, Plane, Sphere
 from jaxsar.cloth.pins import Keyframes, PinGroups, Shake
-from jaxsar.cloth.self_collision import SelfCollision
-from jaxsar.cloth.solvers import Cholesky, ConjugateGradient
-from jaxsar.cloth.springs import Fabric, Hooke, Springs
-from jaxsar.cloth.verlet import Verlet
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import ZERO
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
 from jaxsar.io.files import PathLike, readable, replacing
 from jaxsar.io.model_migrations import VERSION, migrate
-from jaxsar.learning.learner import Learner
-from jaxsar.learning.network import LinkLayer, MarkerLayer, MotionNetwork
-from jaxsar.origins import ZERO
 from jaxsar.tracking.gate import Gate
+from jaxsar.tracking.learning.learner import Learner
+from jaxsar.tracking.learning.network import LinkLayer, MarkerLayer, MotionNetwork
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.noise import ClothNoise, NodeNoise, PlainNoise
 from jaxsar.tracking.tracker import ClothTracker

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.mesh import triangulated
-from jaxsar.cloth.welding import WeldedMesh, weld
-from jaxsar.errors import InputError, naming
+from jaxsar.cloth.meshes.mesh import triangulated
+from jaxsar.cloth.meshes.welding import WeldedMesh, weld
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike, text_lines
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.columns import read_series
 from jaxsar.io.files import PathLike, replacing
-from jaxsar.poses.path import PosePath
+from jaxsar.takes.pose_path import PosePath
 
 _HEADER = "timestamp tx ty tz qx qy qz qw"
 

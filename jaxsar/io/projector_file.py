@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from jaxsar.errors import naming
+from jaxsar.core.errors import naming
 from jaxsar.io.config import Section, load_config
 from jaxsar.io.files import PathLike, replacing
 from jaxsar.optics.camera import MAX_PIXELS_A_SIDE, Camera

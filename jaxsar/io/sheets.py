@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.cloth.surface import sheet_triangles, sheet_uv
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike, check_output, readable
 
 MAX_SURFACE_BYTES = 2_000_000_000

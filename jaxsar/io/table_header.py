@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike
 from jaxsar.io.table import MAX_TITLE_LINES

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import require_positive
 from jaxsar.io.exports import c3d, motive, motive_legacy, qualisys, trc, vicon
 from jaxsar.io.exports.common import TakeFile
 from jaxsar.io.files import PathLike, readable
@@ -14,7 +15,6 @@ from jaxsar.io.marker_table import read_marker_table, write_marker_table
 from jaxsar.io.table import MAX_TAKE_BYTES, MAX_TITLE_LINES, Rows
 from jaxsar.io.units import METRES, length_unit
 from jaxsar.io.workbook import table_lines
-from jaxsar.numerics import require_positive
 from jaxsar.takes.take import Take
 
 _TEXT_EXPORTS = (motive, motive_legacy, trc, qualisys, vicon)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import UInt8
 from PIL import Image
 
-from jaxsar.errors import InputError
-from jaxsar.extras import needing
+from jaxsar.core.errors import InputError
+from jaxsar.core.extras import needing
 from jaxsar.io.files import PathLike, readable, replacing
 
 with needing("show"):

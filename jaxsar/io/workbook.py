@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.files import PathLike, readable, text_lines
 

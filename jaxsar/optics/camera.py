@@ -10,9 +10,17 @@ import numpy as np
 from jaxlie import SE3, SO3
 from jaxtyping import Array, Float
 
-from jaxsar.errors import InputError
-from jaxsar.numerics import Scalar, as_floats, full_precision, is_traced, require_count, require_positive, require_shape
-from jaxsar.origins import warn_if_far
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import (
+    Scalar,
+    as_floats,
+    full_precision,
+    is_traced,
+    require_count,
+    require_positive,
+    require_shape,
+)
+from jaxsar.core.origins import warn_if_far
 
 Points = Float[Array, "*batch 3"]
 Pixels = Float[Array, "*batch 2"]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import least_squares
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 
 MAX_ANGLE = np.radians(75)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxlie import SE3, SO3
 from jaxtyping import Array, Float
 
-from jaxsar.linalg import cholesky, solve_factorised
-from jaxsar.numerics import choose, full_precision, invert3, norm3
+from jaxsar.core.linalg import cholesky, solve_factorised
+from jaxsar.core.numerics import choose, full_precision, invert3, norm3
 from jaxsar.optics.camera import Camera
 
 MIN_POINTS = 4

@@ -10,7 +10,7 @@ from scipy.linalg import rq
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 
 MIN_PAIRS, MAX_PAIRS, PAIRS_FOR_DISTORTION = 6, 100_000, 15

@@ -7,19 +7,19 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsar.cloth.surface import Surface
-from jaxsar.errors import InputError
-from jaxsar.live.acquisition import SEARCH_SECONDS, frames_within
-from jaxsar.live.fading import Lighting
-from jaxsar.live.health import Health
-from jaxsar.live.osc import OscSender
-from jaxsar.live.plain_osc import PlainOscSender, marker_titles
-from jaxsar.live.presence import Presence
-from jaxsar.live.source import LiveFrame
-from jaxsar.live.tracking import LiveForecast, LiveTracker, MarkerReadings
-from jaxsar.projection.scene import SharedPath, Sighting
+from jaxsar.core.errors import InputError
+from jaxsar.render.projection.fading import Lighting
+from jaxsar.render.projection.scene import SharedPath, Sighting
 from jaxsar.show import status
+from jaxsar.show.acquisition import SEARCH_SECONDS, frames_within
+from jaxsar.show.health import Health
 from jaxsar.show.inputs import Branch
+from jaxsar.show.presence import Presence
 from jaxsar.show.running_error import RunningError
+from jaxsar.streams.osc import OscSender
+from jaxsar.streams.plain_osc import PlainOscSender, marker_titles
+from jaxsar.streams.sources.source import LiveFrame
+from jaxsar.streams.tracking import LiveForecast, LiveTracker, MarkerReadings
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 _NO_FRAMES = "no frames"

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Sequence
 from typing import Self
 
-from jaxsar.live.source import FrameSource, LiveFrame
-from jaxsar.live.take_source import JUMP_SECONDS, TakeSource
+from jaxsar.streams.sources.source import FrameSource, LiveFrame
+from jaxsar.streams.sources.take import JUMP_SECONDS, TakeSource
 from jaxsar.takes.names import columns_by_name
 from jaxsar.takes.take import Take
 

@@ -6,8 +6,8 @@ import os
 import time
 from pathlib import Path
 
-from jaxsar.errors import InputError
-from jaxsar.projection.patterns import PATTERNS
+from jaxsar.core.errors import InputError
+from jaxsar.render.projection.patterns import PATTERNS
 from jaxsar.show.settings import Settings
 
 _STILLS = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp"}

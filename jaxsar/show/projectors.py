@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsar.cloth.surface import Surface
-from jaxsar.config.show import ShowFile
-from jaxsar.errors import InputError, naming
+from jaxsar.core.errors import InputError, naming
 from jaxsar.io.projector_file import load_projector
-from jaxsar.projection.scene import Layer, Scene, SharedPath
-from jaxsar.projection.screen import DisplayProcess
-from jaxsar.projection.view import Sheet, View, check_in_view, sees_the_back
+from jaxsar.render.projection.scene import Layer, Scene, SharedPath
+from jaxsar.render.projection.screen import DisplayProcess
+from jaxsar.render.projection.view import Sheet, View, check_in_view, sees_the_back
 from jaxsar.show.settings import Settings
+from jaxsar.show.show_file import ShowFile
 from jaxsar.show.status import ProjectorStatus
 
 _REOPEN_SECONDS = 3.0

@@ -7,8 +7,8 @@ from typing import Any
 
 from pythonosc.osc_packet import OscPacket, ParseError
 
-from jaxsar.live import network
-from jaxsar.live.source import POLL_SECONDS
+from jaxsar.streams import network
+from jaxsar.streams.sources.source import POLL_SECONDS
 
 CONTROL_PORT, _PREFIX = 9001, "/jaxsar/set/"
 

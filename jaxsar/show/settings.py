@@ -6,12 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxsar.config.show import ShowFile, Table
-from jaxsar.errors import InputError
-from jaxsar.extras import needing
+from jaxsar.core.errors import InputError
+from jaxsar.core.extras import needing
 from jaxsar.io.config import checked, config_text, key_name, load_config
 from jaxsar.io.files import PathLike, write_bytes
 from jaxsar.io.takes import read_take
+from jaxsar.show.show_file import ShowFile, Table
 from jaxsar.takes.take import Take
 
 with needing("show"):

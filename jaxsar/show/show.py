@@ -7,21 +7,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsar.cloth.surface import Surface
-from jaxsar.config.show import ClothTable, OscTable, ShowFile
-from jaxsar.errors import InputError, naming
-from jaxsar.live.osc import OscSender
-from jaxsar.live.plain_osc import PlainOscSender
-from jaxsar.live.recorder import Recorder
-from jaxsar.live.source import FrameSource
-from jaxsar.projection.patterns import PATTERNS
-from jaxsar.projection.screen import delay_after
-from jaxsar.projection.textures import check_texture
+from jaxsar.core.errors import InputError, naming
+from jaxsar.render.projection.patterns import PATTERNS
+from jaxsar.render.projection.screen import delay_after
+from jaxsar.render.projection.textures import check_texture
 from jaxsar.show.cloths import Finder, ShownCloth
 from jaxsar.show.inputs import Branch, Input
 from jaxsar.show.media import Media
 from jaxsar.show.projectors import Canvas, Projectors
 from jaxsar.show.settings import Key, Settings
+from jaxsar.show.show_file import ClothTable, OscTable, ShowFile
 from jaxsar.show.status import PlaybackStatus, ShowStatus
+from jaxsar.streams.osc import OscSender
+from jaxsar.streams.plain_osc import PlainOscSender
+from jaxsar.streams.recorder import Recorder
+from jaxsar.streams.sources.source import FrameSource
 from jaxsar.tracking.tracker import ClothTracker
 
 _NEWS_SECONDS, _MAX_NEWS = 8.0, 5

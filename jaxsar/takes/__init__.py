@@ -1,1 +1,1 @@
-"""Recorded markers, and single frames of them."""
+"""Recorded markers, the scores of forecasts, and the baselines that know no physics."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.errors import InputError
-from jaxsar.origins import Origin, to_local
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import Origin, to_local
 
 _SMOOTHING_FRAMES = 9
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.mesh import NEIGHBOURS
-from jaxsar.learning.filter_bank import Neighbours, Points, links
-from jaxsar.numerics import Scalar, dot3
+from jaxsar.cloth.meshes.mesh import NEIGHBOURS
+from jaxsar.core.numerics import Scalar, dot3
+from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
 
 Flags = Bool[Array, " markers"]
 Gram = Float[Array, "neighbours neighbours markers"]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsar.core.numerics import Scalar, full_precision
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.kalman import ExtendedKalman, GaussianFilter
 from jaxsar.filters.update import factorise_seen
-from jaxsar.numerics import Scalar, full_precision
 from jaxsar.tracking.estimator import Estimator, PerMarker, Prediction, Seen, SharedGain, Sightings, Update
 from jaxsar.tracking.sensors import Blocks, Points
 

@@ -11,15 +11,16 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.forces import Gravity
-from jaxsar.cloth.integrators import Integrator, LinearlyImplicit
-from jaxsar.cloth.jacobians import step_with_jacobian
+from jaxsar.cloth.integrators.implicit import Integrator, LinearlyImplicit
+from jaxsar.cloth.integrators.jacobians import step_with_jacobian
+from jaxsar.cloth.integrators.solvers import SharedInverse
+from jaxsar.cloth.materials.springs import Fabric, Hooke
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
-from jaxsar.cloth.solvers import SharedInverse
-from jaxsar.cloth.springs import Fabric, Hooke
+from jaxsar.core.backend import joined
+from jaxsar.core.linalg import invert
+from jaxsar.core.numerics import Scalar, as_floats, full_precision
 from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
-from jaxsar.linalg import invert
-from jaxsar.numerics import Scalar, as_floats, full_precision, joined
 from jaxsar.tracking.noise import Nodes, NoiseMatrices
 from jaxsar.tracking.sensors import MotionCapture, Sensor
 from jaxsar.tracking.unknown_forces import UnknownForces

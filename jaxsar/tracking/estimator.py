@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.forces import GRAVITY
+from jaxsar.core.numerics import Scalar
 from jaxsar.filters.gaussian import Gaussian, Vector, diagonal
-from jaxsar.numerics import Scalar
 from jaxsar.tracking.dynamics import ClothDynamics
 from jaxsar.tracking.sensors import Blocks, Points, Readings
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.learning.filter_bank import Neighbours, Points, links
-from jaxsar.numerics import Scalar, dot3, norm3
+from jaxsar.core.numerics import Scalar, dot3, norm3
+from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
 
 Flags = Bool[Array, " markers"]
 PerMarker = Float[Array, " markers"]

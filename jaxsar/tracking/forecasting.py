@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.core.numerics import Scalar, norm3
 from jaxsar.filters.status import Status
-from jaxsar.learning.learner import MIN_HORIZON, LearnerState, Observation
-from jaxsar.numerics import Scalar, norm3
 from jaxsar.tracking.estimator import Estimator
+from jaxsar.tracking.learning.learner import MIN_HORIZON, LearnerState, Observation
 from jaxsar.tracking.results import Forecast, TrackerState
 from jaxsar.tracking.sensors import Points
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.linalg import invert
-from jaxsar.numerics import Scalar, as_floats, invert3, require_positive
+from jaxsar.core.linalg import invert
+from jaxsar.core.numerics import Scalar, as_floats, invert3, require_positive
 
 PerMarker = Float[Array, " markers"]
 

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsar.core.numerics import Scalar, as_floats, dot3, require_positive
 from jaxsar.filters.gaussian import Gaussian, Vector
-from jaxsar.numerics import Scalar, as_floats, dot3, require_positive
 from jaxsar.tracking.estimator import Estimator, PerMarker, Prediction, Seen, Sightings, Update
 from jaxsar.tracking.sensors import Points
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxsar.cloth.mesh import Mesh
+from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.cloth.model import Cloth
+from jaxsar.core.numerics import Scalar, as_floats, full_precision, require_positive, require_shape
 from jaxsar.filters.gaussian import Matrix, Vector, diagonal_matrix
 from jaxsar.filters.polynomial import polynomial_noise
-from jaxsar.numerics import Scalar, as_floats, full_precision, require_positive, require_shape
 
 Nodes = Int[np.ndarray, " tracked"]
 NodeMatrix = Float[Array, "3*tracked 3*tracked"]

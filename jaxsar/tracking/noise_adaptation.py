@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.numerics import Scalar, dot3
+from jaxsar.core.numerics import Scalar, dot3
 
 # A level rises at this rate for each unit of correlation above the tolerated one, and falls likewise below it.
 _RATE, _TOLERATED, _MAX_CORRELATION = 20.0, 0.4, 3.0

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.compilation import tuned_jit
+from jaxsar.core.backend import tuned_jit
+from jaxsar.core.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
+from jaxsar.core.origins import frame_about, local_origin
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.filters.status import Status
-from jaxsar.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
-from jaxsar.origins import frame_about, local_origin
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.pipeline import Pipeline

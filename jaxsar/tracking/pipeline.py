@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.core.numerics import Scalar, as_floats, choose, full_precision
 from jaxsar.filters.status import Status
-from jaxsar.learning.learner import Learner, Surroundings
-from jaxsar.numerics import Scalar, as_floats, choose, full_precision
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.association.assignment import UNMATCHED, gather, matched
 from jaxsar.tracking.association.matching import Association, AssociationMemory
@@ -19,6 +18,7 @@ from jaxsar.tracking.estimator import Estimator, Prediction, Sightings, Update
 from jaxsar.tracking.faults import FaultMemory, link_lengths, unswapped
 from jaxsar.tracking.forecasting import forecast_from, observation
 from jaxsar.tracking.gate import Gate, GateMemory, Verdict, squared_distances, typical_value
+from jaxsar.tracking.learning.learner import Learner, Surroundings
 from jaxsar.tracking.noise_adaptation import NoiseAdaptation
 from jaxsar.tracking.recovery import MAX_BLIND_STEPS, completed, has_diverged, status_of
 from jaxsar.tracking.results import Forecast, Report, TrackerState

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import is_traced
+from jaxsar.core.origins import Origin, to_world
 from jaxsar.filters.gaussian import Gaussian
 from jaxsar.filters.status import Status
-from jaxsar.learning.learner import LearnerState
-from jaxsar.numerics import is_traced
-from jaxsar.origins import Origin, to_world
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.matching import AssociationMemory
 from jaxsar.tracking.completion import ShapeMemory
 from jaxsar.tracking.estimator import SharedGain
 from jaxsar.tracking.faults import FaultMemory
 from jaxsar.tracking.gate import GateMemory
+from jaxsar.tracking.learning.learner import LearnerState
 from jaxsar.tracking.noise_adaptation import NoiseAdaptation
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.numerics import Scalar
+from jaxsar.core.numerics import Scalar
 from jaxsar.tracking.association.assignment import labelled_matches
 from jaxsar.tracking.association.matching import Association, AssociationMemory, associate
 

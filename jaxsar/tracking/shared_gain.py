@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxsar.core.linalg import solve_lower
+from jaxsar.core.numerics import Scalar
 from jaxsar.filters.gaussian import Gaussian, Vector, diagonal
-from jaxsar.linalg import solve_lower
-from jaxsar.numerics import Scalar
 from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.estimator import Estimator, PerMarker, Prediction, Seen, SharedGain, Sightings, Update
 from jaxsar.tracking.gate import Gate, GateMemory, typical_value

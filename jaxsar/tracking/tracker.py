@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsar.cloth.integrators import BackwardEuler, ImplicitMidpoint, Integrator
+from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, Integrator
 from jaxsar.cloth.model import Cloth
-from jaxsar.compilation import tuned_jit
-from jaxsar.errors import InputError
+from jaxsar.core.backend import tuned_jit
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, is_traced, require_count, require_positive, require_shape
+from jaxsar.core.origins import ZERO, as_origin, frame_about, local_origin
 from jaxsar.filters.kalman import FILTERS, ExtendedKalman, GaussianFilter
-from jaxsar.learning.learner import Learner
-from jaxsar.numerics import Scalar, is_traced, require_count, require_positive, require_shape
-from jaxsar.origins import ZERO, as_origin, frame_about, local_origin
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.association.labels import (
     by_majority,
@@ -31,6 +30,7 @@ from jaxsar.tracking.association.labels import (
 from jaxsar.tracking.dense import DenseEstimator
 from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
 from jaxsar.tracking.gate import Gate
+from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.local import LocalEstimator, LocalKalman
 from jaxsar.tracking.noise import ClothNoise, Noise, NoiseMatrices, PlainNoise
 from jaxsar.tracking.pipeline import Pipeline

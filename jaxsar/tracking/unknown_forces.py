@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.core.numerics import Scalar, as_floats, require_positive, require_shape
 
 BetweenNodes = Float[Array, "nodes nodes"]
 

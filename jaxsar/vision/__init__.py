@@ -1,1 +1,1 @@
-"""What can be measured in pictures."""
+"""Cloth in pictures, and the calibration of cameras and projectors."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
-from jaxsar.numerics import require_positive
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import require_positive
 from jaxsar.optics.camera import Camera
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.lens import Lens

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.images import Rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.fisheye import fisheye_camera, fisheye_radius

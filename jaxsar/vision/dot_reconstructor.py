@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.world import upwards_of
-from jaxsar.reconstruction.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
-from jaxsar.reconstruction.sheet import MIN_SIDE, Sheet
+from jaxsar.tracking.shape.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.tracking.shape.sheet import MIN_SIDE, Sheet
 from jaxsar.vision.dot_grid import Grid, find_grid, irregularity
 from jaxsar.vision.dot_labels import Labels, label_dots, others, overruled, untangled
 from jaxsar.vision.dots import DotLook, Dots, Grey, find_dots, usual_looks

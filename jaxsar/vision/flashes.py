@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 
 Grey = UInt8[np.ndarray, "height width"]
 Frames = Callable[[], Iterable[tuple[float, Grey]]]

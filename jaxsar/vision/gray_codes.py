@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 from jaxsar.vision.boards import Board, view_of
 from jaxsar.vision.dots import Grey, as_grey

@@ -1,6 +1,6 @@
 """OpenCV, or a message that names the extra."""
 
-from jaxsar.extras import needing
+from jaxsar.core.extras import needing
 
 with needing("vision"):
     import cv2

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.cloth.surface import sheet_uv
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
-from jaxsar.reconstruction.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
-from jaxsar.reconstruction.sheet import Nodes, Sheet
+from jaxsar.tracking.shape.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size

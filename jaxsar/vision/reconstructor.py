@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsar.errors import InputError
-from jaxsar.reconstruction.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
-from jaxsar.reconstruction.sheet import Nodes
+from jaxsar.core.errors import InputError
+from jaxsar.tracking.shape.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.tracking.shape.sheet import Nodes
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.vision.edges import cross2, side_lengths
 from jaxsar.vision.lens import Lens
 
 _NUDGE = 0.01
@@ -48,3 +47,11 @@ def _sides(lens: Lens, ideal: Float[np.ndarray, "*quads 4 2"]) -> list[Float[np.
     points = np.concatenate([flat * depths, depths], axis=-1)
     zooms = np.array([[1, 1, zoom] for zoom in lens.zooms])
     return [(points[..., corner, None, :] - points[..., 0, None, :]) * zooms for corner in (1, 3)]
+
+
+def cross2(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def side_lengths(corners: Float[np.ndarray, "*quads 4 2"]) -> Float[np.ndarray, "*quads 4"]:
+    return np.linalg.norm(corners[..., _NEXT, :] - corners, axis=-1)

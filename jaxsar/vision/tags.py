@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io.images import Rgb
-from jaxsar.vision.edges import Corners, snap_edges
+from jaxsar.objects.cards.edges import Corners, snap_edges
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from card_stills import Still, is_card
 
-from jaxsar.vision.card_borders import OFFSETS, TILT_UNIT, network, strips
-from jaxsar.vision.card_search import seeds
-from jaxsar.vision.card_stills import Still, is_card
+from jaxsar.objects.cards.quads import area, overlap
+from jaxsar.objects.cards.search.borders import OFFSETS, TILT_UNIT, network, strips
+from jaxsar.objects.cards.search.proposals import seeds
+from jaxsar.objects.cards.search.rectifier import Rectifier
 from jaxsar.vision.opencv import cv2
-from jaxsar.vision.quads import area, overlap
-from jaxsar.vision.rectifier import Rectifier
 
 STEPS, BATCH, RATE, DECAY = 12_000, 48, 2e-3, 0.03
 SHAPES = {

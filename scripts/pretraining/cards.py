@@ -1,4 +1,4 @@
-"""Train the networks that find a card's edges and weigh the evidence for it, and write them to jaxsar/vision.
+"""Train the networks that find a card's edges and weigh the evidence for it, and write them to jaxsar/weights.
 
     scripts/pretraining/photos PHOTOS
     .venv/bin/python scripts/pretraining/cards.py PHOTOS CACHE [--only-odds]
@@ -21,13 +21,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from card_prints import random_card, random_crop
+from card_stills import Still, photos_in, random_still
 
-from jaxsar.vision import card_borders, card_odds
-from jaxsar.vision.card_prints import random_card, random_crop
-from jaxsar.vision.card_search import search
-from jaxsar.vision.card_stills import Still, photos_in, random_still
-from jaxsar.vision.rectifier import Rectifier
+from jaxsar.objects.cards.search import odds as card_odds
+from jaxsar.objects.cards.search.proposals import search
+from jaxsar.objects.cards.search.rectifier import Rectifier
 
+WEIGHTS = Path(__file__).parents[2] / "jaxsar" / "weights"
 # The odds depend on how far the edges can be trusted, so they are learnt on other stills.
 EDGE_SEEDS, ODDS_SEEDS = range(6000), range(10_000, 13_000)
 HIDDEN, STEPS, BATCH, NOISE, DECAY = 192, 4000, 64, 0.4, 0.3
@@ -115,10 +116,10 @@ def main() -> None:
 
     if not given.only_odds:
         rows = [row for each in gathered(EDGE_SEEDS) for row in zip(*each.values(), strict=True)]
-        np.savez(Path(card_borders.__file__).with_suffix(".npz"), **card_edges.train(rows))
+        np.savez(WEIGHTS / "card_borders", **card_edges.train(rows))
     data = stacked(gathered(ODDS_SEEDS))
     for name, taken in card_odds.EXPERTS.items():
-        np.savez(Path(card_odds.__file__).with_name(name), **train(data | {"features": data["features"][..., taken]}))
+        np.savez(WEIGHTS / name, **train(data | {"features": data["features"][..., taken]}))
 
 
 if __name__ == "__main__":

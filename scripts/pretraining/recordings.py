@@ -7,7 +7,7 @@ from scenes import RATE, SECONDS, log_uniform
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
-from jaxsar.cloth.mesh import nearest
+from jaxsar.cloth.meshes.mesh import nearest
 
 FRAMES = 768
 _GRIDS = {6: (3, 2), 12: (4, 3), 20: (5, 4), 35: (7, 5), 63: (9, 7), 221: (17, 13)}

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.signal import butter, sosfilt
 from scipy.spatial.transform import Rotation
 
+from jaxsar.core.backend import barrier
+
 RATE, SECONDS, SUBSTEPS = 240, 12, 10
 TIMES = np.arange(RATE * SECONDS) / RATE
 # Structural, shear and flexion springs, as steps down and across the grid.
@@ -190,7 +192,7 @@ def _inner_forces(scene: Scene, x: jax.Array, v: jax.Array) -> jax.Array:
             scene.stiffness[kind] * (length - rest) + scene.damping[kind] * _dot(offset, velocity) / length
         ) / length
         # The barrier keeps XLA from working each pull out again for every use.
-        force = jax.lax.optimization_barrier(pull) * offset
+        force = barrier(pull) * offset
         for part, sign in ((first, 1), (second, -1)):
             widths = [
                 (at.start or 0, size - (size if at.stop is None else at.stop), 0)
@@ -250,7 +252,7 @@ def _simulate(scene: Scene, drives: Drive) -> jax.Array:
 
         def substep(_: int, state: tuple) -> tuple:
             x, v = state
-            v = jax.lax.optimization_barrier(v + dt * (_inner_forces(scene, x, v) + outer))
+            v = barrier(v + dt * (_inner_forces(scene, x, v) + outer))
             v = jnp.where(held.any(axis=0), pace, _contact(scene, drive, before, x, v))
             return x + dt * v, v
 

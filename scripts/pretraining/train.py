@@ -19,9 +19,9 @@ import optax
 from recordings import Recording, record
 from scenes import simulate_scenes
 
-from jaxsar.compilation import tuned_jit
-from jaxsar.learning.filter_bank import CHANNELS, FilterBank
-from jaxsar.learning.network import Graph, MotionNetwork
+from jaxsar.core.backend import tuned_jit
+from jaxsar.tracking.learning.filter_bank import CHANNELS, FilterBank
+from jaxsar.tracking.learning.network import Graph, MotionNetwork
 
 BATCH_MARKERS, BATCH_CLOTHS, MARKERS_FOR_EACH_RECORDING = 640, 48, 2400
 # The axis of each of the bank's fields that runs over the markers.
@@ -161,7 +161,7 @@ def train(network: MotionNetwork, examples: list[Examples], steps: int, rate: fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "jaxsar/learning/pretrained.npz")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "jaxsar/weights/motion.npz")
     parser.add_argument("--steps", type=int, default=80_000)
     parser.add_argument("--batches", type=int, default=64, help="of 16 scenes")
     given = parser.parse_args()

@@ -11,7 +11,7 @@ from PIL import Image
 
 import jaxsar
 from jaxsar.cli.main import app
-from jaxsar.reproductions.demo import write_show
+from jaxsar.experiments.demo import write_show
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -124,7 +124,7 @@ def test_an_input_is_never_overwritten(folder, capsys):
 @pytest.mark.optimised
 def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "moderngl", None)
-    monkeypatch.delitem(sys.modules, "jaxsar.projection.opengl", raising=False)
+    monkeypatch.delitem(sys.modules, "jaxsar.render.projection.opengl", raising=False)
     assert command("demo", "--out", tmp_path) == 0
     errors = printed_errors(printed := capsys.readouterr().out)
     assert len(errors) == 5

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxsar
 from jaxsar import BackwardEuler, ConjugateGradient, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4, simulate
-from jaxsar.cloth.jacobians import step_with_jacobian
+from jaxsar.cloth.integrators.jacobians import step_with_jacobian
 
 
 def windy_towel(**options):

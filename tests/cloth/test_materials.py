@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 
 import jaxsar
 from jaxsar import Cloth, Cord, Textile
-from jaxsar.cloth.materials import PRESETS
+from jaxsar.cloth.materials.textiles import PRESETS
 
 G = 9.81
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsar
-from jaxsar.cloth.stencil import Shifted, Stencil, stencils
+from jaxsar.cloth.meshes.stencil import Shifted, Stencil, stencils
 
 
 def test_slices_give_the_values_and_derivatives_of_indexing(float64):

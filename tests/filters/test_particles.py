@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsar
-from jaxsar.reproductions.extensions import Growth
+from jaxsar.experiments.reproductions.extensions import Growth
 
 
 def test_particles_agree_with_the_kalman_filter_on_a_linear_model():

@@ -1,5 +1,5 @@
 import jaxsar
-from jaxsar.scoring.scores import Score, baseline_distances, distances, targets
+from jaxsar.takes.scores import Score, baseline_distances, distances, targets
 
 
 def test_a_short_fit_beats_the_baselines_on_another_clip_of_a_real_rope(recordings):

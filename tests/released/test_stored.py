@@ -15,9 +15,9 @@ import pytest
 from mocap import waving
 
 import jaxsar
-from jaxsar.config.show import ShowFile
 from jaxsar.io.config import load_config
 from jaxsar.io.model_migrations import migrate
+from jaxsar.show.show_file import ShowFile
 
 STORED = Path(__file__).with_name("stored")
 

@@ -11,7 +11,7 @@ from helpers import assert_derivatives_match_differences, disturbed, run_once, t
 
 import jaxsar
 from jaxsar import ClothTracker, CubatureKalman, Frame, InputError, Status, Take
-from jaxsar.scoring.scores import Score, baseline_distances, distances, targets
+from jaxsar.takes.scores import Score, baseline_distances, distances, targets
 
 NOISE = 3e-4
 

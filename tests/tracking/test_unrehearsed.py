@@ -14,7 +14,7 @@ from mocap import fallen, scrambled, unfolding, waving
 from pythonosc.osc_bundle import OscBundle
 
 import jaxsar
-from jaxsar.scoring.scores import Score, baseline_distances, coverage, distances, targets
+from jaxsar.takes.scores import Score, baseline_distances, coverage, distances, targets
 from jaxsar.tracking.association.nearby import nearby_points
 from jaxsar.tracking.faults import FaultMemory
 

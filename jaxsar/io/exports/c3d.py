@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import warn_if_far
 from jaxsar.io.coordinates import out_of_reach
 from jaxsar.io.exports import common
 from jaxsar.io.table import require_samples
-from jaxsar.origins import warn_if_far
 
 _BLOCK, _KEY = 512, 0x50
 _INTEL, _DEC, _MIPS = 84, 85, 86

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import Times
 from jaxsar.io.files import PathLike

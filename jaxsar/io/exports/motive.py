@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
 from jaxsar.io.exports import common

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
 from jaxsar.io.coordinates import MAX_SPREAD

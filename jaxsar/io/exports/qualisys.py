@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
 from jaxsar.io.exports import common

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.clocks import even_times
 from jaxsar.io.coordinates import out_of_reach

@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from jaxsar.errors import InputError
+from jaxsar.core.errors import InputError
 from jaxsar.io import cells
 from jaxsar.io.exports import common
 from jaxsar.io.table import Columns, Row, Rows, read_table, xyz_columns

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.errors import InputError
-from jaxsar.origins import local_origin, to_local
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import local_origin, to_local
 from jaxsar.takes.names import columns_by_name, is_nameless
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.search import marker_spacing, strain_costs

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth, NodeVectors
-from jaxsar.numerics import Scalar, cross3, dot3, invert3
+from jaxsar.core.numerics import Scalar, cross3, dot3, invert3
 from jaxsar.tracking.association.assignment import (
     UNMATCHED,
     Cloud,

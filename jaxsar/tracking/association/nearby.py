@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsar.numerics import Scalar
+from jaxsar.core.numerics import Scalar
 from jaxsar.tracking.association.assignment import Cloud
 
 _POINTS_A_CELL = 8

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.mesh import SPRING_KINDS
+from jaxsar.cloth.meshes.mesh import SPRING_KINDS
 from jaxsar.cloth.model import Cloth, NodeVectors
-from jaxsar.linalg import cholesky, solve_factorised
-from jaxsar.numerics import Scalar, full_precision
+from jaxsar.core.linalg import cholesky, solve_factorised
+from jaxsar.core.numerics import Scalar, full_precision
 from jaxsar.tracking.association.assignment import Cloud, Matches, assign, gather, matched, separations
 
 # Cloth folds more easily than it stretches.

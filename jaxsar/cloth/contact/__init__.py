@@ -1,0 +1,1 @@
+"""Obstacles, friction and self-collision."""

@@ -1,0 +1,234 @@
+"""Solid things that a cloth cannot pass through."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.cloth.pins import PinMotion
+from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3, require_positive, require_shape
+
+Point = Float[Array, "3"]
+Points = Float[Array, "3 count"]
+Values = Float[Array, " count"]
+
+
+def _vector_or_none(values: object) -> Array | None:
+    return None if values is None else as_floats(values)
+
+
+class Obstacle(eqx.Module):
+    """The base class of the solid things that a cloth cannot pass through.
+
+    To define a shape of your own, subclass it, give it a `position` field and write `distance`. The shape is described
+    about the origin. It is then turned by `rotation`, and put at `position`. Every obstacle takes `friction`, `margin`,
+    `rotation`, `motion` and `spin` as keyword arguments.
+    """
+
+    flat: ClassVar[bool] = False
+    """True for a shape, such as a plane, that an edge or a triangle is clear of whenever its corners are."""
+    position: eqx.AbstractVar[Point]
+    """Where the shape's own origin is put, in metres, of shape `(3,)`."""
+    friction: Scalar = eqx.field(converter=as_floats, default=0.3, kw_only=True)
+    """Coulomb's coefficient of friction, for both sticking and sliding."""
+    margin: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
+    """How much further out the surface lies than the shape says, in metres."""
+    rotation: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
+    """A rotation vector of shape `(3,)`, which points along the axis and is as long as the angle in radians."""
+    motion: PinMotion | None = eqx.field(default=None, kw_only=True)
+    """A path, such as `Keyframes`, that gives the offset from `position` at each time."""
+    spin: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
+    """A constant angular velocity about its position, in rad/s, of shape `(3,)`."""
+
+    def __check_init__(self) -> None:
+        require_positive("an obstacle's friction", self.friction, or_zero=True)
+        for name in ("position", "rotation", "spin"):
+            if (vector := getattr(self, name)) is not None:
+                require_shape(f"an obstacle's {name}", vector, 3)
+                require_positive(f"the size of an obstacle's {name}", jnp.abs(vector), or_zero=True)
+
+    @abc.abstractmethod
+    def distance(self, point: Point) -> Scalar:
+        """Return the distance from a point to the surface, in metres. It is negative inside.
+
+        Args:
+            point: The point on the shape's own axes, in metres, of shape `(3,)`.
+        """
+
+    def surface(self, points: Points) -> tuple[Values, Points]:
+        """Return the signed distance of each point in metres, and the outward unit normal there.
+
+        Args:
+            points: The points on the shape's own axes, in metres, of shape `(3, count)`.
+        """
+        distances, slopes = jax.vmap(jax.value_and_grad(self.distance), 1, (0, 1))(points)
+        slopes = jnp.nan_to_num(slopes)
+        return distances, slopes / norm3(slopes)
+
+    def nearest_on_edges(self, starts: Points, edges: Points) -> Values:
+        """Return the fraction along each edge at which it comes nearest to the shape.
+
+        The result is exact across a crease, and close on a curve.
+
+        Args:
+            starts: Where the edges begin on the shape's own axes, in metres, of shape `(3, count)`.
+            edges: The vectors from their starts to their ends, in metres, of the same shape.
+        """
+
+        def probe(share: Values) -> Float[Array, "3 count"]:
+            distance, normal = self.surface(starts + share * edges)
+            return jnp.stack([share, distance, dot3(normal, edges)])
+
+        def crossing(low: Array, high: Array) -> Values:
+            """Of the two tangents."""
+            rise = high[1] - low[1] + low[2] * low[0] - high[2] * high[0]
+            return jnp.clip(rise / jnp.minimum(low[2] - high[2], -1e-9), low[0], high[0])
+
+        low, high = probe(jnp.zeros_like(starts[0])), probe(jnp.ones_like(starts[0]))
+        dips = (low[2] < 0) & (high[2] > 0)
+        for _ in range(2):
+            middle = probe(crossing(low, high))
+            low, high = jnp.where(middle[2] < 0, middle, low), jnp.where(middle[2] < 0, high, middle)
+        return jnp.where(dips, crossing(low, high), 0)
+
+    def tips(self, points: Points) -> Points:
+        """Return the point of the shape that could poke through each of several triangles.
+
+        Args:
+            points: The middles of the triangles on the shape's own axes, in metres, of shape `(3, count)`.
+        """
+        distances, normals = self.surface(points)
+        return points - distances * normals
+
+
+class Plane(Obstacle):
+    """An endless flat obstacle, such as a floor or a wall. The default is a floor at y = 0."""
+
+    flat: ClassVar[bool] = True
+    position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    """Any point on the plane, in metres, of shape `(3,)`."""
+    normal: Point = eqx.field(converter=as_floats, default=(0.0, 1.0, 0.0))
+    """A vector of any length that points out of the solid side, of shape `(3,)`."""
+
+    def __check_init__(self) -> None:
+        require_shape("a plane's normal", self.normal, 3)
+        require_positive("the length of a plane's normal", jnp.linalg.norm(self.normal))
+
+    def distance(self, point: Point) -> Scalar:
+        return dot3(point, self.normal / norm3(self.normal))
+
+
+class Sphere(Obstacle):
+    """An obstacle in the shape of a ball."""
+
+    position: Point = eqx.field(converter=as_floats)
+    """The centre, in metres, of shape `(3,)`."""
+    radius: Scalar = eqx.field(converter=as_floats)
+    """The radius, in metres."""
+
+    def __check_init__(self) -> None:
+        require_positive("a sphere's radius", self.radius)
+
+    def distance(self, point: Point) -> Scalar:
+        return norm3(point) - self.radius
+
+    def surface(self, points: Points) -> tuple[Values, Points]:
+        return _around(points, self.radius)
+
+    def nearest_on_edges(self, starts: Points, edges: Points) -> Values:
+        return _nearest_to_origin(starts, edges)
+
+    def tips(self, points: Points) -> Points:
+        return jnp.zeros_like(points)
+
+
+class Capsule(Obstacle):
+    """An obstacle in the shape of a round bar with a hemisphere at each end."""
+
+    position: Point = eqx.field(converter=as_floats)
+    """The middle of the bar, in metres, of shape `(3,)`."""
+    axis: Point = eqx.field(converter=as_floats)
+    """The vector from the centre of one hemisphere to the centre of the other, in metres, of shape `(3,)`."""
+    radius: Scalar = eqx.field(converter=as_floats)
+    """The radius of the bar and of its ends, in metres."""
+
+    def __check_init__(self) -> None:
+        require_shape("a capsule's axis", self.axis, 3)
+        require_positive("the length of a capsule's axis", jnp.linalg.norm(self.axis))
+        require_positive("a capsule's radius", self.radius)
+
+    def distance(self, point: Point) -> Scalar:
+        return self.surface(point[:, None])[0][0]
+
+    def surface(self, points: Points) -> tuple[Values, Points]:
+        return _around(points - self._on_axis(points), self.radius)
+
+    def nearest_on_edges(self, starts: Points, edges: Points) -> Values:
+        axis = self.axis[:, None] / norm3(self.axis)
+        endless = _nearest_to_origin(*(each - dot3(each, axis) * axis for each in (starts, edges)))
+        return _nearest_to_origin(starts - self._on_axis(starts + jnp.clip(endless, 0, 1) * edges), edges)
+
+    def tips(self, points: Points) -> Points:
+        return jnp.where(dot3(self.axis, points) > 0, 0.5, -0.5) * self.axis[:, None]
+
+    def _on_axis(self, points: Points) -> Points:
+        return jnp.clip(dot3(self.axis, points) / dot3(self.axis, self.axis), -0.5, 0.5) * self.axis[:, None]
+
+
+class Box(Obstacle):
+    """An obstacle in the shape of a rectangular box."""
+
+    position: Point = eqx.field(converter=as_floats)
+    """The centre, in metres, of shape `(3,)`."""
+    size: Point = eqx.field(converter=as_floats)
+    """The whole lengths along x, y and z before any rotation, in metres, of shape `(3,)`."""
+
+    def __check_init__(self) -> None:
+        require_shape("a box's size", self.size, 3)
+        require_positive("a box's size", self.size)
+
+    def distance(self, point: Point) -> Scalar:
+        return self.surface(point[:, None])[0][0]
+
+    def surface(self, points: Points) -> tuple[Values, Points]:
+        beyond = jnp.abs(points) - self.size[:, None] / 2
+        most, outside = beyond.max(axis=0), jnp.maximum(beyond, 0)
+        away = jnp.where(most > 1e-6, outside, beyond >= most) * jnp.where(points < 0, -1, 1)
+        return jnp.where(most > 1e-6, norm3(outside), most), away / norm3(away)
+
+    def tips(self, points: Points) -> Points:
+        return jnp.where(points < 0, -0.5, 0.5) * self.size[:, None]
+
+
+class SignedDistance(Obstacle):
+    """An obstacle of any shape, which is described by its signed distance function."""
+
+    function: Callable[[Point], Scalar]
+    """A JAX function from one point of shape `(3,)` to its distance from the surface in metres, negative inside."""
+    position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    """Where the function's origin is put, in metres, of shape `(3,)`."""
+
+    def distance(self, point: Point) -> Scalar:
+        return self.function(point)
+
+
+def turned(vectors: Points, rotation: Point | None) -> Points:
+    """Rodrigues' formula."""
+    if rotation is None:
+        return vectors
+    angle, axis = norm3(rotation), rotation[:, None]
+    sideways = cross3(axis, vectors)
+    return vectors + jnp.sin(angle) / angle * sideways + 2 * (jnp.sin(angle / 2) / angle) ** 2 * cross3(axis, sideways)
+
+
+def _around(offsets: Points, radius: Scalar) -> tuple[Values, Points]:
+    lengths = norm3(offsets)
+    return lengths - radius, offsets / lengths
+
+
+def _nearest_to_origin(starts: Points, edges: Points) -> Values:
+    return -dot3(starts, edges) / (dot3(edges, edges) + 1e-14)

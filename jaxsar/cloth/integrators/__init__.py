@@ -1,0 +1,1 @@
+"""Ways to advance a cloth in time, and their linear solves."""

@@ -1,0 +1,190 @@
+"""Ways to advance a cloth by one time step."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsar.cloth.contact.response import after_contact
+from jaxsar.cloth.integrators.matrix import Field, StepMatrix
+from jaxsar.cloth.integrators.solvers import LinearSolver, default_solver
+from jaxsar.cloth.materials.springs import SpringBlocks, SpringVectors, spring_response
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, runge_kutta4
+
+
+class Step(NamedTuple):
+    """The result of one step of an `Integrator`."""
+
+    state: ClothState
+    """The cloth's state at the end of the step."""
+    ok: Bool[Array, ""]
+    """False if the step cannot be trusted, for example because a solve failed or the state is not finite."""
+
+
+Stepper = Callable[[ClothState, Scalar, NodeVectors | None], Step]
+
+
+class Integrator(eqx.Module):
+    """The base class of the methods that advance a cloth in time.
+
+    Pass one to `simulate` or `ClothTracker`, or call `step` yourself. A subclass has to write only `step`.
+    """
+
+    checks_itself: ClassVar[bool] = False
+    """Whether `Step.ok` is check enough. If not, `simulate` also watches for gains of energy and for deep contact."""
+
+    @abc.abstractmethod
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        """Advance a cloth by one time step.
+
+        Args:
+            cloth: The cloth to advance.
+            state: Its state at the start of the step.
+            dt: The length of the step, in seconds.
+            push: An extra acceleration of each node that is constant over the step, in m/s², of shape `(nodes, 3)`.
+        """
+
+    def stepper(self, cloth: Cloth) -> Stepper:
+        """Return `step` for one cloth, as a function of `state`, `dt` and `push`.
+
+        A subclass can do here, once, the work that all its steps share.
+
+        Args:
+            cloth: The cloth that the function will advance.
+        """
+        return functools.partial(self.step, cloth)
+
+    def for_step(self, cloth: Cloth, dt: float) -> Self:
+        """Return this integrator, prepared for steps of a length that is known before compilation.
+
+        Args:
+            cloth: The cloth that it will advance.
+            dt: The length of each step, in seconds.
+        """
+        return self
+
+
+def constrained(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) -> ClothState:
+    """The end of a step, with the pins on their paths and the cloth outside its obstacles."""
+    if cloth.self_collision is not None:
+        raise InputError("self-collision needs the default integrator, Verlet")
+    return cloth.place_pins(after_contact(cloth, start, end, dt) if cloth.obstacles else end)
+
+
+class RungeKutta4(Integrator):
+    """The classical Runge-Kutta integrator, which is explicit and of fourth order.
+
+    It blows up unless `dt` is well under the period of the stiffest spring. It does not support self-collision.
+    """
+
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        def slope(at: ClothState) -> ClothState:
+            return ClothState(at.velocities, cloth.accelerations(at, push), jnp.ones_like(at.time))
+
+        end = constrained(cloth, state, runge_kutta4(slope, state, dt), dt)
+        return Step(end, jnp.isfinite(end.positions).all() & jnp.isfinite(end.velocities).all())
+
+
+class LinearSystem(NamedTuple):
+    """The change of velocity over a step is `pin_change` plus the solution of `matrix x = right_side`."""
+
+    matrix: StepMatrix
+    right_side: Field
+    pin_change: Field
+
+
+class LinearlyImplicit(Integrator):
+    """One linear solve a step.
+
+    The forces are evaluated `lead` of a step ahead along the present velocity, and extrapolated from there to the
+    state that lies `implicitness` of the way through the step.
+    """
+
+    lead: ClassVar[float]
+    implicitness: ClassVar[float]
+    solver: LinearSolver | None = None
+    """The linear solver. The default is `Cholesky` up to 100 nodes, and `ConjugateGradient` above that."""
+    semidefinite: bool = eqx.field(static=True, default=True)
+    """Whether to leave the negative stiffness of compressed springs out of the matrix, which keeps it solvable."""
+
+    def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
+        system = self.system(cloth, state, dt, push)
+        change, ok = (self.solver or default_solver(cloth.mesh)).solve(system.matrix, system.right_side)
+        return Step(self.advance(cloth, state, dt, change + system.pin_change), ok)
+
+    def probe(self, state: ClothState, dt: Scalar) -> ClothState:
+        """The state at which the forces are evaluated."""
+        positions = state.positions + self.lead * dt * state.velocities
+        return ClothState(positions, state.velocities, state.time + self.implicitness * dt)
+
+    def spring_impulse(
+        self, cloth: Cloth, offset: SpringVectors, velocity: SpringVectors, change: SpringVectors, dt: Scalar
+    ) -> tuple[SpringVectors, SpringBlocks]:
+        """Each spring's impulse if its ends' relative velocity alters by `change`, and the derivative by that."""
+        pull, stiffness, damping = spring_response(cloth.law, cloth.springs, offset, velocity)
+        if self.semidefinite:
+            stiffness, damping = stiffness.semidefinite(), damping.semidefinite()
+        span = self.implicitness * dt
+        blocks = stiffness._replace(
+            along=span * (span * stiffness.along + damping.along),
+            across=span * (span * stiffness.across + damping.across),
+        )
+        if self.implicitness != self.lead:
+            pull = pull + (self.implicitness - self.lead) * dt * stiffness.times(velocity)
+        return dt * pull + blocks.times(change), blocks
+
+    def outer_impulse(self, cloth: Cloth, probe: ClothState, dt: Scalar) -> tuple[Field, Float[Array, "3 3 nodes"]]:
+        """The impulse of the outer forces, and its derivative by the change in each node's own velocity."""
+        forces, derivative = jax.linearize(
+            lambda velocities: cloth.outer_forces(probe._replace(velocities=velocities)), probe.velocities
+        )
+        axes = jnp.eye(3, dtype=forces.dtype)
+        blocks = jnp.stack([derivative(jnp.broadcast_to(axis, forces.shape)).T for axis in axes])
+        return dt * forces.T, self.implicitness * dt * (blocks + blocks.swapaxes(0, 1)) / 2
+
+    def system(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None) -> LinearSystem:
+        if cloth.material is not None:
+            raise InputError("the implicit integrators are for springs; step a material with the default, Verlet")
+        mesh, probe = cloth.mesh, self.probe(state, dt)
+        imposed = dt * cloth.imposed_accelerations(state.time + dt / 2, push).T
+        pin_change = jnp.where(cloth.is_free, 0, imposed)
+        offset, velocity, change = map(mesh.across_springs, (probe.positions.T, probe.velocities.T, pin_change))
+        springs, spring_blocks = self.spring_impulse(cloth, offset, velocity, change, dt)
+        outer, outer_blocks = self.outer_impulse(cloth, probe, dt)
+        node_blocks = cloth.node_mass * jnp.eye(3, dtype=outer.dtype)[..., None] - outer_blocks
+        right_side = jnp.where(cloth.is_free, cloth.node_mass * imposed + outer - mesh.onto_nodes(springs), 0)
+        return LinearSystem(StepMatrix(mesh, cloth.is_free, node_blocks, spring_blocks), right_side, pin_change)
+
+    def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field) -> ClothState:
+        positions = state.positions + dt * (state.velocities + self.implicitness * change.T)
+        return constrained(cloth, state, ClothState(positions, state.velocities + change.T, state.time + dt), dt)
+
+
+class BackwardEuler(LinearlyImplicit):
+    """The backward Euler integrator, linearised once a step. It is of first order, and damps motion strongly.
+
+    A step solves `(M + dt C + dt² K) Δv = dt (f - dt K v)` for the change in the velocities `v`, where `M`, `C` and `K`
+    are the matrices of mass, damping and stiffness, and `f` holds the forces. It is for cloths of springs, and supports
+    neither a material nor self-collision.
+    """
+
+    lead: ClassVar[float] = 0.0
+    implicitness: ClassVar[float] = 1.0
+
+
+class ImplicitMidpoint(LinearlyImplicit):
+    """The implicit midpoint rule, linearised once a step. It is the default integrator of `ClothTracker`.
+
+    It is of second order and adds no damping of its own, but long steps can gain energy. It is for cloths of springs,
+    and supports neither a material nor self-collision.
+    """
+
+    lead: ClassVar[float] = 0.5
+    implicitness: ClassVar[float] = 0.5

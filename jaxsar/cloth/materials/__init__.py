@@ -1,0 +1,1 @@
+"""How a cloth resists being stretched and bent."""

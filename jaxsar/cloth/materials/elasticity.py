@@ -1,0 +1,118 @@
+"""The inner forces of a cloth, laid out for many small explicit steps."""
+
+import abc
+import functools
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.cloth.integrators.matrix import Field
+from jaxsar.cloth.materials.springs import Fabric, Hooke, SpringLaw, Springs, spring_response
+from jaxsar.cloth.meshes.stencil import Stencil, stencils
+from jaxsar.core.backend import junction
+from jaxsar.core.numerics import dot3
+
+if TYPE_CHECKING:
+    from jaxsar.cloth.model import Cloth
+
+PerNode = Float[Array, " nodes"]
+
+
+class Rates(NamedTuple):
+    """Upper bounds on how fast the forces at each node can move the cloth. Those of several forces add up."""
+
+    stiffness: PerNode
+    """A squared angular frequency, in 1/s²."""
+    damping: PerNode | float = 0.0
+    """A rate of decay, in 1/s."""
+
+
+class Elasticity(abc.ABC):
+    """It is built once from a cloth, and then called at every step. Fields are `(3, nodes)`."""
+
+    bounded: bool = True
+    """Whether `rates` holds for all the states that follow within a few milliseconds."""
+
+    @abc.abstractmethod
+    def forces(self, positions: Field, velocities: Field) -> Field: ...
+
+    @abc.abstractmethod
+    def rates(self, positions: Field, velocities: Field) -> Rates: ...
+
+    def tangent(self, positions: Field) -> Callable[[Field], Field]:
+        """The force with which the material resists a small further strain. A `Material`'s viscosity follows it."""
+        raise NotImplementedError
+
+
+def total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, parts)
+
+
+def pair_rates(stencil: Stencil, coupling: Float[Array, " slots"], mass: PerNode) -> PerNode:
+    """Gershgorin's bound for couplings that act on the differences between pairs of nodes."""
+    first, second = stencil.corners(jax.lax.rsqrt(mass))
+    return stencil.onto_nodes([coupling * first * (first + second), coupling * second * (first + second)])
+
+
+class SpringNetwork(Elasticity):
+    """The mass-spring model."""
+
+    def __init__(self, cloth: "Cloth") -> None:
+        mesh, law, self._mass = cloth.mesh, cloth.law, cloth.node_mass
+        self.bounded = type(law) in (Hooke, Fabric)
+        if self.bounded:
+            self._parts = [
+                (stencil, _laid_out(stencil, law, 1.0), _springs_in(stencil, cloth.springs))
+                for stencil in stencils(mesh.node_count, mesh.springs)
+            ]
+            # The slope of the fabric law's knee stays between the stiffnesses on its two sides.
+            self._rates = self._rates_of([_limits(law, springs) for _, law, springs in self._parts])
+        else:
+            # A law of one's own may hold anything for each spring, so its springs stay in their order.
+            self._parts = [(Stencil(mesh.node_count, mesh.springs), law, cloth.springs)]
+
+    def forces(self, positions: Field, velocities: Field) -> Field:
+        def of(stencil: Stencil, law: SpringLaw, springs: Springs) -> Field:
+            offset, velocity = across(stencil, positions), across(stencil, velocities)
+            length = jnp.sqrt(junction(dot3(offset, offset)) + 1e-14)
+            rate = junction(dot3(offset, velocity)) / length
+            along = (law.tension(springs, length, rate) - springs.transverse_damping * rate) / length
+            pull = along * offset + springs.transverse_damping * velocity
+            return stencil.onto_nodes([pull, -pull])
+
+        return total(of(*part) for part in self._parts)
+
+    def rates(self, positions: Field, velocities: Field) -> Rates:
+        if self.bounded:
+            return self._rates
+        ((stencil, law, springs),) = self._parts
+        _, stiffness, damping = spring_response(law, springs, across(stencil, positions), across(stencil, velocities))
+        return self._rates_of([[jnp.maximum(jnp.abs(each.along), each.across) for each in (stiffness, damping)]])
+
+    def _rates_of(self, limits: list[list[Array]]) -> Rates:
+        pairs = list(zip(self._parts, limits, strict=True))
+        return Rates(*(total(pair_rates(part[0], each[kind], self._mass) for part, each in pairs) for kind in (0, 1)))
+
+
+def across(stencil: Stencil, values: Field) -> Float[Array, "3 slots"]:
+    first, second = stencil.corners(values)
+    return second - first
+
+
+def _laid_out(stencil: Stencil, module: Any, empty: float) -> Any:
+    return jax.tree.map(lambda values: stencil.lay_out(values, empty) if values.size > 1 else values, module)
+
+
+def _springs_in(stencil: Stencil, springs: Springs) -> Springs:
+    """An empty slot holds a spring that has a length, but no force."""
+    forces = (springs.stiffness, springs.damping, springs.transverse_damping)
+    return Springs(stencil.lay_out(springs.rest_length, 1.0), *map(stencil.lay_out, forces))
+
+
+def _limits(law: SpringLaw, springs: Springs) -> list[Array]:
+    stiffer, thicker = (law.compression, law.slack_damping) if isinstance(law, Fabric) else (1, 1)
+    damping = jnp.maximum(springs.damping * jnp.maximum(thicker, 1), springs.transverse_damping)
+    return [springs.stiffness * jnp.maximum(stiffer, 1), damping]

@@ -1,0 +1,204 @@
+"""How a textile and a cord resist stretching."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsar.cloth.integrators.matrix import Field
+from jaxsar.cloth.materials.elasticity import Elasticity, Rates, across, pair_rates, total
+from jaxsar.cloth.materials.textiles import Cord, Textile
+from jaxsar.cloth.meshes.stencil import Stencil, stencils
+from jaxsar.core.backend import junction
+from jaxsar.core.numerics import cross3, dot3, norm3
+
+if TYPE_CHECKING:
+    from jaxsar.cloth.model import Cloth
+
+Slots = Float[Array, " slots"]
+Vectors = Float[Array, "3 slots"]
+# The share of its stiffness that a buckled triangle keeps, so that it does not collapse.
+_BUCKLED = 0.02
+# Over this much strain past buckling, the viscosity fades to the same share.
+_FADE = 2e-3
+_AHEAD = 0.01
+
+
+class _Triangles(NamedTuple):
+    stencil: Stencil
+    area: Slots
+    warp: tuple[Slots, Slots]
+    """The multiples of the first two edges that make one metre of the warp."""
+    weft: tuple[Slots, Slots]
+    buckling: Slots
+    """The compressive stress, in N/m, at which a strip as long as the triangle buckles."""
+
+    def threads(self, values: Field) -> tuple[Vectors, Vectors]:
+        """The derivatives along the warp and the weft: the columns of the deformation gradient."""
+        origin, first, second = self.stencil.corners(values)
+        first, second = first - origin, second - origin
+        warp, weft = (junction(shares[0] * first + shares[1] * second) for shares in (self.warp, self.weft))
+        return warp, weft
+
+    def forces(self, warp: Vectors, weft: Vectors) -> Field:
+        """From the derivatives of the energy in each square metre by the two threads."""
+        first, second = (self.area * (self.warp[edge] * warp + self.weft[edge] * weft) for edge in (0, 1))
+        return self.stencil.onto_nodes([first + second, -first, -second])
+
+
+class Membrane(Elasticity):
+    """Triangles of constant strain, linear in the lengthening of the warp and the weft and in their shear.
+
+    Fabric buckles into wrinkles that are finer than the mesh. So a thread carries little more than Euler's load for
+    the size of its triangle, and that limit rises out of reach as the mesh is refined.
+    """
+
+    def __init__(self, cloth: "Cloth", textile: Textile) -> None:
+        mesh, self._mass, self._poisson = cloth.mesh, cloth.node_mass, textile.poisson
+        self._warp, self._weft, self._shear = textile.stretch
+        self._poisson_back = self._poisson * self._weft / self._warp
+        self._confined = 1 / (1 - self._poisson * self._poisson_back)
+        area, warp, weft = _weave(cloth)
+        buckling = jnp.pi**2 * textile.bending / (2 * area)
+        self._parts = [
+            _Triangles(
+                part, part.lay_out(area), tuple(part.lay_out(warp)), tuple(part.lay_out(weft)), part.lay_out(buckling)
+            )
+            for part in stencils(mesh.node_count, mesh.triangles)
+        ]
+        along_warp, along_weft = (total(self._bound(part, thread) for part in self._parts) for thread in (0, 1))
+        coupling = self._poisson * self._weft
+        self._by_stretch = self._confined * (
+            (self._warp + coupling) * along_warp + (self._weft + coupling) * along_weft
+        )
+        self._by_shear = 2 * self._shear * (along_warp + along_weft)
+
+    def forces(self, positions: Field, velocities: Field) -> Field:
+        def of(part: _Triangles) -> Field:
+            warp, weft = part.threads(positions)
+            lengths = norm3(warp), norm3(weft)
+            taut, pressed = self._stresses(part, *lengths)
+            tensions = [
+                (_BUCKLED * taut[thread] + (1 - _BUCKLED) * jnp.maximum(pressed[thread], -part.buckling)) / length
+                for thread, length in enumerate(lengths)
+            ]
+            shear = self._shear * dot3(warp, weft)
+            return part.forces(tensions[0] * warp + shear * weft, tensions[1] * weft + shear * warp)
+
+        return total(map(of, self._parts))
+
+    def tangent(self, positions: Field) -> Callable[[Field], Field]:
+        def about(part: _Triangles) -> Callable[[Field], Field]:
+            warp, weft = part.threads(positions)
+            lengths = norm3(warp), norm3(weft)
+            pressed, moduli = self._stresses(part, *lengths)[1], (self._warp, self._weft)
+            scales = [
+                modulus * jnp.clip(1 + (stress + part.buckling) / (_FADE * modulus), _BUCKLED, 1) / length**2
+                for modulus, stress, length in zip(moduli, pressed, lengths, strict=True)
+            ]
+
+            def resist(change: Field) -> Field:
+                of_warp, of_weft = part.threads(change)
+                shear = self._shear * (of_warp * weft + of_weft * warp).sum(axis=0)
+                along_warp, along_weft = scales[0] * dot3(warp, of_warp), scales[1] * dot3(weft, of_weft)
+                return part.forces(along_warp * warp + shear * weft, along_weft * weft + shear * warp)
+
+            return resist
+
+        parts = [about(part) for part in self._parts]
+        return lambda change: total(resist(change) for resist in parts)
+
+    def rates(self, positions: Field, velocities: Field) -> Rates:
+        # Stretched threads resist shear more stiffly, and they may go on stretching.
+        poses = positions, positions + _AHEAD * velocities
+        squares = [dot3(each, each).max() for pose in poses for part in self._parts for each in part.threads(pose)]
+        return Rates(self._by_stretch + jnp.maximum(jnp.stack(squares).max(), 1) * self._by_shear)
+
+    def _stresses(self, part: _Triangles, warp: Slots, weft: Slots) -> tuple[list[Slots], list[Slots]]:
+        """Each thread's stress by Hooke's law, and the same with the other thread free to buckle."""
+        warp, weft = warp - 1, weft - 1
+        taut = [
+            self._confined * self._warp * (warp + self._poisson_back * weft),
+            self._confined * self._weft * (weft + self._poisson * warp),
+        ]
+        alone = (
+            self._warp * warp - self._poisson * part.buckling,
+            self._weft * weft - self._poisson_back * part.buckling,
+        )
+        return taut, [jnp.maximum(*pair) for pair in zip(taut, alone, strict=True)]
+
+    def _bound(self, part: _Triangles, thread: int) -> Float[Array, " nodes"]:
+        first, second = (part.warp, part.weft)[thread]
+        slopes, lightness = (first + second, first, second), part.stencil.corners(jax.lax.rsqrt(self._mass))
+        weights = [jnp.abs(slope) * each for slope, each in zip(slopes, lightness, strict=True)]
+        return part.stencil.onto_nodes([part.area * weight * total(weights) for weight in weights])
+
+
+def _weave(cloth: "Cloth") -> tuple[Slots, Float[Array, "2 triangles"], Float[Array, "2 triangles"]]:
+    """Each triangle's area, and its warp and weft as multiples of its first two edges."""
+    origin, *ends = cloth.mesh.triangles.T
+    first, second = ((cloth.rest_positions[end] - cloth.rest_positions[origin]).T for end in ends)
+    normal = cross3(first, second)
+    twice_area = norm3(normal * 1e6) / 1e6
+    normal = normal / twice_area
+    warp = _warp(cloth, first, second, normal)
+    weft = cross3(normal, warp)
+    duals = cross3(second, normal) / twice_area, cross3(normal, first) / twice_area
+    warp, weft = (jnp.stack([dot3(dual, thread) for dual in duals]) for thread in (warp, weft))
+    return twice_area / 2, warp, weft
+
+
+def _warp(cloth: "Cloth", first: Vectors, second: Vectors, normal: Vectors) -> Vectors:
+    """It runs down the flat cloth or the grid. On any other mesh it runs downhill or, where that is level, along x."""
+    mesh, flat = cloth.mesh, cloth.flat_positions
+    if flat is None and mesh.grid_nodes is not None:
+        rows, columns = np.divmod(np.argsort(mesh.grid_nodes, axis=None), mesh.grid_nodes.shape[1])
+        flat = jnp.stack([columns, rows], axis=1).astype(first.dtype)
+    axes = [-cloth.upwards[:, None], *jnp.eye(3, dtype=first.dtype)[..., None]]
+    choices = [axis - dot3(axis, normal) * normal for axis in axes]
+    if flat is not None:
+        rightwards = [flat[mesh.triangles[:, end], 0] - flat[mesh.triangles[:, 0], 0] for end in (1, 2)]
+        along = rightwards[0] * second - rightwards[1] * first
+        choices.insert(0, along / (norm3(first) * jnp.abs(flat).max() * 1e-6))
+    warp = choices[-1]
+    for choice in choices[-2::-1]:
+        warp = jnp.where(norm3(choice) > 0.1, choice, warp)
+    return warp / norm3(warp)
+
+
+class Chain(Elasticity):
+    """A cord's segments, each with a tension in proportion to its strain."""
+
+    def __init__(self, cloth: "Cloth", cord: Cord) -> None:
+        segments, rest = cloth.mesh.edges, cloth.rest_positions
+        lengths = norm3((rest[segments[:, 1]] - rest[segments[:, 0]]).T)
+        self._parts = [
+            (part, part.lay_out(cord.stretch / lengths), part.lay_out(lengths))
+            for part in stencils(cloth.mesh.node_count, segments)
+        ]
+        self._rates = Rates(total(pair_rates(part, stiffness, cloth.node_mass) for part, stiffness, _ in self._parts))
+
+    def forces(self, positions: Field, velocities: Field) -> Field:
+        def of(stencil: Stencil, stiffness: Slots, rest_length: Slots) -> Field:
+            offset = across(stencil, positions)
+            pull = stiffness * (1 - rest_length / norm3(offset)) * offset
+            return stencil.onto_nodes([pull, -pull])
+
+        return total(of(*part) for part in self._parts)
+
+    def tangent(self, positions: Field) -> Callable[[Field], Field]:
+        offsets = [across(part[0], positions) for part in self._parts]
+        directions = [offset / norm3(offset) for offset in offsets]
+
+        def of(stencil: Stencil, stiffness: Slots, direction: Vectors, change: Field) -> Field:
+            pull = stiffness * dot3(direction, across(stencil, change)) * direction
+            return stencil.onto_nodes([pull, -pull])
+
+        parts = list(zip(self._parts, directions, strict=True))
+        return lambda change: total(of(part[0], part[1], direction, change) for part, direction in parts)
+
+    def rates(self, positions: Field, velocities: Field) -> Rates:
+        return self._rates

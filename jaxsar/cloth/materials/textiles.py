@@ -1,0 +1,119 @@
+"""Fabrics and ropes in physical units, which behave the same at any resolution."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, as_floats, require_positive, require_shape
+
+DEFAULT_RETARDATION = 0.002
+# Rounded from the small-strain measurements of Wang, O'Brien and Ramamoorthi, "Data-driven elastic models for cloth",
+# 2011. They name these fabrics 11oz Black Denim, White Dots on Black, Gray Interlock and White Swim Solid.
+PRESETS: dict[str, dict[str, Any]] = {
+    "denim": {"density": 0.324, "stretch": (1010, 205, 53), "bending": 8e-5},
+    "polyester": {"density": 0.128, "stretch": (2030, 2000, 19), "bending": 4e-5},
+    "interlock": {"density": 0.187, "stretch": (34, 17, 37), "bending": 2e-5},
+    "swimwear": {"density": 0.204, "stretch": (105, 48, 61), "bending": 6e-5},
+}
+
+
+class Material(eqx.Module):
+    """What `Textile` and `Cord` share. A cloth's masses are worked out from the density once, when it is built."""
+
+    density: eqx.AbstractVar[Float[Array, ""]]
+    stretch: eqx.AbstractVar[Float[Array, "..."]]
+    bending: eqx.AbstractVar[Float[Array, ""]]
+    damping: eqx.AbstractVar[Float[Array, ""]]
+
+    def __check_init__(self) -> None:
+        for name in ("density", "bending", "damping"):
+            require_shape(f"the material's {name}", getattr(self, name))
+        for name, or_zero in (("density", False), ("stretch", False), ("bending", True), ("damping", True)):
+            require_positive(f"the material's {name}", getattr(self, name), or_zero=or_zero)
+
+    def scaled(self, stiffness: Scalar, damping: Scalar) -> Self:
+        return replace(
+            self, stretch=stiffness * self.stretch, bending=stiffness * self.bending, damping=damping * self.damping
+        )
+
+
+class Textile(Material):
+    """A fabric in physical units, which behaves alike at any resolution of the mesh.
+
+    Pass it as the `material` of a cloth with triangles. It is flat when nothing loads it. The warp runs down the cloth,
+    and the weft runs across it.
+    """
+
+    density: Float[Array, ""]
+    stretch: Float[Array, "3"]
+    """The stiffnesses of the warp, the weft and shear, in N/m. There are three even if one number was given."""
+    bending: Float[Array, ""]
+    damping: Float[Array, ""]
+    poisson: Float[Array, ""]
+
+    def __init__(
+        self,
+        density: Any = 0.2,
+        stretch: Any = 300.0,
+        bending: Any = 2e-5,
+        damping: Any = DEFAULT_RETARDATION,
+        poisson: Any = 0.0,
+    ) -> None:
+        """Describe a fabric by its physical properties.
+
+        Args:
+            density: The mass for each unit of area, in kg/m².
+            stretch: The tension for each unit of strain, in N/m. Give three numbers, for the warp, the weft and the
+                shear modulus, or one number for a sheet that is the same in every direction.
+            bending: The flexural rigidity that the cantilever test measures, in N m.
+            damping: The viscosity divided by the stiffness, in seconds. This is the retardation time of a Kelvin-Voigt
+                solid.
+            poisson: Poisson's ratio, which is how much the weft shortens for each unit of strain along the warp.
+        """
+        self.density, self.bending, self.damping, self.poisson = map(as_floats, (density, bending, damping, poisson))
+        stretch = as_floats(stretch)
+        self.stretch = stretch if stretch.ndim else jnp.stack([stretch, stretch, stretch / (2 + 2 * self.poisson)])
+
+    def __check_init__(self) -> None:
+        require_shape("a textile's stretch (warp, weft and shear)", self.stretch, 3)
+        require_positive("Poisson's ratio", self.poisson, or_zero=True)
+        room = 0.9 - self.poisson**2 * self.stretch[1] / self.stretch[0]
+        require_positive("0.9 less Poisson's ratio squared times the weft's stretch over the warp's", room)
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> Self:
+        """Return a common fabric by its name.
+
+        The values are rounded from the measurements of Wang, O'Brien and Ramamoorthi, "Data-driven elastic models for
+        cloth" (2011). Take them as starting values.
+
+        Args:
+            name: One of `"denim"`, `"polyester"`, `"interlock"` and `"swimwear"`.
+            **changes: Arguments of `Textile` that replace the preset's values.
+        """
+        if name not in PRESETS:
+            raise InputError(f"there is no fabric named {name!r}; choose from {', '.join(PRESETS)}")
+        return cls(**PRESETS[name] | changes)
+
+
+class Cord(Material):
+    """The material of a rope or a cable, in physical units.
+
+    Pass it as the `material` of `Cloth.rope`. It is straight when nothing loads it, and does not resist twisting.
+    """
+
+    density: Float[Array, ""] = eqx.field(converter=as_floats, default=0.05)
+    """The mass for each unit of length, in kg/m."""
+    stretch: Float[Array, ""] = eqx.field(converter=as_floats, default=500.0)
+    """The axial stiffness EA, which is the tension for each unit of strain, in newtons."""
+    bending: Float[Array, ""] = eqx.field(converter=as_floats, default=1e-5)
+    """The bending stiffness EI, which is the bending moment for each unit of curvature, in N m²."""
+    damping: Float[Array, ""] = eqx.field(converter=as_floats, default=DEFAULT_RETARDATION)
+    """The viscosity divided by the stiffness, in seconds."""
+
+    def __check_init__(self) -> None:
+        require_shape("a cord's stretch", self.stretch)

@@ -1,0 +1,68 @@
+"""Finds the faults that meshes from modelling programs have, and names their places."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jaxsar.cloth.meshes.mesh import Mesh
+from jaxsar.core.errors import InputError
+
+# As shares of the mesh's usual edge.
+_SAME_PLACE, _SLIVER = 1e-3, 1e-3
+
+
+def place(point: Any) -> str:
+    return "({:.3f}, {:.3f}, {:.3f})".format(*np.asarray(point))
+
+
+def check_geometry(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"], spread_mass: bool, solid: bool) -> None:
+    """`spread_mass` says that each node needs an area, and `solid` that each triangle needs a shape."""
+    if not np.isfinite(positions).all():
+        raise InputError(f"the position of node {np.isfinite(positions).all(axis=1).argmin()} is not a number")
+    unused = np.setdiff1d(np.arange(mesh.node_count), mesh.triangles if len(mesh.triangles) else mesh.springs)
+    if spread_mass and len(unused):
+        raise InputError(
+            f"node {unused[0]}, at {place(positions[unused[0]])}, is in no face; "
+            "remove it, or build the cloth from jaxsar.weld(vertices, faces)"
+        )
+    lengths = np.linalg.norm(positions[mesh.springs[:, 1]] - positions[mesh.springs[:, 0]], axis=1)
+    if lengths.min() == 0:
+        first, second = mesh.springs[lengths.argmin()]
+        raise InputError(
+            f"nodes {first} and {second} are both at {place(positions[first])}, so the spring between them has no "
+            "rest length; move one, or merge them"
+        )
+    if solid and len(mesh.triangles):
+        corners = positions[mesh.triangles]
+        sides = corners - np.roll(corners, 1, axis=1)
+        heights = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / np.linalg.norm(sides, axis=2).max(axis=1)
+        if heights[worst := heights.argmin()] < _SLIVER * np.median(lengths):
+            raise InputError(
+                f"triangle {worst}, of nodes {', '.join(map(str, mesh.triangles[worst]))} near "
+                f"{place(corners[worst].mean(axis=0))}, has almost no area; mend the mesh there"
+            )
+
+
+def warn_of_seams(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"]) -> None:
+    groups = coincident(positions, mesh.triangles)
+    if len(twins := np.flatnonzero(groups != np.arange(len(groups)))):
+        warnings.warn(
+            f"nodes {groups[twins[0]]} and {twins[0]} are both at {place(positions[twins[0]])} but are not joined, so "
+            "the cloth is cut there; to close such seams, build it from jaxsar.weld(vertices, faces)",
+            stacklevel=3,
+        )
+
+
+def coincident(positions: Float[np.ndarray, "nodes 3"], triangles: Int[np.ndarray, "triangles 3"]) -> np.ndarray:
+    """For each vertex, the first that is in the same place."""
+    edge = np.median(np.linalg.norm(positions[triangles] - positions[np.roll(triangles, 1, axis=1)], axis=-1))
+    distinct, index = np.unique(positions, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(_SAME_PLACE * edge, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+    labels = connected_components(graph, directed=False)[1][index.ravel()]
+    return np.unique(labels, return_index=True)[1][labels]

@@ -1,0 +1,99 @@
+"""Turns a mesh as a modelling program writes it into one piece of cloth."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsar.cloth.meshes.checks import coincident
+from jaxsar.cloth.meshes.mesh import MAX_NODES, Mesh, triangulated
+from jaxsar.cloth.model import Cloth
+from jaxsar.core.errors import InputError
+
+
+class WeldedMesh(NamedTuple):
+    """A triangle mesh whose seams have been closed, as `weld` and `read_mesh` return it."""
+
+    positions: Float[np.ndarray, "nodes 3"]
+    """The position of each node, in metres."""
+    triangles: Int[np.ndarray, "triangles 3"]
+    """The three nodes of each triangle."""
+    node_of_vertex: Int[np.ndarray, " vertices"]
+    """The node that each of the original vertices became, or -1 if it was in no face."""
+    uv: Float[np.ndarray, "triangles 3 2"] | None = None
+    """The texture coordinates of each corner, if any, with v running down the picture. A node on a seam has several."""
+
+    def nodes(self, vertices: Iterable[int]) -> list[int]:
+        """Return the nodes that some of the original vertices became, in the same order and without repeats.
+
+        Args:
+            vertices: The indices of the vertices before welding, counted from 0.
+        """
+        count, vertices = len(self.node_of_vertex), list(vertices)
+        for vertex in vertices:
+            if not 0 <= vertex < count:
+                raise InputError(f"vertex {vertex} does not exist; the vertices count from 0 to {count - 1}")
+            if self.node_of_vertex[vertex] < 0:
+                raise InputError(f"vertex {vertex} is in no face, so it is no part of the cloth; choose another")
+        return list(dict.fromkeys(self.node_of_vertex[vertices].tolist()))
+
+    def cloth(self, **options: Any) -> Cloth:
+        """Build a cloth from this mesh. If the UVs lay it out in one piece, the warp runs along their v.
+
+        Args:
+            **options: The keyword arguments of `Cloth.from_mesh`. `pinned` counts nodes, not the original vertices, so
+                convert those with `nodes`.
+        """
+        mesh = Mesh.from_triangles(len(self.positions), self.triangles)
+        options.setdefault("flat_positions", self.flat_positions())
+        return Cloth.from_mesh(mesh, self.positions, **options)
+
+    def flat_positions(self) -> Float[np.ndarray, "nodes 2"] | None:
+        """Return each node's UV scaled to metres, or None unless the UVs lay the cloth out in one piece."""
+        if self.uv is None:
+            return None
+        flat = np.zeros((len(self.positions), 2))
+        flat[self.triangles] = self.uv
+        if not np.allclose(flat[self.triangles], self.uv, atol=1e-5):
+            return None
+        sides, steps = (
+            np.diff(each[self.triangles], axis=1).reshape(-1, each.shape[1]) for each in (self.positions, flat)
+        )
+        scales = np.linalg.lstsq(steps**2, (sides**2).sum(axis=1))[0]
+        return (flat - flat.min(axis=0)) * np.sqrt(scales) if (scales > 0).all() else None
+
+
+def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
+    """Turn a mesh from a modelling program into one piece of cloth.
+
+    It joins vertices that are in the same place, drops those that are in no face, and cuts the faces into triangles.
+    Repeated and collapsed triangles are dropped too. The nodes keep the order of the vertices.
+
+    Args:
+        vertices: The positions of the vertices, in metres, of shape `(vertices, 3)`.
+        faces: For each convex face, the indices of its three or more vertices, counted from 0.
+        uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
+            corners counts as a fan of triangles about its first corner.
+    """
+    vertices, triangles = np.asarray(vertices, float), triangulated(faces)
+    if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) > 4 * MAX_NODES:
+        raise InputError(
+            f"vertices must be at most {4 * MAX_NODES:,} rows of x, y and z, but have shape {vertices.shape}"
+        )
+    if not 0 <= triangles.min() <= triangles.max() < len(vertices):
+        raise InputError(f"a face names a vertex that does not exist; they count from 0 to {len(vertices) - 1}")
+    if not np.isfinite(vertices).all():
+        raise InputError(f"vertex {np.isfinite(vertices).all(axis=1).argmin()} is not a number")
+    first = coincident(vertices, triangles)
+    triangles = first[triangles]
+    # Exporters write some faces twice, once for each side, and collapse the sides of others.
+    kept = np.sort(np.unique(np.sort(triangles, axis=1), axis=0, return_index=True)[1])
+    kept = kept[(triangles[kept] != np.roll(triangles[kept], 1, axis=1)).all(axis=1)]
+    if len(kept) == 0:
+        raise InputError("no face of the mesh has an area")
+    used, node_of = np.unique(triangles[kept]), np.full(len(vertices), -1)
+    node_of[used] = np.arange(len(used))
+    return WeldedMesh(
+        vertices[used], node_of[triangles[kept]], node_of[first], None if uv is None else np.asarray(uv)[kept]
+    )

@@ -1,0 +1,226 @@
+"""A loop whose length is known only at run time, and which has derivatives in both directions.
+
+JAX cannot differentiate a `while_loop` in reverse, and a `custom_vjp` would give up forward mode. So the loop and its
+tangent are primitives of our own. The tangent's transpose runs the loop again, and then walks back through it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Int
+
+from jaxsar.core.backend import barrier
+from jaxsar.core.numerics import as_floats, choose
+
+# The stores of a backward pass are filled anew for each loop, and most loops are short, so they are small.
+_BLOCK, _CHECKPOINTS = 24, 6
+MAX_REPEATS = 2304
+_State = TypeVar("_State")
+_Arrays = list[Array]
+_Map = Callable[[Sequence[Array], Sequence[Array]], _Arrays]
+"""A function of constants and of a state."""
+
+
+def repeat(step: Callable[[_State], _State], state: _State, count: int | Int[Array, ""]) -> _State:
+    """Apply `step` to a pytree of floats `count` times. A count that is traced must not exceed `MAX_REPEATS`."""
+    if isinstance(count, int):
+        return step(state) if count == 1 else jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
+    leaves, structure = jax.tree.flatten(state)
+    leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+    traced = jax.make_jaxpr(lambda *leaves: jax.tree.leaves(step(jax.tree.unflatten(structure, leaves))))(*leaves)
+    jaxpr = traced.jaxpr
+
+    # What `step` closes over becomes an argument, so that it can have a derivative too.
+    def closed(constants: Sequence[Array], leaves: Sequence[Array]) -> _Arrays:
+        return list(jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves))
+
+    return jax.tree.unflatten(structure, _loop.bind(count, *traced.consts, *leaves, step=closed, size=len(leaves)))
+
+
+def is_loop(primitive: Primitive, *_: Any, **__: Any) -> bool:
+    """A policy for `jax.checkpoint` that keeps the results of these loops, which are small and took long."""
+    return primitive is _loop
+
+
+def _counted(step: Callable[[Array, _State], _State], state: _State, count: Array) -> _State:
+    """`repeat` for a step that also takes its own number."""
+    return repeat(lambda pair: (pair[0] + 1, step(pair[0].astype(int), pair[1])), (as_floats(0), state), count)[1]
+
+
+def _run(count: Array, *arguments: Array, step: _Map, size: int) -> _Arrays:
+    return jax.lax.fori_loop(0, count, lambda _, state: step(arguments[:-size], state), list(arguments[-size:]))
+
+
+def _batch_loop(arguments: Sequence[Array], axes: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, list[int]]:
+    count, constants, state = arguments[0], arguments[1:-size], batch_first(arguments, axes)[-size:]
+
+    def one(index: Array, count: Array, constants: Sequence[Array], state: _Arrays) -> _Arrays:
+        return step(constants, state) if axes[0] is None else choose(index < count, step(constants, state), state)
+
+    every = jax.vmap(one, (None, axes[0], tuple(axes[1:-size]), 0))
+    return _counted(lambda index, state: every(index, count, tuple(constants), state), state, count.max()), [0] * size
+
+
+def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, _Arrays]:
+    varied = [index for index, tangent in enumerate(tangents[1:-size]) if not isinstance(tangent, ad.Zero)]
+
+    def unpack(known: Sequence[Array]) -> tuple[_Map, Array, _Arrays, _Arrays]:
+        """The step as a function of those constants that vary, and the loop's arguments."""
+        count, constants, state = known[0], known[1:-size], list(known[-size:])
+
+        def partial(values: Sequence[Array], state: Sequence[Array]) -> _Arrays:
+            changed = dict(zip(varied, values, strict=True))
+            return step([changed.get(index, each) for index, each in enumerate(constants)], state)
+
+        return partial, count, [constants[index] for index in varied], state
+
+    def forward(known: Sequence[Array], linear: Sequence[Array]) -> _Arrays:
+        step, count, values, state = unpack(known)
+
+        def both(pair: Any) -> Any:
+            return jax.jvp(step, (values, pair[0]), (list(linear[:-size]), pair[1]))
+
+        return repeat(both, (state, list(linear[-size:])), count)[1]
+
+    def backward(known: Sequence[Array], linear: Sequence[Array]) -> _Arrays:
+        return _pull_back(*unpack(known), list(linear))
+
+    linear = [*(tangents[1 + index] for index in varied), *map(ad.instantiate_zeros, tangents[-size:])]
+    tangent = _linear.bind(*primals, *linear, known=len(primals), size=size, forward=forward, backward=backward)
+    return _loop.bind(*primals, step=step, size=size), tangent
+
+
+class _Replay(NamedTuple):
+    state: _Arrays
+    checkpoints: _Arrays
+    block: _Arrays
+    """The states from which the steps of the latest block began."""
+
+
+def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotangents: _Arrays) -> _Arrays:
+    """Replay the loop up to the end of a block, and walk back through that block. The last block comes first.
+
+    The first replay passes all the checkpoints, and later ones start from those.
+    """
+    # With one bound for a whole batch, vmap does not have to copy the stores in each pass.
+    most = eqxi.unvmap_max(count)
+    blocks = -(-most // _BLOCK)
+    stride = jnp.maximum(-(-blocks // _CHECKPOINTS), 1)
+
+    def begin(block: Array) -> Array:
+        """The first block is the short one, since it is replayed most often."""
+        return jnp.maximum(most - (blocks - block) * _BLOCK, 0)
+
+    def record(index: Array, pair: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
+        state = step(values, pair[0])
+        return state, _written(pair[1], index + 1, state)
+
+    def back_through(passed: Array, carry: tuple[_Replay, _Arrays, _Arrays]) -> tuple[_Replay, _Arrays, _Arrays]:
+        last = blocks - 1 - passed
+        first, length = jnp.where(passed == 0, 0, last - last % stride), begin(last + 1) - begin(last)
+
+        def replay(passed: Array, before: _Replay) -> _Replay:
+            block = first + passed
+            # A block between two checkpoints writes to the later one, which is written again if it is still needed.
+            checkpoints = _written(before.checkpoints, -(-block // stride), before.state)
+            steps = begin(block + 1) - begin(block) - (block == last)
+            state, states = _counted(record, (before.state, _written(before.block, 0, before.state)), steps)
+            return _Replay(state, checkpoints, states)
+
+        def back(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
+            index = length - 1 - passed
+            by_values, by_state = jax.vjp(step, values, _read(stores.block, index))[1](carry[1])
+            pulled = jax.tree.map(jnp.add, carry[0], by_values), by_state
+            return choose(_is_taken(begin(last) + index, count), pulled, carry)
+
+        stores = carry[0]._replace(state=_read(carry[0].checkpoints, first // stride))
+        stores = _counted(replay, stores, last - first + 1)
+        return stores, *_counted(back, carry[1:], length)
+
+    stores = ([jnp.broadcast_to(each, (size + 1, *each.shape)) for each in state] for size in (_CHECKPOINTS, _BLOCK))
+    start = _Replay(state, *stores), jax.tree.map(jnp.zeros_like, values), cotangents
+    _, by_values, by_state = _counted(back_through, start, blocks)
+    return [*by_values, *by_state]
+
+
+def _written(stores: _Arrays, index: Array | int, state: _Arrays) -> _Arrays:
+    pairs = zip(stores, state, strict=True)
+    return [jax.lax.dynamic_update_index_in_dim(*pair, index, 0, allow_negative_indices=False) for pair in pairs]
+
+
+def _read(stores: _Arrays, index: Array) -> _Arrays:
+    """The barrier keeps the indexing out of the step's loops, which could not be vectorised with it."""
+    state = [jax.lax.dynamic_index_in_dim(each, index, 0, False, allow_negative_indices=False) for each in stores]
+    return barrier(state)
+
+
+@jax.custom_batching.custom_vmap
+def _is_taken(index: Array, count: Array) -> Array:
+    """Only in a batch does a backward pass meet steps that were not taken. Otherwise XLA can drop the choice."""
+    return jnp.array(True)
+
+
+_is_taken.def_vmap(lambda _size, _batched, index, count: (index < count, True))
+
+
+def _apply(*arguments: Array, known: int, forward: _Map, **_: Any) -> _Arrays:
+    """A linear map that knows its transpose. Both take the first `known` arguments too, in which neither is linear."""
+    return forward(arguments[:known], arguments[known:])
+
+
+def _linear_jvp(primals: Sequence[Array], tangents: Sequence[Any], **maps: Any) -> tuple[_Arrays, _Arrays]:
+    varied = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def apply(*values: Array) -> _Arrays:
+        changed = dict(zip(varied, values, strict=True))
+        return _apply(*(changed.get(index, each) for index, each in enumerate(primals)), **maps)
+
+    tangent = jax.jvp(apply, [primals[index] for index in varied], [tangents[index] for index in varied])[1]
+    return _linear.bind(*primals, **maps), tangent
+
+
+def _transpose(cotangents: Sequence[Any], *arguments: Any, known: int, backward: _Map, **_: Any) -> list[Any]:
+    results = backward(arguments[:known], [ad.instantiate_zeros(each) for each in cotangents])
+    wanted = zip(arguments[known:], results, strict=True)
+    return [None] * known + [result if ad.is_undefined_primal(each) else None for each, result in wanted]
+
+
+def _batch_linear(arguments: Sequence[Array], axes: Sequence[Any], known: int, size: int, **maps: _Map) -> tuple:
+    def batched(function: _Map) -> _Map:
+        return lambda constants, linear: jax.vmap(function, (tuple(axes[:known]), 0))(tuple(constants), linear)
+
+    linear, maps = batch_first(arguments, axes)[known:], {name: batched(each) for name, each in maps.items()}
+    return _linear.bind(*arguments[:known], *linear, known=known, size=size, **maps), [0] * size
+
+
+def batch_first(arguments: Sequence[Array], axes: Sequence[Any]) -> _Arrays:
+    pairs = list(zip(arguments, axes, strict=True))
+    size = next(each.shape[axis] for each, axis in pairs if axis is not None)
+    return [
+        jnp.broadcast_to(each, (size, *jnp.shape(each))) if axis is None else jnp.moveaxis(each, axis, 0)
+        for each, axis in pairs
+    ]
+
+
+def _like_the_state(*arguments: Any, size: int, **_: Any) -> Sequence[Any]:
+    return arguments[-size:]
+
+
+def new_primitive(name: str, apply: Callable, shapes: Callable, jvp: Callable, batch: Callable) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(apply)
+    primitive.def_abstract_eval(shapes)
+    mlir.register_lowering(primitive, mlir.lower_fun(apply))
+    ad.primitive_jvps[primitive], batching.primitive_batchers[primitive] = jvp, batch
+    return primitive
+
+
+_loop = new_primitive("jaxsar_loop", _run, _like_the_state, _loop_jvp, _batch_loop)
+_linear = new_primitive("jaxsar_loop_tangent", _apply, _like_the_state, _linear_jvp, _batch_linear)
+ad.primitive_transposes[_linear] = _transpose

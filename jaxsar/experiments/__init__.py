@@ -1,0 +1,1 @@
+"""Configs, sweeps, reproductions and the demo."""

@@ -1,0 +1,96 @@
+"""A fitting config, and the tracker that it starts from."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.model import Cloth
+from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
+from jaxsar.experiments.configs.paths import Obstacles
+from jaxsar.filters.kalman import FilterName
+from jaxsar.io.config import Section
+from jaxsar.tracking.layout.discovery import Layout
+from jaxsar.tracking.noise import PlainNoise
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
+
+TrackerFilterName = Literal[FilterName, "local"]
+
+
+class LayoutSection(Section):
+    """The options of `find_layout`."""
+
+    grid: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
+    pinned: list[NodeIndex] | None = None
+    up: Up | None = None
+    unlabelled: bool | None = None
+    flat: list[tuple[float, float]] | None = None
+    triangles: list[tuple[NodeIndex, NodeIndex, NodeIndex]] | None = None
+
+
+class PlainNoiseSection(Section):
+    process: NonNegativeFloat
+    measurement: PositiveFloat
+
+
+class TrackerSection(Section):
+    """What is not given keeps the default of `ClothTracker`."""
+
+    filter: TrackerFilterName | None = None
+    horizon: NonNegativeFloat = DEFAULT_HORIZON
+    integrator: IntegratorName = "midpoint"
+    max_step: PositiveFloat | None = None
+    substeps: Annotated[int, Field(ge=1, le=100)] | None = None
+    gain_lifetime: NonNegativeFloat | None = None
+    unknown_forces: bool | None = None
+    gate: bool | None = None
+    learner: bool | None = None
+    moving_pins: bool | None = None
+    explicit_jacobian: bool | None = None
+    air_drag: bool = True
+    plain_noise: PlainNoiseSection | None = None
+
+    def forces(self, up: str) -> list[Force]:
+        return [Gravity.with_up(up), *([AirDrag()] if self.air_drag else [])]
+
+    def build(self, cloth: Cloth) -> ClothTracker:
+        options = self.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
+        noise = PlainNoise(**self.plain_noise.model_dump()) if self.plain_noise else None
+        filter = TRACKER_FILTERS[self.filter]() if self.filter else None
+        return ClothTracker(cloth, filter, integrator=INTEGRATORS[self.integrator](), noise=noise, **options)
+
+
+class Training(Section):
+    """The options of `fit`."""
+
+    steps: Annotated[int, Field(ge=0, le=10_000_000)] | None = None
+    learning_rate: PositiveFloat | None = None
+    held_back: Annotated[float, Field(ge=0, lt=1)] | None = None
+    start_from_takes: bool | None = None
+
+
+class FitConfig(Section):
+    layout: LayoutSection = LayoutSection()
+    material: Material = Material()
+    tracker: TrackerSection = TrackerSection()
+    fit: Training = Training()
+    obstacle: Obstacles = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _springs_are_not_lost(self) -> Self:
+        springs = self.material.model_fields_set & {"stiffness", "damping", "transverse_damping"}
+        if springs and not self.material.is_physical and self.fit.start_from_takes is not False:
+            raise ValueError(
+                f"material.{min(springs)} is used only with start_from_takes = false under [fit]; add that"
+            )
+        return self
+
+    def filmed_tracker(self, cloth: Cloth) -> ClothTracker:
+        """The shape filter has done the work of the cloth model and of the gate, so by default they are left out."""
+        defaults = {"filter": "local", "gate": False, "learner": True}
+        given = self.tracker.model_dump(include=set(defaults), exclude_none=True)
+        return self.tracker.model_copy(update=defaults | given).build(cloth)
+
+    def starting_tracker(self, layout: Layout) -> ClothTracker:
+        around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
+        return self.tracker.build(layout.cloth(**around, **self.material.springs()))

@@ -1,0 +1,251 @@
+"""A simulation config, and the take that it produces."""
+
+from dataclasses import replace
+from typing import Annotated, Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from scipy.spatial.transform import Rotation
+
+from jaxsar.cloth.air import Airflow, Fan, Wind
+from jaxsar.cloth.contact.response import describe_depth
+from jaxsar.cloth.contact.self_collision import SelfCollision
+from jaxsar.cloth.forces import AirDrag, Gravity
+from jaxsar.cloth.meshes.checks import warn_of_seams
+from jaxsar.cloth.meshes.mesh import Mesh, hanging_grid, up_axis
+from jaxsar.cloth.meshes.welding import WeldedMesh
+from jaxsar.cloth.model import Cloth, ClothState
+from jaxsar.cloth.pins import PinGroups, PinMotion, Shake
+from jaxsar.cloth.simulation import simulate
+from jaxsar.core.errors import InputError
+from jaxsar.core.origins import ZERO, to_world
+from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up, Vector
+from jaxsar.experiments.configs.paths import Obstacles, Pins
+from jaxsar.io.config import NamedFile, Section
+from jaxsar.io.obj_file import read_mesh
+from jaxsar.takes.take import Take
+
+MAX_RECORDED_POINTS = 100_000_000
+Side = Annotated[int, Field(ge=1, le=1000)]
+_RIVALS = {
+    "xs": {"columns", "width"},
+    "drops": {"rows", "height"},
+    "vertices": {"rows", "columns", "width", "height", "xs", "drops"},
+    "mesh": {"rows", "columns", "width", "height", "xs", "drops", "vertices", "triangles"},
+}
+
+
+class Shape(Section):
+    """An even grid, an uneven one (`xs` and `drops`), or any mesh (`vertices` and `triangles`, or a file)."""
+
+    rows: Side = 5
+    columns: Side = 4
+    width: PositiveFloat = 0.57
+    height: PositiveFloat = 0.81
+    xs: list[float] | None = None
+    drops: list[float] | None = None
+    vertices: list[Vector] | None = None
+    triangles: list[Annotated[list[NodeIndex], Field(min_length=3)]] | None = None
+    mesh: NamedFile | None = None
+    scale: PositiveFloat | None = None
+    rotation: Vector | None = None
+    position: Vector | None = None
+    """The shape is scaled and turned about the origin, and then moved by this."""
+    pinned: list[NodeIndex] | None = None
+    """The top row of a grid, unless this or a `[[pin]]` is given."""
+    up: Up = "y"
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = self.model_fields_set
+        if len(given & {"vertices", "triangles"}) == 1:
+            raise ValueError("a mesh needs both vertices and triangles")
+        for key, rivals in _RIVALS.items():
+            if key in given and (clash := given & rivals):
+                raise ValueError(f"{key} takes the place of {min(clash)}; give one of them")
+        return self
+
+    def resolved(self) -> dict[str, Any]:
+        """Every value that counts, without the defaults that another key takes the place of."""
+        displaced = {rival for key, rivals in _RIVALS.items() if getattr(self, key) is not None for rival in rivals}
+        return self.model_dump(exclude_none=True, exclude=displaced)
+
+    def build(self) -> "Built":
+        built = self._in_place()
+        turn = Rotation.from_rotvec(self.rotation or (0, 0, 0)).as_matrix()
+        return built._replace(positions=(self.scale or 1) * built.positions @ turn.T + (self.position or 0))
+
+    def _in_place(self) -> "Built":
+        if self.mesh is not None:
+            welded = read_mesh(self.mesh)
+            return Built(Mesh.from_triangles(len(welded.positions), welded.triangles), welded.positions, welded)
+        if self.vertices is not None:
+            return Built(Mesh.from_triangles(len(self.vertices), self.triangles), np.array(self.vertices))
+        xs = (
+            np.linspace(-self.width / 2, self.width / 2, self.columns) * (self.columns > 1)
+            if self.xs is None
+            else self.xs
+        )
+        drops = np.linspace(0, self.height, self.rows) if self.drops is None else self.drops
+        return Built(Mesh.grid(len(drops), len(xs)), hanging_grid(xs, drops, self.up))
+
+
+class Built(NamedTuple):
+    mesh: Mesh
+    positions: Float[np.ndarray, "nodes 3"]
+    file: WeldedMesh | None = None
+
+    def nodes(self, numbers: list[int]) -> list[int]:
+        """A config counts the vertices of a file as the file has them."""
+        return numbers if self.file is None else self.file.nodes(numbers)
+
+
+class Air(Section):
+    drag: NonNegativeFloat = 1.2
+    friction: NonNegativeFloat = 0.02
+    wind: Vector | None = None
+    added_mass: PositiveFloat | None = None
+
+
+class FanSection(Section):
+    position: Vector
+    direction: Vector
+    speed: NonNegativeFloat | None = None
+    radius: PositiveFloat | None = None
+    sweep_angle: NonNegativeFloat | None = None
+    sweep_period: PositiveFloat | None = None
+    gustiness: NonNegativeFloat | None = None
+
+
+class ShakeSection(Section):
+    amplitude: Vector
+    frequency: Vector
+
+
+class Run(Section):
+    duration: PositiveFloat = 10.0
+    rate: PositiveFloat = 100.0
+    substeps: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    integrator: IntegratorName = "verlet"
+    release_angle: float = 0.0
+    """Radians by which the free nodes start swung about the x axis."""
+
+    @property
+    def steps_a_frame(self) -> int:
+        return self.substeps or (1 if self.integrator == "verlet" else 2)
+
+
+class SelfCollisionSection(Section):
+    thickness: PositiveFloat | None = None
+    friction: NonNegativeFloat | None = None
+
+
+class Markers(Section):
+    nodes: Annotated[list[NodeIndex], Field(min_length=1)] | None = None
+    """All, unless given."""
+    noise: NonNegativeFloat = 0.0
+    seed: NodeIndex = 0
+
+
+class Scenario(Section):
+    shape: Shape = Shape()
+    material: Material = Material()
+    air: Air = Air()
+    fan: FanSection | None = None
+    shake: ShakeSection | None = None
+    run: Run = Run()
+    markers: Markers = Markers()
+    pin: Pins = Field(default_factory=list)
+    obstacle: Obstacles = Field(default_factory=list)
+    self_collision: SelfCollisionSection | None = None
+
+    def cloth(self) -> Cloth:
+        mesh, positions, file = built = self.shape.build()
+        if max(self.marker_nodes() or [0]) >= mesh.node_count:
+            raise InputError(f"markers.nodes must lie from 0 to {mesh.node_count - 1}")
+        flows: list[Airflow] = [Wind(self.air.wind)] if self.air.wind else []
+        if self.fan:
+            flows.append(Fan(**self.fan.model_dump(exclude_none=True), sweep_axis=np.eye(3)[up_axis(self.shape.up)]))
+        forces = [Gravity.with_up(self.shape.up), AirDrag(self.air.drag, self.air.friction, flows)]
+        pinned, motion = self._pins(built)
+        flat = file and file.flat_positions()
+        cloth = Cloth.from_mesh(
+            mesh,
+            positions,
+            pinned=pinned,
+            forces=forces,
+            pin_motion=motion,
+            flat_positions=None if flat is None else (self.shape.scale or 1) * flat,
+            obstacles=[each.build() for each in self.obstacle],
+            self_collision=self.self_collision and SelfCollision(**self.self_collision.model_dump(exclude_none=True)),
+            **self.material.options(rope=len(mesh.triangles) == 0),
+        )
+        if self.shape.vertices is not None:
+            warn_of_seams(mesh, positions)
+        cloth = cloth.with_hem(self.material.hem) if self.material.hem else cloth
+        return cloth.with_added_mass(self.air.added_mass) if self.air.added_mass else cloth
+
+    def marker_nodes(self) -> list[int] | None:
+        return self.markers.nodes and self.shape.build().nodes(self.markers.nodes)
+
+    def as_springs(self, mass: float) -> Material:
+        """The material of a coarser model of the same cloth."""
+        springs = Material() if self.material.is_physical else self.material
+        return springs.model_copy(update={"node_mass": None, "mass": mass})
+
+    def _pins(self, built: Built) -> tuple[list[int], PinMotion | None]:
+        grid, shake = built.mesh.grid_nodes, self.shake and Shake(self.shake.amplitude, self.shake.frequency)
+        usual = [] if grid is None or self.pin else grid[0].tolist()
+        pinned = usual if self.shape.pinned is None else built.nodes(self.shape.pinned)
+        motions, groups = [shake] if shake else [], [0 if shake else None] * len(pinned)
+        for pin in self.pin:
+            nodes = pin.inside(built.positions) if pin.nodes is None else built.nodes(pin.nodes)
+            motion = pin.motion()
+            motions += [motion] if motion else []
+            pinned, groups = (
+                pinned + nodes,
+                groups + [len(motions) - 1 if motion else 0 if shake else None] * len(nodes),
+            )
+        return pinned, PinGroups(motions, groups) if self.pin and motions else shake
+
+    def start(self, cloth: Cloth) -> ClothState:
+        state, cos, sin = cloth.at_rest(), np.cos(self.run.release_angle), np.sin(self.run.release_angle)
+        positions = np.asarray(state.positions)
+        pivot = positions[list(cloth.pinned) or slice(None)].mean(axis=0)
+        turned = (positions - pivot) @ np.array([[1, 0, 0], [0, cos, sin], [0, -sin, cos]]) + pivot
+        return state._replace(positions=jnp.where(cloth.is_free[:, None], turned.astype(positions.dtype), positions))
+
+    def simulate(self) -> tuple[Cloth, Take]:
+        """The cloth, and the true path of every node from time zero."""
+        cloth, run = self.cloth(), self.run
+        if run.duration * run.rate * cloth.mesh.node_count > MAX_RECORDED_POINTS:
+            raise InputError(
+                f"frames times nodes is over the limit of {MAX_RECORDED_POINTS:,}; lower run.duration or run.rate"
+            )
+        start, frames = self.start(cloth), max(round(run.duration * run.rate), 1)
+        integrator = INTEGRATORS[run.integrator]()
+        local = replace(cloth, origin=ZERO)
+        path = simulate(local, frames, 1 / run.rate, substeps=run.steps_a_frame, integrator=integrator, start=start)
+        if not path.ok.all():
+            frame = int(jnp.argmin(path.ok))
+            state = ClothState(path.positions[frame], path.velocities[frame], path.times[frame])
+            remedy = "soften the material" if run.integrator == "verlet" else 'choose run.integrator = "verlet"'
+            sunk = describe_depth(cloth, state)
+            cause = f"the cloth is forced {sunk}; check the paths of pins and obstacles" if sunk else None
+            raise InputError(
+                f"the {run.integrator} integrator failed at {float(state.time):.3f} s: "
+                + (cause or f"its steps cannot be trusted; raise run.substeps, or {remedy}")
+            )
+        positions = to_world(np.concatenate([start.positions[None], path.positions]), cloth.origin)
+        return cloth, Take(np.arange(frames + 1) / run.rate, positions)
+
+    def measure(self, truth: Take, *, noisy: bool = True) -> Take:
+        """What motion capture would record."""
+        positions = truth.positions[:, self.marker_nodes() or slice(None)]
+        if noisy and self.markers.noise:
+            positions = positions + np.random.default_rng(self.markers.seed).normal(
+                0, self.markers.noise, positions.shape
+            )
+        return replace(truth, positions=positions.astype(truth.positions.dtype), names=())

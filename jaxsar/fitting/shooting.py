@@ -1,0 +1,140 @@
+"""How far a simulation strays from a recorded path, by single or multiple shooting.
+
+The cost is the sum, over frames and free nodes, of `exp(alpha t)` times the squared distance from the simulated
+position to the recorded one.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.signal import savgol_filter
+
+from jaxsar.cloth.integrators.implicit import Integrator
+from jaxsar.cloth.meshes.mesh import SPRING_KINDS
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
+from jaxsar.core.origins import local_origin
+from jaxsar.takes.take import Take, bridged
+
+Changes = Float[Array, " changes"]
+"""Logarithms of factors: first those that like springs and all nodes share, then one for each parameter."""
+SHARED = 2 * len(SPRING_KINDS) + 1
+MIN_FRAMES, MAX_SAMPLES = 10, 50_000_000
+_SMOOTHING_FRAMES = 9
+
+
+class _Rows(NamedTuple):
+    """For each frame after the first."""
+
+    targets: Float[Array, "frames nodes 3"]
+    weights: Float[Array, "frames nodes"]
+    before: ClothState
+    """The recorded state one frame earlier, smoothed."""
+
+
+class ShootingProblem(eqx.Module):
+    cloth: Cloth
+    integrator: Integrator
+    start: ClothState
+    rows: _Rows
+    dt: Scalar
+    substeps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, cloth: Cloth, take: Take, integrator: Integrator, substeps: int, alpha: float, start: ClothState | None
+    ) -> Self:
+        """The take is resampled evenly. Pins follow it, unless the cloth moves them itself."""
+        require_count("substeps", substeps, 1000)
+        require_positive("alpha", alpha, or_zero=True)
+        if take.marker_count != cloth.mesh.node_count:
+            raise InputError(
+                f"{take.source} has {take.marker_count} markers, but the cloth has {cloth.mesh.node_count} nodes"
+            )
+        take = take.about(local_origin(take.positions, cloth.origin))
+        dt = take.usual_interval()
+        count = int(np.ptp(take.times) / dt + 1.001)
+        if count < MIN_FRAMES or count * take.marker_count > MAX_SAMPLES or not take.seen().any(axis=0).all():
+            limits = f"{MIN_FRAMES} frames or more, at most {MAX_SAMPLES:,} frames x markers"
+            raise InputError(f"{take.source} needs {limits}, and every marker at some time")
+        if alpha * count * dt > 50:
+            raise InputError(f"with alpha = {alpha:g} only the last frames would count; lower it")
+        times = dt * np.arange(count)
+        measured = take.at(np.minimum(take.times[0] + times, take.times[-1]))
+        seen, filled = np.isfinite(measured).all(axis=-1), bridged(take, take.times[0] + times)
+        positions, velocities = (
+            np.asarray(savgol_filter(filled, _SMOOTHING_FRAMES, 3, order, dt, axis=0)) for order in (0, 1)
+        )
+        noise = np.sqrt(np.square(filled - positions).mean(axis=(0, 2)))
+        still = ~cloth.is_free & (filled.std(axis=0).max(axis=-1) <= 2 * noise + 1e-6)
+        positions[:, still] = filled[:, still].mean(axis=0)
+        velocities[:-1, ~cloth.is_free] = np.diff(positions[:, ~cloth.is_free], axis=0) / dt
+        recorded = ClothState(*map(as_floats, (positions[:-1], velocities[:-1], times[:-1])))
+        weights = np.exp(alpha * times)[:, None] * seen * cloth.is_free
+        rows = _Rows(as_floats(filled[1:]), as_floats(weights[1:]), recorded)
+        first = ClothState(*map(as_floats, start)) if start else jax.tree.map(lambda values: values[0], recorded)
+        return cls(cloth, integrator, first, rows, as_floats(dt), substeps)
+
+    @property
+    def size(self) -> int:
+        return SHARED + 2 * len(self.cloth.mesh.springs) + self.cloth.mesh.node_count
+
+    def changed(self, changes: Changes) -> Cloth:
+        kinds, count = self.cloth.mesh.kinds, len(self.cloth.mesh.springs)
+        shared = changes[np.r_[kinds, kinds + len(SPRING_KINDS), np.full(self.cloth.mesh.node_count, SHARED - 1)]]
+        return self.cloth.scaled(*jnp.split(jnp.exp(shared + changes[SHARED:]), [count, 2 * count]))
+
+    def cost(self, changes: Changes, restart_every: int | Array = 0) -> Float[Array, ""]:
+        """With `restart_every`, the simulation is put back on the recording after that many frames each time."""
+        cloth = self.changed(changes)
+
+        # A gradient then stores one state a frame, and works the rest out again.
+        @jax.checkpoint
+        def frame(state: ClothState, row: tuple[Array, _Rows]) -> tuple[ClothState, Array]:
+            index, rows = row
+            restart = (restart_every > 0) & (index > 0) & (index % jnp.maximum(restart_every, 1) == 0)
+            state, misses = self._frame(cloth, state, rows, restart)
+            return state, jnp.square(misses).sum()
+
+        total = jax.lax.scan(frame, self.start, (jnp.arange(len(self.rows.weights)), self.rows))[1].sum()
+        return jnp.where(jnp.isfinite(total), total, jnp.inf)
+
+    @full_precision
+    def normal_equations(self, changes: Changes) -> tuple[Float[Array, "own own"], Float[Array, " own"]]:
+        """J'J and J'r by each parameter's own change. The Jacobian is summed frame by frame, and never stored."""
+        count = self.size - SHARED
+
+        def frame(carry: tuple, rows: _Rows) -> tuple[tuple, None]:
+            state, tangents, normal, slope = carry
+
+            def step(own: Array, state: ClothState) -> tuple[ClothState, NodeVectors]:
+                return self._frame(self.changed(changes.at[SHARED:].add(own)), state, rows, False)
+
+            (state, misses), derivative = jax.linearize(step, jnp.zeros(count), state)
+            tangents, jacobian = jax.vmap(derivative)(jnp.eye(count), tangents)
+            jacobian = jacobian.reshape(count, -1)
+            return (state, tangents, normal + jacobian @ jacobian.T, slope + jacobian @ misses.ravel()), None
+
+        still = jax.tree.map(lambda values: jnp.zeros((count, *values.shape)), self.start)
+        return jax.lax.scan(frame, (self.start, still, jnp.zeros((count, count)), jnp.zeros(count)), self.rows)[0][2:]
+
+    def rms(self, cost: float) -> float:
+        """The weighted RMS distance, in metres, that a cost stands for."""
+        return float(np.sqrt(cost / np.sum(self.rows.weights)))
+
+    def _frame(
+        self, cloth: Cloth, state: ClothState, rows: _Rows, restart: bool | Array
+    ) -> tuple[ClothState, NodeVectors]:
+        recorded = (restart | (~cloth.is_free & (cloth.pin_motion is None)))[:, None]
+        state = choose(recorded, rows.before, state)._replace(time=rows.before.time)
+        state, _ = jax.lax.scan(
+            lambda at, _: (self.integrator.step(cloth, at, self.dt / self.substeps).state, None),
+            state,
+            length=self.substeps,
+        )
+        return state, jnp.sqrt(rows.weights)[:, None] * (state.positions - rows.targets)

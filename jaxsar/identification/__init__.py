@@ -1,1 +1,0 @@
-"""Find a cloth's physical parameters, their uncertainty, and the best places for its markers."""

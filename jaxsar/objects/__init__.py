@@ -1,0 +1,1 @@
+"""Things other than cloth: cards, rigid poses, falls and swings."""

@@ -1,0 +1,1 @@
+"""Follow cards, tags and other known objects in pictures."""

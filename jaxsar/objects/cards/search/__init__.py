@@ -1,0 +1,1 @@
+"""Find the outlines of cards in one picture."""

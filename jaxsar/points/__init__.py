@@ -1,1 +1,0 @@
-"""Smooth, fill and forecast markers one by one, with no model of what they are stuck to."""

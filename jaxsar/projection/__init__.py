@@ -1,1 +1,0 @@
-"""Draw the show's picture, and try it on a virtual stage."""

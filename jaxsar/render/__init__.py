@@ -1,0 +1,1 @@
+"""The projected picture, the virtual stage, figures and reports."""

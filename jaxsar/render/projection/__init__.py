@@ -1,0 +1,1 @@
+"""The picture that a projector shows, drawn with OpenGL."""

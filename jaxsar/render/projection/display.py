@@ -1,0 +1,98 @@
+"""The loop of a projector's process."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxsar.cloth.surface import Surface
+from jaxsar.core.errors import InputError
+from jaxsar.io.images import Rgb
+from jaxsar.render.projection.blending import light_share
+from jaxsar.render.projection.fading import Fader
+from jaxsar.render.projection.opengl import SheetPainter, clear
+from jaxsar.render.projection.scene import Layer, Scene, SharedPath, Sighting
+from jaxsar.render.projection.textures import Texture
+from jaxsar.render.projection.window import Window
+from jaxsar.streams.promptness import give_way
+from jaxsar.streams.worker import Link
+from jaxsar.tracking.playback import MAX_AGE
+
+_MAX_SKIP = 0.25
+_SOFTWARE_RENDERERS = ("llvmpipe", "softpipe", "Software Renderer")
+
+
+def display(link: Link, paths: Sequence[SharedPath], count: Any, monitor: int | None, size: tuple[int, int]) -> None:
+    """It sends the window's size, and then each key that is pressed. `count.value` counts the pictures."""
+    with Window(monitor, size) as window:
+        if any(name in window.context.info["GL_RENDERER"] for name in _SOFTWARE_RENDERERS):
+            give_way()
+        link.send(*window.size)
+        cloths = [_Cloth(window, path, lambda reason: link.send("trouble", reason)) for path in paths]
+        posts: dict[Any, Any] = {}
+        while True:
+            posts |= link.posts()
+            for key in window.pressed():
+                link.send("key", key)
+            shown_at = window.begin()
+            clear(window.context)
+            if scene := posts.get("scene"):
+                for number, layer in scene.layers.items():
+                    cloths[number].draw(scene, layer, posts[number], shown_at)
+            window.flip()
+            count.value += 1
+
+
+class _Cloth:
+    def __init__(self, window: Window, path: SharedPath, complain: Callable[[str], object]) -> None:
+        self._context, self._path, self._fader, self._player = window.context, path, Fader(), _Player(complain)
+        self._painter: SheetPainter | None = None
+        self._newest: Sighting | None = None
+
+    def draw(self, scene: Scene, layer: Layer, surface: Surface, shown_at: float) -> None:
+        self._player.play(layer, surface)
+        self._newest, picture = self._path.read() or self._newest, self._player.picture
+        if self._newest is None or picture is None:
+            return
+        seen_at, exposed_at, path = self._newest
+        if not (level := self._fader.level(scene.lighting, seen_at, shown_at)):
+            return
+        ahead = max(min(shown_at - exposed_at, MAX_AGE) + scene.delay, 0)
+        sheet = surface(path.at(ahead * scene.compensating))
+        self._painter = self._painter or SheetPainter(self._context, surface.shape)
+        self._painter.frame(picture, layer.framing, surface.size, layer.mirrored)
+        share = light_share(scene.view, layer.others, sheet) if layer.others else 1.0
+        self._painter.draw(scene.view, sheet, share * level**scene.gamma, scene.gamma)
+
+
+class _Player:
+    """A thread loads and decodes, so that neither stalls the window. The last picture stays until the next is ready."""
+
+    def __init__(self, complain: Callable[[str], object]) -> None:
+        self.picture: Rgb | None = None
+        self._complain, self._playing, self._stop = complain, None, threading.Event()
+
+    def play(self, layer: Layer, surface: Surface) -> None:
+        if self._playing and self._playing[:2] == layer[:2] and self._playing[2] in (surface, None):
+            return
+        # A pattern is drawn for its surface, but a video should not start again when the margins change.
+        self._playing = *layer[:2], None if Path(layer.picture).is_file() else surface
+        self._stop.set()
+        self._stop = threading.Event()
+        threading.Thread(target=self._run, args=(layer, surface, self._stop), daemon=True).start()
+
+    def _run(self, layer: Layer, surface: Surface, stop: threading.Event) -> None:
+        try:
+            texture, played = Texture(layer.picture, surface), 0.0
+            while True:
+                played = min(time.perf_counter() - layer.started_at, played + _MAX_SKIP)
+                picture = texture.at(played)
+                if stop.is_set():
+                    return
+                self.picture = picture
+                if texture.changes_at is None:
+                    return
+                stop.wait(min(layer.started_at + texture.changes_at - time.perf_counter(), _MAX_SKIP))
+        except InputError as error:
+            self._complain(str(error))

@@ -1,0 +1,182 @@
+"""Draw a textured sheet from a projector's view, with OpenGL 3.3."""
+
+import sys
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsar.cloth.surface import sheet_triangles, sheet_uv
+from jaxsar.core.errors import InputError
+from jaxsar.core.extras import needing
+from jaxsar.io.images import Rgb, require_rgb
+from jaxsar.optics.camera import Camera
+from jaxsar.render.projection.framing import Framing
+from jaxsar.render.projection.view import Sheet, View
+
+with needing("show"):
+    import moderngl
+
+DRIVER_REMEDY = (
+    "install your graphics driver or, for software rendering on Debian and Ubuntu, libegl1, libgl1 and libgl1-mesa-dri"
+)
+_VERTEX_SHADER = """
+#version 330
+in vec4 position;
+in vec2 place;
+in float share;
+out vec2 uv;
+out float light;
+void main() { gl_Position = position; uv = place; light = share; }
+"""
+# Light adds up in linear units, and a projector raises its input to the power of gamma.
+_FRAGMENT_SHADER = """
+#version 330
+uniform sampler2D picture;
+uniform vec4 window;
+uniform float gamma;
+in vec2 uv;
+in float light;
+out vec4 colour;
+void main() {
+    vec2 inside = step(window.xy - 1e-5, uv) * step(uv, window.zw + 1e-5);
+    colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
+}
+"""
+
+
+def clear(context: moderngl.Context) -> None:
+    context.enable(moderngl.DEPTH_TEST)
+    context.clear(0, 0, 0, 1)
+
+
+class SheetPainter:
+    """Draws into whichever framebuffer of its context is in use."""
+
+    def __init__(self, context: moderngl.Context, shape: tuple[int, int]) -> None:
+        self._context, self._shape, count = context, shape, shape[0] * shape[1]
+        self._program: Any = context.program(vertex_shader=_VERTEX_SHADER, fragment_shader=_FRAGMENT_SHADER)
+        self._vertices, self._places = (context.buffer(reserve=4 * size * count, dynamic=True) for size in (5, 2))
+        attributes = [(self._vertices, "4f f", "position", "share"), (self._places, "2f", "place")]
+        self._mesh = context.vertex_array(self._program, attributes, context.buffer(sheet_triangles(shape).tobytes()))
+        self._picture: Rgb | None = None
+        self._texture: moderngl.Texture | None = None
+        self._framed: tuple = ()
+
+    def frame(self, picture: Rgb, framing: Framing, size: tuple[float, float], mirrored: bool = False) -> None:
+        """What to draw from now on, on a cloth of this size. A picture is uploaded when it is a new object."""
+        if picture is not self._picture:
+            self._upload(picture)
+        if (framed := (picture.shape, framing, size, mirrored)) != self._framed:
+            self._places.write(
+                _floats(framing.places(np.abs([mirrored, 0] - sheet_uv(self._shape)), picture.shape, size))
+            )
+            self._program["window"].value, self._framed = framing.window, framed
+
+    def draw(self, view: View, sheet: Sheet, light: Any = 1.0, gamma: float = 1.0) -> None:
+        """`light` is the share of full light, for the whole sheet or for each vertex."""
+        if np.shape(sheet) != (*self._shape, 3):
+            raise InputError(f"the sheet must have shape {(*self._shape, 3)}, but has shape {np.shape(sheet)}")
+        assert self._texture is not None
+        self._texture.use()
+        self._program["gamma"].value = gamma
+        self._vertices.write(_floats(np.dstack([view.clip_coordinates(sheet), np.broadcast_to(light, self._shape)])))
+        self._mesh.render()
+
+    def _upload(self, picture: Rgb) -> None:
+        require_rgb(picture)
+        if self._texture is None or self._texture.size != picture.shape[1::-1]:
+            if self._texture is not None:
+                self._texture.release()
+            self._texture = self._context.texture((picture.shape[1], len(picture)), 3)
+            self._texture.repeat_x = self._texture.repeat_y = False
+        self._texture.write(np.ascontiguousarray(picture))
+        self._texture.build_mipmaps()
+        self._picture = picture
+
+    def fill(self, picture: Rgb) -> None:
+        """The whole framebuffer, for a painter of the shape (2, 2)."""
+        self.frame(picture, Framing(), (1, 1))
+        corners = np.array([[[-1.0, 1, 0], [1, 1, 0]], [[-1, -1, 0], [1, -1, 0]]])
+        self.draw(View((1, 1), np.eye(4), np.eye(4), np.zeros(8), 1.0), corners)
+
+
+class Renderer:
+    """Draws the picture that a projector must show to put a texture on a cloth, as an array and with no display.
+
+    It needs a driver for OpenGL 3.3. Use it in a `with` block, or call `close`.
+    """
+
+    def __init__(
+        self,
+        projector: Camera,
+        shape: tuple[int, int],
+        mirrored: bool = False,
+        *,
+        framing: Framing | None = None,
+        size: tuple[float, float] = (1, 1),
+    ) -> None:
+        """Open an OpenGL context of the projector's size.
+
+        Args:
+            projector: The calibrated projector, in the same world as the cloth.
+            shape: The numbers of rows and of columns of the cloth's vertices, such as `Surface.shape`.
+            mirrored: Whether to flip the texture from left to right.
+            framing: How the texture is cropped, turned and fitted. Unless given, it is stretched over the cloth.
+            size: The width and the height of the cloth in metres, which a framing needs to keep the texture's
+                proportions.
+        """
+        self._view, self._framed = View.of(projector), (framing or Framing(), size, mirrored)
+        self._context, self._size = _headless_context(), projector.size
+        self.driver: str = self._context.info["GL_RENDERER"]
+        """The name of the OpenGL renderer that is in use."""
+        with self._context:
+            self._target = self._context.simple_framebuffer(projector.size)
+            self._painter = SheetPainter(self._context, shape)
+
+    def __call__(self, sheet: Sheet | None, picture: Rgb) -> Rgb:
+        """Draw one picture for the projector.
+
+        Args:
+            sheet: The cloth's vertices in metres, with the shape `(rows, columns, 3)`, as a `Surface` gives them. With
+                None, the result is black.
+            picture: The RGB texture as uint8, with the shape `(height, width, 3)`. It is uploaded only when it is
+                another object than the last one, so do not change it in place.
+
+        Returns:
+            The RGB picture as uint8, with the projector's height and width.
+        """
+        with self._context:
+            self._target.use()
+            clear(self._context)
+            if sheet is not None:
+                self._painter.frame(picture, *self._framed)
+                self._painter.draw(self._view, sheet)
+            # Four components are read several times faster than three.
+            pixels = np.frombuffer(self._target.read(components=4), np.uint8)
+        return pixels.reshape(*self._size[::-1], 4)[::-1, :, :3]
+
+    def close(self) -> None:
+        """Release the OpenGL context."""
+        self._context.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _floats(values: Any) -> bytes:
+    return np.ascontiguousarray(values, np.float32).tobytes()
+
+
+def _headless_context() -> moderngl.Context:
+    # Without development packages, Linux has these libraries only under their versioned names.
+    egl: dict[str, Any] = {"backend": "egl", "libgl": "libGL.so.1", "libegl": "libEGL.so.1"}
+    reasons = []
+    for settings in [egl, {}] if sys.platform == "linux" else [{}]:
+        try:
+            return moderngl.create_context(330, standalone=True, **settings)
+        except Exception as error:  # glcontext raises nothing narrower
+            reasons.append(str(error))
+    raise InputError(f"no OpenGL 3.3 driver was found ({reasons[0]}); {DRIVER_REMEDY}")

@@ -1,0 +1,1 @@
+"""A virtual stage, drawn with NumPy so that it needs no OpenGL."""

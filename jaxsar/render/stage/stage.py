@@ -1,0 +1,166 @@
+"""A virtual stage: a projector's light falls on the true cloth, or past it onto a wall, and a spectator watches."""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from PIL import Image, ImageDraw, ImageFont
+from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
+
+from jaxsar.cloth.meshes.mesh import up_axis
+from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
+from jaxsar.io.images import Rgb
+from jaxsar.optics.camera import Camera
+from jaxsar.render.projection.view import Sheet, sees_the_back
+from jaxsar.render.stage.raster import Raster, rasterise
+from jaxsar.render.stage.shading import SUPERSAMPLING, Scenery, shade
+
+Sheets = Float[np.ndarray, "moments rows columns 3"]
+Up = str | Float[np.ndarray, "3"]
+"""An axis, or a unit vector."""
+# In metres: a distance from the lens, and the left, right, bottom and top edges of the picture there.
+_THESIS_FRUSTUM = (4.0, -1.365, 1.365, -0.0862, 1.624)
+_RAYS_ACROSS, _PANEL, _TITLE_HEIGHT, _MAP_SIDE = 480, (250, 300), 40, 256
+_SPECTATOR_TURN = np.radians(28)
+_project = jax.jit(lambda camera, points: (camera.project(points), camera.local(points)[..., 2]))
+
+
+class Slip(NamedTuple):
+    """Root mean squares over the light that hits the cloth."""
+
+    metres: float
+    """Along the cloth, from where a part of the picture belongs to where it lands."""
+    metres_between_markers: float
+    """The same for the half of the cloth that is farthest from any marker."""
+    pixels: float
+    """In the projector's picture, from where a part is drawn to where it should be."""
+    missed: float
+    """The share of the light that passes the cloth."""
+
+
+def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
+    """A level 1280 x 800 projector, `turn` radians round from the cloth's front, and placed to light all of it."""
+    right, upward, towards = _axes(sheets[0], up, turn)
+    local = sheets.reshape(-1, 3) @ np.array([right, upward, towards]).T
+    low, high = np.percentile(local, [0.1, 99.9], axis=0)
+    distance, left, right_edge, bottom, top = _THESIS_FRUSTUM
+    throw = 1.15 * distance * max((high - low)[:2] / (right_edge - left, top - bottom))
+    place = np.array([(low[0] + high[0]) / 2, low[1] - 0.02 * throw, high[2] + throw]) @ np.array(
+        [right, upward, towards]
+    )
+    return Camera.from_frustum((1280, 800), *_THESIS_FRUSTUM).looking(place, place - towards, upward)
+
+
+def _axes(sheet: Sheet, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rightwards, upwards and towards someone who stands that far round from the front."""
+    upward = np.eye(3)[up_axis(up)] if isinstance(up, str) else up
+    front = np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0])
+    front = front - (front @ upward) * upward + 1e-9 * np.cross([1, 0, 0], upward)
+    towards = (np.cos(turn) * front + np.sin(turn) * np.cross(upward, front)) / np.linalg.norm(front)
+    return np.cross(upward, towards), upward, towards
+
+
+class Stage:
+    """`truth` is the real cloth at each moment, as an even sheet with the same edges as `surface`."""
+
+    def __init__(self, projector: Camera, surface: Surface, truth: Sheets, up: Up) -> None:
+        self.projector, self._surface, self._truth = projector, surface, truth
+        self._mirrored = sees_the_back(projector, truth[0])
+        width, height = projector.size
+        self._rays = projector.resized((_RAYS_ACROSS, max(round(_RAYS_ACROSS * height / width), 1)))
+        places = sheet_uv((_MAP_SIDE, _MAP_SIDE)) * surface.size
+        self._to_marker = KDTree(surface.marker_uv * surface.size).query(places)[0].reshape(_MAP_SIDE, -1)
+        self._far = np.median(self._to_marker)
+
+        points = truth.reshape(-1, 3)
+        middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
+        _, upward, towards = _axes(truth[0], up, np.pi * self._mirrored + _SPECTATOR_TURN)
+        width, height = (SUPERSAMPLING * side for side in _PANEL)
+        lens = Camera((width, height), [2.35 * height] * 2, (width / 2, height / 2))
+        self._spectator = lens.looking(middle + 6.3 * radius * towards, middle, upward)
+        front = _axes(truth[0], up, np.pi * self._mirrored)[2]
+        self._wall = self._wall_points(front, (points @ front).min() - 0.15 * radius)
+
+    def _wall_points(self, normal: np.ndarray, offset: float) -> Float[np.ndarray, "height width 3"]:
+        pixels = np.stack(np.meshgrid(*map(np.arange, self._spectator.size)), axis=-1)
+        eye = np.asarray(self._spectator.position)
+        rays = np.asarray(self._spectator.rays(pixels)) @ np.asarray(
+            self._spectator.camera_from_world.rotation().as_matrix()
+        )
+        return (eye + rays * ((offset - eye @ normal) / (rays @ normal))[..., None]).astype(np.float32)
+
+    def slips(self, drawn: Mapping[str, Sheets]) -> dict[str, Slip]:
+        """For each way of drawing, given the sheet that it drew for each moment."""
+
+        def measure(moment: int) -> list[tuple[float, ...]]:
+            return self._sums(self._truth[moment], [sheets[moment] for sheets in drawn.values()])
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool, np.errstate(invalid="ignore"):
+            sums = np.sum(list(pool.map(measure, range(len(self._truth)))), axis=0)
+            slips = [Slip._make([*np.sqrt(of[:3] / of[[3, 4, 3]]), 1 - of[3] / of[5]]) for of in sums]
+        return dict(zip(drawn, slips, strict=True))
+
+    def _sums(self, truth: Sheet, drawn: list[Sheet]) -> list[tuple[float, ...]]:
+        """Three sums of squares, and the rays that hit, that hit between markers, and that were sent."""
+        hit, where = _seen(self._rays, truth).values, np.asarray(_project(self._rays, truth)[0])
+        scale, sums = self.projector.size[0] / _RAYS_ACROSS, []
+        for sheet in drawn:
+            sent = _seen(self._rays, sheet).values
+            lit = np.isfinite(sent[..., 0])
+            rows, columns = np.nonzero(lit & np.isfinite(hit[..., 0]))
+            meant, reached = sent[rows, columns], hit[rows, columns]
+            squares = np.square((meant - reached) * self._surface.size).sum(axis=1)
+            offsets = scale * (_bilinear(where, meant) - np.c_[columns, rows])
+            far = self._marker_distances(reached) > self._far
+            sums.append((squares.sum(), squares[far].sum(), np.square(offsets).sum(), len(rows), far.sum(), lit.sum()))
+        return sums
+
+    def picture(self, moment: int, drawn: Mapping[str, Sheet], texture: Rgb) -> Rgb:
+        """What the spectator sees of each way of drawing, side by side under its name."""
+        truth = self._truth[moment]
+        normals = np.cross(*np.gradient(truth, axis=(0, 1)))
+        beams = truth - np.asarray(self.projector.position)
+        facing = np.abs((normals * beams).sum(axis=-1)) / (
+            np.linalg.norm(normals, axis=-1) * np.linalg.norm(beams, axis=-1) + 1e-12
+        )
+        watched = _seen(self._spectator, truth, np.dstack([truth, facing])).values
+        on_cloth, size = np.isfinite(watched[..., 0]), max(self._surface.size)
+        reflected = np.ones(on_cloth.shape, np.float32)
+        reflected[on_cloth] = np.where(self._marker_distances(watched[on_cloth, :2]) < 0.013 * size, 0.1, 1)
+        scenery = Scenery(np.where(on_cloth[..., None], watched[..., 2:5], self._wall), watched[..., 5], reflected)
+        sent = np.stack([_seen(self._rays, sheet).values for sheet in drawn.values()])
+        sent = np.abs(np.array([self._mirrored, 0], np.float32) - sent)
+        panels = shade(scenery, self._rays, _seen(self._rays, truth).depth + 0.04 * size, sent, texture)
+        return _titled(list(np.asarray(panels)), list(drawn))
+
+    def _marker_distances(self, uv: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        cells = (np.nan_to_num(uv).clip(0, 1) * (_MAP_SIDE - 1) + 0.5).astype(int)
+        return self._to_marker[cells[..., 1], cells[..., 0]]
+
+
+def _seen(camera: Camera, sheet: Sheet, more: np.ndarray | None = None) -> Raster:
+    """The UV, and then any further values of the vertices."""
+    shape, (pixels, depths) = (len(sheet), sheet.shape[1]), _project(camera, sheet.reshape(-1, 3))
+    values = sheet_uv(shape) if more is None else np.c_[sheet_uv(shape), more.reshape(len(pixels), -1)]
+    return rasterise(camera.size, np.asarray(pixels), np.asarray(depths), sheet_triangles(shape), values)
+
+
+def _bilinear(grid: Float[np.ndarray, "rows columns values"], uv: Float[np.ndarray, "*batch 2"]) -> np.ndarray:
+    places = np.moveaxis(uv.clip(0, 1) * (np.array(grid.shape[1::-1]) - 1), -1, 0)[::-1]
+    return np.stack(
+        [map_coordinates(values, places, order=1, mode="nearest") for values in np.moveaxis(grid, -1, 0)], axis=-1
+    )
+
+
+def _titled(panels: list[Rgb], titles: list[str]) -> Rgb:
+    image = Image.fromarray(np.pad(np.hstack(panels), ((_TITLE_HEIGHT, 0), (0, 0), (0, 0)), mode="edge"))
+    draw = ImageDraw.Draw(image)
+    draw.rectangle((0, 0, image.width, _TITLE_HEIGHT), (17, 17, 17))
+    for index, title in enumerate(titles):
+        draw.text(((index + 0.5) * _PANEL[0], _TITLE_HEIGHT / 2), title, "white", ImageFont.load_default(15), "mm")
+    return np.array(image)

@@ -1,0 +1,1 @@
+"""Live sources, their wire formats, recorders, replays and OSC."""

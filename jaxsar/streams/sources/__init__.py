@@ -1,0 +1,1 @@
+"""Where live frames come from: capture systems, cameras and recorded takes."""

@@ -1,0 +1,83 @@
+"""Cameras as a source of frames, like a motion-capture stream."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsar.core.errors import InputError, naming
+from jaxsar.streams.sources.camera_feed import CameraFeed, LivePicture
+from jaxsar.streams.sources.source import POLL_SECONDS, FrameSource, LiveFrame
+from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstructor, require_size
+
+
+class CameraSource(FrameSource):
+    """A live source of frames that finds a cloth's nodes in the pictures of cameras.
+
+    Each frame holds the nodes that were seen, under the names in `Sheet.names`. The source ends when all its feeds have
+    ended.
+    """
+
+    def __init__(self, reconstructor: Reconstructor, feeds: Sequence[CameraFeed]) -> None:
+        """Connect the feeds to the reconstructor, and compile its filter.
+
+        Args:
+            reconstructor: What finds the cloth in the pictures, such as a `DotReconstructor`.
+            feeds: One feed for each of the reconstructor's cameras, in the same order and of the calibrated size.
+        """
+        super().__init__()
+        if len(feeds) != len(reconstructor.cameras):
+            raise InputError(f"there are {len(reconstructor.cameras)} calibrations for {len(feeds)} cameras")
+        self.reconstructor, self.feeds = reconstructor, tuple(feeds)
+        self._woken, self._origin, self._time = threading.Event(), None, -np.inf
+        for feed in feeds:
+            feed.listeners.append(lambda _: self._woken.set())
+        reconstructor.compile()
+
+    def advice(self) -> str:
+        """Say what to check while no frames come."""
+        return self.trouble() or "Check that the cameras are running."
+
+    def trouble(self) -> str | None:
+        """Say what is wrong with a camera or why the cloth is not found, or give None if all is well."""
+        for feed in self.feeds:
+            if feed.trouble:
+                return f"{feed.trouble[0].upper()}{feed.trouble[1:]}."
+        lost = self.counts.frames and not self.point_count
+        return f"The cloth is not found: {self.reconstructor.refusal}." if lost else None
+
+    def close(self) -> None:
+        """Stop the source, and close its feeds."""
+        super().close()
+        for feed in self.feeds:
+            feed.close()
+
+    def _receive(self) -> None:
+        while not self._closed:
+            self._woken.clear()
+            ended, pictures = all(feed.ended for feed in self.feeds), [feed.newest() for feed in self.feeds]
+            if ended and not any(pictures):
+                return
+            if not any(pictures):
+                self._woken.wait(POLL_SECONDS)
+            while any(pictures):
+                first = min(each.exposed_at for each in pictures if each)
+                due = [each if each and each.exposed_at <= first + SAME_MOMENT else None for each in pictures]
+                pictures = [None if taken else each for each, taken in zip(pictures, due, strict=True)]
+                self._work_on(due, first)
+
+    def _work_on(self, pictures: list[LivePicture | None], exposed_at: float) -> None:
+        for feed, camera, each in zip(self.feeds, self.reconstructor.cameras, pictures, strict=True):
+            if each:
+                with naming(feed.name):
+                    require_size(each.picture, camera.size)
+        self._origin = exposed_at if self._origin is None else self._origin
+        # A slow camera's picture may come after a later one of a quick camera.
+        self._time = max(exposed_at - self._origin, self._time + SAME_MOMENT)
+        found = self.reconstructor.see(self._time, [each and each.picture for each in pictures])
+        names = tuple(name for name, seen in zip(self.reconstructor.sheet.names, found.seen, strict=True) if seen)
+        received_at = max(each.received_at for each in pictures if each)
+        self.counts.lost = sum(feed.counts.skipped for feed in self.feeds)
+        self.counts.restarts = sum(feed.counts.restarts for feed in self.feeds)
+        points = found.positions[found.seen]
+        self._publish(LiveFrame(points, 0.0, names, self._time, self.counts.frames, exposed_at, received_at))

@@ -1,0 +1,205 @@
+"""The pictures of a camera as they come, or of a video that stands in for one."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxsar.core.errors import InputError
+from jaxsar.io.files import readable
+from jaxsar.io.video import MAX_VIDEO_BYTES, Picture, VideoFrame, read_video
+from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
+from jaxsar.vision.opencv import cv2
+
+_RETRY_SECONDS, _PATIENCE = 0.5, 5.0
+
+
+class LivePicture(NamedTuple):
+    """One picture from a `CameraFeed`, with its times."""
+
+    picture: Picture
+    """The picture as uint8, with the shape `(height, width)` in grey or `(height, width, 3)` in RGB."""
+    exposed_at: float
+    """The camera's own time stamp, in seconds on `time.perf_counter`. It is late by the camera's least delay."""
+    received_at: float
+    """When the picture arrived, in seconds on `time.perf_counter`."""
+
+
+class CameraFeed:
+    """The live pictures of a camera, or of a video file that stands in for one.
+
+    A thread reads every picture and keeps only the newest, so no backlog builds up. It reopens a camera that was
+    unplugged. Use the feed in a `with` block, or call `close`.
+
+    Attributes:
+        counts: How many pictures have come (`frames`), and how many a newer one overtook (`skipped`).
+        ended: Whether the reading has stopped, as at the end of a video.
+    """
+
+    def __init__(
+        self,
+        name: int | str | Path,
+        size: tuple[int, int] | None = None,
+        *,
+        frame_rate: float | None = None,
+        exposure: float | None = None,
+        grey: bool = True,
+    ) -> None:
+        """Choose the camera and its settings. It is opened by `start`, or when the first picture is asked for.
+
+        Args:
+            name: A camera's number, the path of its device, or a video file, which then plays once in real time.
+            size: The width and the height to ask of a camera, in pixels.
+            frame_rate: The rate to ask of a camera, in Hz.
+            exposure: The fixed exposure to ask of a camera, in seconds.
+            grey: Whether to give grey pictures in place of RGB ones.
+        """
+        path = Path(str(name))
+        self._device = int(str(name)[:6]) if is_number(name) else str(path) if _is_device(path) else None
+        self._video = readable(path, MAX_VIDEO_BYTES) if self._device is None else None
+        self.name = str(name) if self._video else f"camera {name}"
+        """What messages call the camera or the video."""
+        self.counts, self.ended = Counts(), False
+        self.listeners: list[Callable[[LivePicture], object]] = []
+        """Functions that the reading thread calls with every picture. They must be quick."""
+        self.trouble: str | None = None
+        """Why no pictures come, or which setting the camera refused. It is None while all is well."""
+        self._size, self._frame_rate, self._exposure, self._grey = size, frame_rate, exposure, grey
+        self._newest: LivePicture | None = None
+        self._failure: Exception | None = None
+        self._news, self._closed = threading.Condition(), threading.Event()
+        self._thread = threading.Thread(target=self._read, name="jaxsar camera", daemon=True)
+
+    def start(self) -> Self:
+        """Start reading pictures unless that has begun, and return the feed."""
+        if self._thread.ident is None:
+            self._thread.start()
+        return self
+
+    def newest(self, timeout: float = 0) -> LivePicture | None:
+        """Give the newest picture that has not been handed out yet, or None if none comes in time.
+
+        Args:
+            timeout: The longest time to wait, in seconds.
+
+        Returns:
+            The `picture`, with the times `exposed_at` and `received_at` in seconds on `time.perf_counter`.
+        """
+        self.start()
+        with self._news:
+            self._news.wait_for(lambda: self._newest is not None or self.ended, timeout)
+            picture, self._newest = self._newest, None
+        if self._failure:
+            raise self._failure
+        return picture
+
+    def next(self) -> LivePicture:
+        """Wait up to 5 s for a new picture, and raise an `InputError` if none comes."""
+        if (picture := self.newest(_PATIENCE)) is None:
+            raise InputError(self.trouble or f"{self.name} gives no more pictures")
+        return picture
+
+    def close(self) -> None:
+        """Stop reading, and release the camera."""
+        self._closed.set()
+        if self._thread.is_alive():
+            # A driver may never return from a read.
+            self._thread.join(1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _read(self) -> None:
+        clock, last = CaptureClock(self.counts), -np.inf
+        try:
+            for number, (ticks, picture) in enumerate(self._played(self._video) if self._video else self._captured()):
+                arrival = time.perf_counter()
+                if (placed := clock.place(Stamp(ticks, number, arrival))) is not None:
+                    # The clock's offset falls when a picture comes sooner than those before.
+                    self._offer(LivePicture(picture, last := max(placed[1], last + 1e-4), arrival))
+        except Exception as error:
+            self._failure = error
+        with self._news:
+            self.ended = True
+            self._news.notify_all()
+
+    def _offer(self, picture: LivePicture) -> None:
+        with self._news:
+            self.counts.frames, self.counts.skipped = self.counts.frames + 1, self.counts.skipped + bool(self._newest)
+            self._newest = picture
+            self._news.notify_all()
+        for listener in self.listeners:
+            listener(picture)
+
+    def _played(self, video: Path) -> Iterator[tuple[float, Picture]]:
+        start = None
+        for moment, picture in read_video(video, grey=self._grey):
+            start = time.perf_counter() if start is None else start
+            if self._closed.wait(max(start + moment - time.perf_counter(), 0)):
+                return
+            yield moment, picture
+
+    def _captured(self) -> Iterator[tuple[float, Picture]]:
+        while not self._closed.is_set():
+            capture, last = cv2.VideoCapture(self._device), 0.0  # pyright: ignore[reportCallIssue, reportArgumentType]
+            try:
+                refused = self._configure(capture)
+                while not self._closed.is_set() and (read := capture.read())[0]:
+                    stamp, self.trouble = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3, refused
+                    # Some drivers have no clock, and repeat one stamp.
+                    ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
+                    yield ticks, cv2.cvtColor(read[1], cv2.COLOR_BGR2GRAY if self._grey else cv2.COLOR_BGR2RGB)
+            finally:
+                capture.release()
+            if self._closed.is_set():
+                return
+            self.trouble = (
+                f"{self.name} gives no picture; check that it is plugged in, and that no other program has it"
+            )
+            self._closed.wait(_RETRY_SECONDS)
+
+    def _configure(self, capture: Any) -> str | None:
+        # Over USB 2, only compressed pictures come at the full rate.
+        capture.set(cv2.CAP_PROP_FOURCC, cv2.VideoWriter.fourcc(*"MJPG"))
+        if self._size:
+            capture.set(cv2.CAP_PROP_FRAME_WIDTH, self._size[0])
+            capture.set(cv2.CAP_PROP_FRAME_HEIGHT, self._size[1])
+        refused = []
+        if self._frame_rate and not capture.set(cv2.CAP_PROP_FPS, self._frame_rate):
+            refused.append("frame rate")
+        if self._exposure:
+            # Linux counts in tenths of a millisecond, and Windows in powers of two seconds.
+            manual, value = (1, 1e4 * self._exposure) if sys.platform == "linux" else (0, np.log2(self._exposure))
+            capture.set(cv2.CAP_PROP_AUTO_EXPOSURE, manual)
+            refused += ["exposure"] * (not capture.set(cv2.CAP_PROP_EXPOSURE, round(value)))
+        return f"{self.name} refused the {' and the '.join(refused)}; set that in its own software" if refused else None
+
+
+def filmed_by(name: int | str | Path, size: tuple[int, int] | None) -> Generator[VideoFrame, None, None]:
+    """A camera's newest RGB pictures, until it has given none for a few seconds."""
+    with CameraFeed(name, size, grey=False) as feed:
+        seen = first = feed.next()
+        while seen:
+            yield VideoFrame(seen.exposed_at - first.exposed_at, seen.picture)
+            seen = feed.newest(_PATIENCE)
+
+
+def is_number(name: object) -> bool:
+    """Whether it counts a camera, and names no file."""
+    return str(name).isdecimal() and not Path(str(name)).exists()
+
+
+def is_video(name: object) -> bool:
+    """Whether it names a file that stands in for a camera."""
+    return not (is_number(name) or _is_device(Path(str(name))))
+
+
+def _is_device(path: Path) -> bool:
+    return path.is_char_device() or path.parts[:2] == ("/", "dev")

@@ -1,0 +1,1 @@
+"""NatNet and RTTrPM, as pure functions between bytes and data."""

@@ -1,0 +1,111 @@
+"""A helper process that can be slow, hang or die without holding up the one that tracks."""
+
+import contextlib
+import multiprocessing
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from jaxsar.core.errors import InputError
+
+PROCESSES = multiprocessing.get_context("spawn")
+_START_SECONDS = 120.0
+
+
+class Link:
+    """The helper's end."""
+
+    def __init__(self, connection: Any) -> None:
+        self._connection, self._sending = connection, threading.Lock()
+
+    def send(self, *message: Any) -> None:
+        """The first message says that the helper has started."""
+        with self._sending:
+            self._connection.send(message)
+
+    def posts(self, timeout: float | None = 0) -> dict[Any, Any]:
+        """What was posted since the last call. It raises EOFError when the helper should end."""
+        posts = {}
+        while self._connection.poll(0 if posts else timeout):
+            if (post := self._connection.recv()) is None:
+                raise EOFError
+            posts |= post
+        return posts
+
+
+class Worker:
+    """Runs `target(link, *arguments)`. A thread calls `hear` with the parts of each later message."""
+
+    def __init__(self, name: str, target: Callable[..., None], arguments: tuple, hear: Callable[..., object]) -> None:
+        self._name, self._target, self._arguments, self._hear = name, target, arguments, hear
+        self._posted: dict[Any, Any] = {}
+        self._unsent: dict[Any, Any] = {}
+        self._changed, self._closed, self._process = threading.Condition(), False, None
+
+    def start(self) -> tuple:
+        """Gives the helper's first message. After a death it may be called again, and all posts are repeated."""
+        ours, theirs = PROCESSES.Pipe()
+        process = PROCESSES.Process(target=_run, args=(self._target, theirs, self._arguments), daemon=True)
+        with self._changed:
+            if self._closed:
+                raise InputError(f"{self._name} is closed")
+            process.start()
+            self._process, self._unsent = process, dict(self._posted)
+            self._changed.notify_all()
+        theirs.close()
+        first = None
+        with contextlib.suppress(EOFError, OSError):
+            first = ours.recv() if ours.poll(_START_SECONDS) else None
+        if not isinstance(first, tuple):
+            process.kill()
+            raise InputError(first or f"{self._name} did not start")
+        for job in (self._keep_sending, self._keep_hearing):
+            threading.Thread(target=job, args=(process, ours), daemon=True).start()
+        return first
+
+    @property
+    def alive(self) -> bool:
+        return self._process is not None and self._process.is_alive()
+
+    def post(self, posts: dict[Any, Any]) -> None:
+        """It never waits. A helper that is slow gets only the newest value under each key."""
+        with self._changed:
+            self._posted |= posts
+            self._unsent |= posts
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        if self._process:
+            self._process.join(2)
+            self._process.kill()
+            self._process.join()
+
+    def _keep_sending(self, process: Any, connection: Any) -> None:
+        with contextlib.suppress(OSError):
+            while not self._closed:
+                with self._changed:
+                    self._changed.wait_for(lambda: self._unsent or self._closed or self._process is not process)
+                    if self._process is not process:
+                        return
+                    posts, self._unsent = self._unsent, {}
+                connection.send(posts)
+            connection.send(None)
+
+    def _keep_hearing(self, _: Any, connection: Any) -> None:
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                message = connection.recv()
+                self._hear(*(("trouble", message) if isinstance(message, str) else message))
+
+
+def _run(target: Callable[..., None], connection: Any, arguments: tuple) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        with contextlib.suppress(EOFError, ConnectionError):
+            target(Link(connection), *arguments)
+    except InputError as error:
+        connection.send(str(error))

@@ -1,0 +1,314 @@
+"""An extended Kalman filter for a sheet's positions and velocities, whose measurements are pixels.
+
+One camera leaves each point free along its ray. That the sheet's links keep their lengths counts as a further
+measurement, and gives the depth.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsar.core.backend import tuned_jit
+from jaxsar.core.errors import InputError
+from jaxsar.core.linalg import invert
+from jaxsar.core.numerics import Scalar, as_floats, dot3, full_precision, norm3, require_count, require_positive
+from jaxsar.optics.camera import Camera
+from jaxsar.tracking.shape.sheet import Sheet
+
+Points = Float[Array, "3 nodes"]
+Block = Float[Array, "3*nodes 3*nodes"]
+MAX_CAMERAS = 16
+# Random pushes: how far each kind reaches, as a share of the sheet's diagonal, and its size beside the others.
+_REACHES, _PUSHES = np.array([1.0, 0.25, 0.1, 1e-3]), np.array([1.0, 1.0, 0.5, 0.35])
+# Ripples run down a hanging cloth, so a push reaches less far that way.
+_DOWNWARD_SCALE = 3.0
+_VELOCITY_MEMORY, _LEVEL_RATE, _MAX_LEVEL = 0.5, 0.15, 100.0
+# A sheet's strains last, so seeing them again within this many seconds tells less.
+_STRAIN_MEMORY = 1 / 60
+# In deviations, where a miss begins to count less: for a link that is too short, one that is too long, and a pixel.
+_SLACK, _TAUT, _STRAY = 2.0, 3.0, 6.0
+_FAIR_PART, _STEREO_SECONDS, _MAX_STRETCH = 0.3, 0.1, 0.05
+# The seconds in which two cameras learn the sheet's size, and one its proportions.
+_SIZE_MEMORY, _ASPECT_MEMORY = 0.05, 0.25
+_START_ROUNDS, _START_SPEED = 12, 0.5
+
+
+class ImagePoints(NamedTuple):
+    """The pixels at which the cameras saw a sheet's points at one moment."""
+
+    pixels: Float[Array | np.ndarray, "cameras points 2"]
+    """The x and y of each point in each camera, in pixels. NaN marks a point that the camera did not see."""
+    weights: Float[Array | np.ndarray, "points nodes"] | None = None
+    """Each point as a weighted sum of the nodes, from `Sheet.weights`. With None, the points are the nodes."""
+
+
+class ShapeBelief(NamedTuple):
+    """What a `ShapeFilter` knows of a sheet: the positions and velocities of its nodes, and their covariances.
+
+    The coordinate comes first in these arrays, so `positions.T` has a row for each node. A covariance lists the x of
+    all nodes, then their y, and then their z.
+    """
+
+    positions: Points
+    """The positions of the nodes in the cameras' world, in metres, with the shape `(3, nodes)`."""
+    velocities: Points
+    """The velocities of the nodes in m/s, with the shape `(3, nodes)`."""
+    of_positions: Block
+    """The covariance of the positions in m², with the shape `(3 * nodes, 3 * nodes)`."""
+    of_both: Block
+    """The covariance of the velocities (its rows) with the positions (its columns), in m²/s, of the same shape."""
+    of_velocities: Block
+    """The covariance of the velocities in m²/s², of the same shape."""
+    level: Float[Array, ""]
+    """A factor from 1 to 100 on the process noise, which rises while the motion surprises the filter."""
+    stretch: Float[Array, "3"]
+    """The shares by which the links have proved longer than the sheet says: across, down and diagonally."""
+    blind_for: Float[Array, " cameras"]
+    """The seconds since each camera last saw more than 30 % of the points."""
+
+
+class ShapeFit(NamedTuple):
+    """How well an updated belief agrees with the pixels and with the sheet."""
+
+    misses: Float[Array, "cameras points"]
+    """The distance in pixels from each measured point to the belief's, or NaN for a point that was not seen."""
+    strains: Float[Array, " links"]
+    """The share by which each link is longer than on the flat sheet."""
+
+
+class ShapeFilter(eqx.Module):
+    """An extended Kalman filter that finds a sheet's 3-D shape from the pixels of its points in one or more cameras.
+
+    The sides and diagonals of the sheet's cells, called links, keep their lengths. That gives even a single camera the
+    depth. Call `start` once, and then `predict` and `update` for each picture. The methods are pure, and work under
+    `jit`, `vmap` and `grad`.
+    """
+
+    sheet: Sheet = eqx.field(static=True)
+    """The grid and the size of the cloth."""
+    cameras: tuple[Camera, ...] = eqx.field(converter=tuple)
+    """From 1 to 16 calibrated cameras, all placed in the same world."""
+    pixel_noise: Scalar = eqx.field(converter=as_floats, default=0.15)
+    """The standard deviation of a measured coordinate, in pixels."""
+    strain: Float[Array, "3"] = eqx.field(converter=as_floats, default=(0.0012, 0.0025, 0.004))
+    """The standard deviations of a straight link's length, as shares of it: across, down and along a diagonal."""
+    bend: Scalar = eqx.field(converter=as_floats, default=0.12)
+    """The standard deviation of the turn from one link to the next, in radians."""
+    agility: Scalar = eqx.field(converter=as_floats, default=0.3)
+    """How much random pushes change the velocity within a second, in diagonals of the sheet a second."""
+    rounds: int = eqx.field(static=True, default=1)
+    """How many times an update linearises the measurements. More rounds suit large moves between pictures."""
+
+    def __check_init__(self) -> None:
+        require_count("the number of cameras", len(self.cameras), MAX_CAMERAS)
+        require_count("rounds", self.rounds, 100)
+        for name in ("pixel_noise", "strain", "bend", "agility"):
+            require_positive(name, getattr(self, name))
+
+    @tuned_jit
+    @full_precision
+    def start(self, guess: Float[Array | np.ndarray, "nodes 3"], seen: ImagePoints) -> tuple[ShapeBelief, ShapeFit]:
+        """Find the shape that explains one moment's pixels, and begin a belief there, at rest.
+
+        Args:
+            guess: The positions of the nodes from which the search starts, in metres.
+            seen: The pixels of that moment.
+
+        Returns:
+            The first belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
+        """
+        positions, pushes = as_floats(guess).T, self._pushes()
+        stretch = jnp.zeros(3, positions.dtype)
+
+        def refined(positions: Points, leniency: Array) -> tuple[Points, None]:
+            information, pull = self._linearised(positions, stretch, seen, 1.0, leniency)
+            return positions + (invert(_damped(information, self.sheet)) @ pull).reshape(3, -1), None
+
+        leniencies = as_floats(np.geomspace(100, 0.5, _START_ROUNDS).clip(1))
+        positions = jax.lax.scan(refined, positions, leniencies)[0]
+        covariance = invert(_damped(self._linearised(positions, stretch, seen, 1.0, 1.0)[0], self.sheet))
+        belief = ShapeBelief(
+            positions=positions,
+            velocities=0 * positions,
+            of_positions=covariance,
+            of_both=0 * pushes,
+            of_velocities=_START_SPEED**2 * pushes,
+            level=as_floats(1),
+            stretch=stretch,
+            blind_for=jnp.ones(len(self.cameras), positions.dtype),
+        )
+        return belief, self._fit(positions, seen)
+
+    @tuned_jit
+    def predict(self, belief: ShapeBelief, dt: Scalar) -> ShapeBelief:
+        """Carry a belief forward in time.
+
+        Args:
+            belief: The belief from `start` or from the last `update`.
+            dt: The time to advance by, in seconds.
+        """
+        noise = belief.level * self.agility**2 * dt * self._pushes()
+        kept, both, speeds = jnp.exp(-dt / _VELOCITY_MEMORY), belief.of_both, belief.of_velocities
+        return belief._replace(
+            positions=belief.positions + dt * belief.velocities,
+            velocities=kept * belief.velocities,
+            of_positions=belief.of_positions + dt * (both + both.T) + dt**2 * (speeds + noise / 3),
+            of_both=kept * (both + dt * speeds) + dt / 2 * noise,
+            of_velocities=kept**2 * speeds + noise,
+        )
+
+    @tuned_jit
+    @full_precision
+    def expected(
+        self, belief: ShapeBelief
+    ) -> tuple[Float[Array, "cameras nodes 2"], Float[Array, "cameras nodes 2 nodes 2"]]:
+        """Work out where each camera should see the nodes.
+
+        Args:
+            belief: The belief, usually from `predict`.
+
+        Returns:
+            The pixels of the nodes, and their joint covariance within each camera, in pixels squared.
+        """
+        count = self.sheet.node_count
+        pixels, slopes = self._projected(belief.positions)
+        blocks = belief.of_positions.reshape(3, count, 3, count)
+        half = sum(slopes[:, :, axis, :, None, None] * blocks[axis] for axis in range(3))
+        whole = sum(jnp.asarray(half)[:, :, :, None, axis] * slopes[:, None, None, :, axis] for axis in range(3))
+        return pixels.mT, jnp.asarray(whole).transpose(0, 2, 1, 4, 3)
+
+    @tuned_jit
+    @full_precision
+    def update(self, belief: ShapeBelief, seen: ImagePoints, dt: Scalar) -> tuple[ShapeBelief, ShapeFit]:
+        """Correct a predicted belief by one moment's pixels.
+
+        Args:
+            belief: The belief that `predict` has carried to this moment.
+            seen: The pixels of this moment.
+            dt: The seconds since the last update.
+
+        Returns:
+            The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
+        """
+        prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
+        blind_for = jnp.where(jnp.isfinite(seen.pixels).mean(axis=(1, 2)) > _FAIR_PART, 0, belief.blind_for + dt)
+        precision, stereo = invert(prior), (blind_for < _STEREO_SECONDS).sum() > 1
+
+        def refined(carry: tuple[Array, Block], leniency: Array) -> tuple[tuple[Array, Block], None]:
+            information, pull = self._linearised(
+                belief.positions + carry[0].reshape(3, -1), belief.stretch, seen, share, leniency, stereo
+            )
+            covariance = invert(_padded(precision + information))
+            return (carry[0] + covariance @ (pull - precision @ carry[0]), covariance), None
+
+        # The first round trusts every pixel, since a miss there is mostly the prediction's.
+        leniencies = as_floats(np.r_[np.inf, np.geomspace(30, 1, self.rounds)[1:]])
+        move, posterior = jax.lax.scan(refined, (jnp.zeros(len(prior), prior.dtype), prior), leniencies)[0]
+        # Nothing measures the velocities, so they follow the positions by their regression on them.
+        gain = belief.of_both @ precision
+        both = gain @ posterior
+        speeds = belief.of_velocities - (belief.of_both - both) @ gain.T
+        surprise = move @ precision @ move / jnp.maximum(len(prior) - (precision * posterior).sum(), 1)
+        positions = belief.positions + move.reshape(3, -1)
+        after = ShapeBelief(
+            positions=positions,
+            velocities=belief.velocities + (gain @ move).reshape(3, -1),
+            of_positions=posterior,
+            of_both=both,
+            of_velocities=_padded((speeds + speeds.T) / 2),
+            level=(belief.level * (1 + _LEVEL_RATE * (jnp.minimum(surprise, 20) - 1))).clip(1, _MAX_LEVEL),
+            stretch=self._restretched(positions, belief.stretch, stereo, dt),
+            blind_for=blind_for,
+        )
+        return after, self._fit(after.positions, seen)
+
+    def _pushes(self) -> Block:
+        flat = self.sheet.flat * [1, _DOWNWARD_SCALE, 1] / (diagonal := np.hypot(*self.sheet.size))
+        squares = np.square(flat[:, None] - flat).sum(axis=-1)[..., None]
+        return as_floats(np.kron(np.eye(3), diagonal**2 * np.exp(-squares / (2 * _REACHES**2)) @ _PUSHES**2))
+
+    def _projected(self, points: Float[Array, "3 points"]) -> tuple[Array, Float[Array, "cameras 2 3 points"]]:
+        pixels = jnp.stack([camera.project(points.T).T for camera in self.cameras])
+        return pixels, jnp.stack([jax.vmap(jax.jacfwd(camera.project), 1, 2)(points) for camera in self.cameras])
+
+    def _residuals(self, positions: Points, seen: ImagePoints) -> tuple[Array, Array, Array]:
+        """Zero for a point that was not seen; then whether it was, and the pixels' slopes."""
+        count = self.sheet.node_count if seen.weights is None else len(seen.weights)
+        if seen.pixels.shape != (len(self.cameras), count, 2):
+            raise InputError(f"the pixels need the shape {(len(self.cameras), count, 2)}, not {seen.pixels.shape}")
+        pixels, slopes = self._projected(positions if seen.weights is None else positions @ as_floats(seen.weights).T)
+        measured = as_floats(seen.pixels).mT
+        known = jnp.isfinite(measured).all(axis=1)
+        return jnp.where(known[:, None], measured, pixels) - pixels, known, slopes
+
+    def _linearised(
+        self,
+        positions: Points,
+        stretch: Array,
+        seen: ImagePoints,
+        share: Scalar,
+        leniency: Scalar,
+        stereo: Array | bool = False,
+    ) -> tuple[Block, Float[Array, " 3*nodes"]]:
+        """The normal equations of the pixels, the links' lengths and the bends. Wild misses are given less weight."""
+        residuals, known, slopes = self._residuals(positions, seen)
+        trust = known / (self.pixel_noise**2 + jnp.square(residuals).sum(axis=1) / (_STRAY * leniency) ** 2)
+        weighted, count = slopes * trust[:, None, None], self.sheet.node_count
+        blocks = (weighted[:, :, :, None] * slopes[:, :, None]).sum(axis=(0, 1))
+        pull = (weighted * residuals[:, :, None]).sum(axis=(0, 1))
+        if seen.weights is None:
+            information = blocks[:, :, :, None] * jnp.eye(count, dtype=blocks.dtype)
+        else:
+            weights = as_floats(seen.weights)
+            information, pull = (blocks[:, :, None] * weights.T) @ weights, pull @ weights
+        information = information.transpose(0, 2, 1, 3).reshape(3 * count, -1)
+
+        links, (directions, strains, firmness) = self.sheet.links, self._strains(positions, stretch)
+        stretching = (directions[:, None] * as_floats(links.slopes).T).reshape(3 * count, -1)
+        # Two cameras give the size, so the links then speak only of the shape.
+        common = stereo * firmness / firmness.sum()
+        stretching, strains = stretching - (stretching @ common)[:, None], strains - strains @ common
+        firmness *= share
+        bending = share / self.bend**2 * as_floats(np.kron(np.eye(3), links.bends.T @ links.bends))
+        centred = positions - positions.mean(axis=1, keepdims=True)
+        return (
+            information + (stretching * firmness) @ stretching.T + bending,
+            pull.ravel() - stretching @ (firmness * strains) - bending @ centred.ravel(),
+        )
+
+    def _strains(self, positions: Points, stretch: Array) -> tuple[Float[Array, "3 links"], Array, Array]:
+        """Each link's direction, its strain, and the weight of that."""
+        links = self.sheet.links
+        chords, kinds = positions @ as_floats(links.slopes).T, np.minimum(links.kinds, 2)
+        directions = chords / (lengths := norm3(chords))
+        # An arc that turns by an angle has a chord that is shorter by a 24th of the angle's square.
+        sag = sum(dot3(turn, turn) for turn in (directions - directions[:, each] for each in links.in_line)) / 48
+        strains, deviations = lengths - 1 - stretch[kinds] + sag, self.strain[kinds] + sag
+        scales = jnp.hypot(deviations, strains / jnp.where(strains < 0, _SLACK, _TAUT))
+        return directions, strains, 1 / (deviations * scales)
+
+    def _restretched(self, positions: Points, stretch: Array, stereo: Array, dt: Scalar) -> Float[Array, "3"]:
+        """Two cameras measure the cloth better than a tape does. One can tell only its proportions."""
+        _, strains, firmness = self._strains(positions, stretch)
+        weights = firmness * (np.minimum(self.sheet.links.kinds, 2) == np.arange(3)[:, None])
+        means = weights @ strains / weights.sum(axis=1)
+        share = -jnp.expm1(-dt / jnp.where(stereo, _SIZE_MEMORY, _ASPECT_MEMORY))
+        return (stretch + share * (means - ~stereo * means.mean())).clip(-_MAX_STRETCH, _MAX_STRETCH)
+
+    def _fit(self, positions: Points, seen: ImagePoints) -> ShapeFit:
+        residuals, known, _ = self._residuals(jax.lax.stop_gradient(positions), seen)
+        misses = jnp.where(known, jnp.hypot(residuals[:, 0], residuals[:, 1]), jnp.nan)
+        return ShapeFit(misses, norm3(positions @ as_floats(self.sheet.links.slopes).T) - 1)
+
+
+def _padded(matrix: Block) -> Block:
+    """Rounding cannot then make it indefinite."""
+    return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _damped(information: Block, sheet: Sheet) -> Block:
+    return _padded(information) + jnp.eye(len(information), dtype=information.dtype) / sheet.spacing**2

@@ -1,0 +1,115 @@
+import csv
+import re
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import command, thesis_cloth
+
+import jaxsar
+from jaxsar.fitting.optimisers import cost_of
+from jaxsar.fitting.shooting import ShootingProblem
+
+START = thesis_cloth(
+    3,
+    2,
+    stiffness=30.0,
+    damping=0.2,
+    transverse_damping=0.1,
+    pin_motion=jaxsar.Shake([0.03, 0.02, 0.04], [1.3, 2.1, 0.7]),
+)
+TRUE = START.scaled(*(np.exp(np.random.default_rng(0).normal(0, 0.3, count)) for count in (13, 13, 6)))
+OPTIONS = {"start": TRUE.at_rest(), "alpha": 0.0}
+
+
+@pytest.fixture(scope="module")
+def take():
+    path = jaxsar.simulate(TRUE, 300, integrator=jaxsar.BackwardEuler()).positions
+    positions = np.concatenate([TRUE.rest_positions[None], path]) + np.random.default_rng(1).normal(
+        0, 2e-4, (301, 6, 3)
+    )
+    positions[100:120, 4] = np.nan
+    return jaxsar.Take(np.arange(301) / 100, positions)
+
+
+def test_the_cost_is_that_of_the_thesis(take):
+    matching = ShootingProblem.of(START, take, jaxsar.BackwardEuler(), 1, 0.7, TRUE.at_rest())
+    path = jaxsar.simulate(START, 300, integrator=jaxsar.BackwardEuler()).positions
+    squares = np.square(path - take.at(take.times[1:]))[:, 2:].sum(axis=-1)
+    assert float(cost_of(matching, jnp.zeros(matching.size))) == pytest.approx(
+        np.nansum(np.exp(0.7 * take.times[1:, None]) * squares), rel=0.01
+    )
+
+
+def test_pins_follow_the_take(take):
+    matching = ShootingProblem.of(replace(TRUE, pin_motion=None), take, jaxsar.BackwardEuler(), 1, 0.0, TRUE.at_rest())
+    assert matching.rms(float(cost_of(matching, jnp.zeros(matching.size)))) < 0.05 * np.nanstd(take.positions[:, 5, 2])
+
+
+def test_known_parameters_are_recovered_within_their_doubts(take):
+    rough = jaxsar.identify(START, take, jaxsar.GradientDescent(60, 0.1), **OPTIONS)
+    found = jaxsar.identify(rough.cloth, take, jaxsar.GaussNewton(), **OPTIONS)
+    assert found.matching.rms(found.costs[-1]) == pytest.approx(2e-4 * 3**0.5, rel=0.05)
+    doubts, scale = jaxsar.parameter_doubts(found), TRUE.node_mass[2:].sum() / found.cloth.node_mass[2:].sum()
+    assert doubts.scale_is_free
+    assert doubts.undetermined == ["stiffness 0-1", "damping 0-1", "mass 0", "mass 1"]
+    true = np.concatenate([TRUE.springs.stiffness, TRUE.springs.damping, TRUE.node_mass])
+    known = ~np.isin(doubts.names, doubts.undetermined)
+    assert np.sqrt(np.mean((np.log(scale * doubts.values / true) / doubts.shares)[known] ** 2)) == pytest.approx(
+        1, abs=0.5
+    )
+    assert np.median(doubts.shares) < 0.03
+
+
+def test_annealing_descends_and_gradients_go_further(take):
+    annealed, descended = (
+        jaxsar.identify(START, take, search, **OPTIONS)
+        for search in (jaxsar.Annealing(20), jaxsar.GradientDescent(100, 0.1))
+    )
+    assert 2 * descended.costs[-1] < annealed.costs[-1] < annealed.costs[0] / 3
+    assert annealed.cloth.springs.stiffness.min() > 0
+
+
+def test_compress_and_identify_write_models_that_move_as_they_should(tmp_path, capsys):
+    scene = """shape = { rows = 5, columns = 3 }
+        material = { law = "hooke", stiffness = 20, damping = 0.02 }
+        run = { duration = 2, substeps = 1, release_angle = 0.7 }"""
+    (tmp_path / "fine.toml").write_text(scene + "\ncoarse = { grid = [3, 2] }")
+    assert command("compress", tmp_path / "fine.toml", "--out", tmp_path / "coarse", "--steps", 40) == 0
+    for before, after in re.findall(r"motion +(\S+) +(\S+)", printed := capsys.readouterr().out):
+        assert float(after) < float(before)
+    assert "other motion" in printed
+    coarse = jaxsar.load_model(tmp_path / "coarse").cloth
+    held = np.tile(coarse.rest_positions, (50, 1, 1))
+    pulled = coarse.at_rest()._replace(positions=coarse.rest_positions.at[4:, 2].set(0.1))
+    path = np.concatenate([held, pulled.positions[None], jaxsar.simulate(coarse, 200, start=pulled).positions])
+    jaxsar.write_take(tmp_path / "drop.csv", jaxsar.Take(np.arange(251) / 100, path))
+    (tmp_path / "start.toml").write_text(
+        'material = { law = "hooke" }\ntracker = { integrator = "midpoint", max_step = 0.01 }'
+    )
+    flags = (
+        "--grid",
+        "3x2",
+        "--pinned",
+        "0,1",
+        "--up",
+        "y",
+        "--start",
+        0.5,
+        "--steps",
+        60,
+        "--config",
+        tmp_path / "start.toml",
+    )
+    assert command("identify", tmp_path / "drop.csv", "--out", tmp_path / "found", *flags) == 0
+    before, after = map(float, re.search(r"fitted motion +(\S+) +(\S+)", capsys.readouterr().out).groups())
+    assert after < before / 2
+    assert jaxsar.load_model(tmp_path / "found").marker_names[0] == "m00"
+
+
+def test_the_posts_comparison_of_euler_and_rk4(tmp_path):
+    assert command("reproduce", "post", "--out", tmp_path) == 0
+    rows = {row["steps"]: row for row in csv.DictReader((tmp_path / "post.csv").read_text().splitlines())}
+    assert int(rows["3"]["Euler's steps to match RK4"]) == pytest.approx(2100, rel=0.03)
+    assert float(rows["10"]["RK4"]) / float(rows["100"]["RK4"]) == pytest.approx(1e4, rel=0.2)

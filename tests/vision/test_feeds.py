@@ -1,0 +1,54 @@
+import shutil
+
+import cv2
+import numpy as np
+import pytest
+from helpers import eventually
+
+import jaxsar
+from jaxsar.streams.sources import camera_feed
+
+
+def test_a_feed_hands_out_the_newest_picture_on_the_cameras_clock(rig):
+    with jaxsar.CameraFeed(0, (64, 48), frame_rate=60, exposure=0.004) as feed:
+        first = feed.next()
+        eventually(lambda: feed.counts.frames > 12)
+        later = feed.next()
+    assert later.exposed_at - first.exposed_at > 0.1
+    assert later.exposed_at <= later.received_at + 1e-3
+    assert feed.counts.skipped > 0
+    assert (rig.settings[cv2.CAP_PROP_FRAME_WIDTH], rig.settings[cv2.CAP_PROP_EXPOSURE]) == (64, 40)
+    assert "refused the frame rate" in feed.trouble
+
+
+def test_an_unplugged_camera_is_reported_and_opened_again(rig):
+    with jaxsar.CameraFeed(0) as feed:
+        before, rig.plugged_in = feed.next(), False
+        eventually(lambda: feed.trouble)
+        assert "camera 0 gives no picture" in feed.trouble
+        feed.newest()
+        rig.plugged_in = True
+        assert feed.newest(60).exposed_at > before.exposed_at
+        assert feed.trouble is None
+
+
+def test_a_camera_that_never_answers_is_an_error(rig, monkeypatch):
+    rig.plugged_in = False
+    monkeypatch.setattr(camera_feed, "_PATIENCE", 0.5)
+    with pytest.raises(jaxsar.InputError, match="camera 3 gives no"):
+        next(camera_feed.filmed_by(3, None))
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+def test_a_film_can_be_read_before_it_is_closed(rig, tmp_path, suffix):
+    random, path = np.random.default_rng(0), tmp_path / f"seen{suffix}"
+    rig.scene, rig.rate = lambda _: random.integers(0, 255, (120, 160), np.uint8), 200
+    with jaxsar.CameraFeed(0) as feed, jaxsar.FilmRecorder([feed], [path]) as recorder:
+        feed.start()
+        eventually(lambda: path.exists() and path.stat().st_size > 2e6)
+        killed = shutil.copy(path, tmp_path / f"killed{suffix}")
+    times = [frame.time for frame in jaxsar.read_video(path)]
+    assert 30 <= sum(1 for _ in jaxsar.read_video(killed)) <= len(times)
+    assert recorder.failure is None
+    with pytest.raises(jaxsar.InputError, match="never replaces"):
+        jaxsar.FilmRecorder([feed], [path])
