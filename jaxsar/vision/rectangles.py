@@ -54,4 +54,4 @@ def cross2(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def side_lengths(corners: Float[np.ndarray, "*quads 4 2"]) -> Float[np.ndarray, "*quads 4"]:
-    return np.linalg.norm(corners[..., _NEXT, :] - corners, axis=-1)
+    return np.linalg.norm(corners[..., [1, 2, 3, 0], :] - corners, axis=-1)
