@@ -131,7 +131,7 @@ def stage(
     from jaxsar.io.images import gif_bytes
     from jaxsar.io.sheets import read_sheets
     from jaxsar.render.stage.comparison import Comparison, TrueCloth
-    from jaxsar.tracking.diagnosis import without_faults
+    from jaxsar.tracking.trust.diagnosis import without_faults
 
     tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
     surface = pictures.surface_of(tracker, margins)

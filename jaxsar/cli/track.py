@@ -88,9 +88,9 @@ def track(
 
     import jaxsar
     from jaxsar.tracking.association.labels import has_shape_of
-    from jaxsar.tracking.diagnosis import without_faults
     from jaxsar.tracking.layout.unrehearsed import cloth_markers, require_cloth
     from jaxsar.tracking.tracker import TRACKER_FILTERS
+    from jaxsar.tracking.trust.diagnosis import without_faults
 
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
         raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")

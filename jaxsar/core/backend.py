@@ -107,9 +107,18 @@ def in_any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
 in_any_member.def_vmap(lambda _size, _batched, flags: (in_any_member(flags), False))
 
 
+@jax.custom_batching.custom_vmap
+def if_batched(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """A flag that can be false only for some members of a batch. Outside one it is True, and XLA drops the choice."""
+    return jnp.array(True)
+
+
+if_batched.def_vmap(lambda _size, _batched, flags: (flags, True))
+
+
 def rarely(needed: Bool[Array, ""], dear: Callable[[], _Result], otherwise: _Result) -> _Result:
     """`dear()` where it is needed. Under `vmap` a `cond` always runs both sides, but this waits until a member asks."""
-    return jax.lax.cond(in_any_member(needed), lambda: choose(needed, dear(), otherwise), lambda: otherwise)
+    return jax.lax.cond(in_any_member(needed), lambda: choose(if_batched(needed), dear(), otherwise), lambda: otherwise)
 
 
 def barrier(tree: _Result) -> _Result:

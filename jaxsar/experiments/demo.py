@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.configs.scenario import Scenario
+from jaxsar.filters.local import LocalKalman
 from jaxsar.fitting.threads import side_threads
 from jaxsar.io.config import load_config, shipped_config
 from jaxsar.io.files import write_bytes
@@ -16,7 +17,6 @@ from jaxsar.io.takes import write_take
 from jaxsar.render.stage.stage import facing_projector
 from jaxsar.takes.scores import Distances, baseline_distances, distances, targets
 from jaxsar.takes.take import Take
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.playback import Playback
 from jaxsar.tracking.tracker import ClothTracker
 

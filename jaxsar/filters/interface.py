@@ -7,7 +7,7 @@ import equinox as eqx
 
 from jaxsar.core.numerics import Scalar
 from jaxsar.filters.gaussian import Gaussian
-from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
+from jaxsar.filters.model import Measurement, MeasurementMatrix
 from jaxsar.filters.update import Innovation
 
 
@@ -35,11 +35,11 @@ class Filter(eqx.Module):
         return belief
 
     @abc.abstractmethod
-    def predict(self, model: StateSpaceModel, belief: Any, dt: Scalar, time: Scalar = 0.0) -> Any:
+    def predict(self, model: Any, belief: Any, dt: Scalar, time: Scalar = 0.0) -> Any:
         """Return the belief one time step later.
 
         Args:
-            model: The system whose state is estimated.
+            model: The `StateSpaceModel` whose state is estimated.
             belief: The belief at `time`, from `begin`, `predict` or `update`.
             dt: The length of the step, in seconds.
             time: The time at the start of the step, in seconds.
@@ -47,12 +47,12 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def update(
-        self, model: StateSpaceModel, belief: Any, measurement: Measurement, noise: MeasurementMatrix | None = None
+        self, model: Any, belief: Any, measurement: Measurement, noise: MeasurementMatrix | None = None
     ) -> tuple[Any, Innovation]:
         """Condition a belief on a measurement.
 
         Args:
-            model: The system whose state is estimated.
+            model: The `StateSpaceModel` whose state is estimated.
             belief: The belief at the time of the measurement, from `begin`, `predict` or `update`.
             measurement: The measurement, of shape `(measured,)`. NaN marks a missing entry.
             noise: A covariance of shape `(measured, measured)` that replaces the model's measurement noise for this

@@ -14,13 +14,13 @@ from jaxtyping import Array, Float
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import as_floats
+from jaxsar.filters.local import LocalKalman
 from jaxsar.fitting.descent import FitProgress
 from jaxsar.fitting.windows import Loop
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.learning.filter_bank import FilterBank
 from jaxsar.tracking.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
 from jaxsar.tracking.learning.network import SCALARS, MotionNetwork, Scalars
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import LOCAL_ABOVE, ClothTracker, pipeline_of
 

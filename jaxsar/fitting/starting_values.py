@@ -13,7 +13,7 @@ from jaxsar.cloth.materials.springs import Fabric, Springs
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
 from jaxsar.takes.take import Take
-from jaxsar.tracking.noise import ClothNoise
+from jaxsar.tracking.models.noise import ClothNoise
 from jaxsar.tracking.tracker import ClothTracker
 
 PerSpring = Float[np.ndarray, " springs"]

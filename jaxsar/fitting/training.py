@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_count, require_positive
 from jaxsar.core.origins import ZERO, local_origin
+from jaxsar.filters.local import LocalKalman
 from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
 from jaxsar.fitting.fine_tuning import fine_tune, usual_steps
 from jaxsar.fitting.held_back import HeldBack
@@ -20,7 +21,6 @@ from jaxsar.fitting.windows import SETTLING_SECONDS, Loop
 from jaxsar.takes.scores import Score
 from jaxsar.takes.take import Take
 from jaxsar.tracking.learning.learner import Learner
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import ClothTracker
 
 _MIN_SCORED_FRAMES = 10

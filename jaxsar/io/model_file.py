@@ -28,15 +28,15 @@ from jaxsar.cloth.pins import Keyframes, PinGroups, Shake
 from jaxsar.core.errors import InputError
 from jaxsar.core.origins import ZERO
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
+from jaxsar.filters.local import LocalKalman
 from jaxsar.io.files import PathLike, readable, replacing
 from jaxsar.io.model_migrations import VERSION, migrate
-from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.learning.network import LinkLayer, MarkerLayer, MotionNetwork
-from jaxsar.tracking.local import LocalKalman
-from jaxsar.tracking.noise import ClothNoise, NodeNoise, PlainNoise
+from jaxsar.tracking.models.noise import ClothNoise, NodeNoise, PlainNoise
+from jaxsar.tracking.models.unknown_forces import UnknownForces
 from jaxsar.tracking.tracker import ClothTracker
-from jaxsar.tracking.unknown_forces import UnknownForces
+from jaxsar.tracking.trust.gate import Gate
 
 FORMAT = "jaxsar model"
 MAX_MODEL_BYTES = 100_000_000

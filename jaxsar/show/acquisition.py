@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsar.filters.local import LocalKalman
 from jaxsar.streams.sources.source import FrameSource, LiveFrame
 from jaxsar.takes.take import Take
 from jaxsar.tracking.layout.discovery import find_layout
 from jaxsar.tracking.layout.pattern import require_enough
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import ClothTracker
 
 SEARCH_SECONDS, _SOURCE = 1.0, "the stream"

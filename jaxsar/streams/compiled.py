@@ -86,7 +86,7 @@ class CompiledTracker:
 def _table(state: TrackerState, forecast: Forecast) -> Float[Array, "markers 10"]:
     """One array comes to the host sooner than six."""
     report = forecast.report
-    flags = report.status, report.matches, report.outliers, state.faults is not None and state.faults.faulty
+    flags = report.status, report.matches, report.outliers, state.trust.faulty
     return jnp.column_stack([forecast.positions, forecast.estimate, *jnp.broadcast_arrays(*flags)])
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.meshes.mesh import NEIGHBOURS
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, dot3
 from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
 
@@ -47,7 +48,7 @@ class ShapeMemory(NamedTuple):
             earlier = jnp.stack([jnp.where(spoilt, gram, self.earlier[1]), gram])
             return self._replace(gram=gram, earlier=earlier, since_copy=0 * self.since_copy)
 
-        now = jax.lax.cond(spoilt | (self.since_copy > _NOTICE), copied, lambda: self)
+        now = rarely(spoilt | (self.since_copy > _NOTICE), copied, self)
         age = jnp.minimum(now.age + known * dt, _MEMORY)
         gram = _gram(jax.lax.stop_gradient(positions), neighbours)
         return now._replace(

@@ -1,54 +1,48 @@
-"""The last two stages of a frame: the learner takes it in, and the forecast is made."""
+"""What the learner is shown of a frame, and the forecast that is read from a state."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, norm3
+from jaxsar.filters.interface import Filter
 from jaxsar.filters.status import Status
-from jaxsar.tracking.estimator import Estimator
 from jaxsar.tracking.learning.learner import MIN_HORIZON, LearnerState, Observation
+from jaxsar.tracking.models.dynamics import ClothDynamics
+from jaxsar.tracking.models.markers import MarkerModel
 from jaxsar.tracking.results import Forecast, TrackerState
-from jaxsar.tracking.sensors import Points
+from jaxsar.tracking.trust.verdict import IMPOSSIBLE_KICK, Verdict
 
-Flags = Bool[Array, " markers"]
-# The gate doubts a marker that strikes something, too. So a doubted reading is withheld only if the marker's velocity
-# would have had to change by this many m/s in a frame, or by the second figure if all markers jumped.
-_IMPOSSIBLE_KICK, _IMPOSSIBLE_JUMP = 1.5, 0.3
-_BRIEF_GAP = 0.035
+_IMPOSSIBLE_JUMP = 0.3  # m/s gained in one frame; when all markers gain as much at once, it was no motion
+_BRIEF_GAP = 0.035  # s; a marker that was hidden for longer returns with a leap
 
 
 def observation(
-    before: LearnerState,
-    after: TrackerState,
-    readings: Points,
-    seen: Flags,
-    estimate: Points,
-    jumped: Bool[Array, ""],
-    dt: Float[Array, ""],
+    model: MarkerModel, before: LearnerState, state: TrackerState, verdict: Verdict, dt: Float[Array, ""]
 ) -> Observation:
-    """What the learner is shown. It does its own smoothing, so it gets the readings themselves where they are sound."""
-    status, expected = after.report.status, before.positions + dt * before.velocities
+    """What the learner is shown: the readings themselves where they are trusted, and which moves were motion."""
+    status, coasted = state.report.status, before.coasted(dt)
     starting, restarted = (status == Status.STARTED) | (status == Status.WAITING), status == Status.DIVERGED
-    kick = norm3(jnp.where(seen, readings, estimate) - expected) / jnp.maximum(dt, 1e-4)
-    leapt = (jumped & (kick > _IMPOSSIBLE_JUMP)) | (restarted & (kick > _IMPOSSIBLE_KICK))
-    withheld = seen & after.report.outliers & (kick > _IMPOSSIBLE_KICK) & ~jumped
-    trusted = seen & ~withheld
-    returned = trusted & (before.untrusted_for > _BRIEF_GAP)
-    continuous = ~(leapt | returned | ((~before.trusted | ~trusted) & (kick > _IMPOSSIBLE_KICK)))
-    positions = jnp.where(trusted, readings, jnp.where(withheld, expected, estimate))
-    return Observation(positions, trusted, continuous, dt, starting)
+    estimate = model.unpack(state.belief.mean, state.time)[0].positions.T
+    seen, withheld = (model.on_all_nodes(each, False) for each in (verdict.sightings.seen, verdict.impossible))
+    withheld &= ~(starting | restarted)
+    positions = jnp.where(seen, model.on_all_nodes(verdict.sightings.readings, estimate), estimate)
+    kicks, trusted = norm3(positions - coasted) / jnp.maximum(dt, 1e-4), seen & ~withheld
+    broken = (restarted | ~before.trusted | ~trusted) & (kicks > IMPOSSIBLE_KICK)
+    broken |= (verdict.jumped & (kicks > _IMPOSSIBLE_JUMP)) | (trusted & (before.untrusted_for > _BRIEF_GAP))
+    return Observation(jnp.where(withheld, coasted, positions), trusted, ~broken, dt, starting)
 
 
 def forecast_from(
-    estimator: Estimator, state: TrackerState, horizon: Scalar, steps: int, uncertainty: bool
+    model: MarkerModel, filter: Filter, state: TrackerState, horizon: Scalar, steps: int, uncertainty: bool
 ) -> Forecast:
-    dynamics, status, learnt = estimator.dynamics, state.report.status, state.learning
-    estimate = dynamics.unpack(state.belief.mean, state.time)[0].positions
-    covariance = estimator.forecast_covariance(state.belief, state.time, horizon, steps) if uncertainty else None
+    status, learnt, has_cloth_model = state.report.status, state.learning, isinstance(model, ClothDynamics)
+    estimate = model.unpack(state.belief.mean, state.time)[0].positions
+    covariance = model.forecast_covariance(filter, state.belief, state.time, horizon, steps) if uncertainty else None
 
     def modelled(horizon: Scalar) -> Float[Array, "markers 3"]:
-        return estimator.forecast(state.belief.mean, state.time, horizon, steps)
+        return model.forecast(state.belief.mean, state.time, horizon, steps)
 
     # Just after a start the velocities and the unknown forces are mere guesses.
     under_way = (status == Status.TRACKING) | (status == Status.COASTING)
@@ -56,25 +50,25 @@ def forecast_from(
         return Forecast(jnp.where(under_way, modelled(horizon), estimate), covariance, estimate, state.report)
 
     own = jnp.maximum(learnt.horizon, MIN_HORIZON)
-    ratio, share = horizon / own, 1 - state.report.fallback
+    ratio, share = horizon / own, state.report.model_share
     # What the learner adds to a plain forecast is mostly acceleration, which would run away far past its own horizon.
     growth = jnp.where(ratio < 1, ratio**2, 2 * ratio - 1) * (learnt.horizon > 0)
 
     def plain(horizon: Scalar) -> Float[Array, "markers 3"]:
         straight = estimate + horizon * learnt.velocities.T
-        return straight + share * (modelled(horizon) - straight) if estimator.uses_cloth_model else straight
+        return straight + share * (modelled(horizon) - straight) if has_cloth_model else straight
 
     def at_another_horizon() -> Float[Array, "markers 3"]:
         asked, usual = jax.lax.map(plain, jnp.stack([horizon, own]))
         return asked + growth * (learnt.forecast.T - usual)
 
     same = (jnp.abs(ratio - 1) < 1e-5) & (learnt.horizon > 0)
-    positions = jax.lax.cond(same, lambda: learnt.forecast.T, at_another_horizon)
-    if not dynamics.moving_pins:
+    positions = rarely(~same, at_another_horizon, learnt.forecast.T)
+    if not model.moving_pins:
         positions = jnp.where(dynamics.cloth.is_free[:, None], positions, modelled(horizon))
     if covariance is not None:
         stated = learnt.covariance() * jnp.maximum(growth, 0.1) ** 2
-        if not estimator.uses_cloth_model and state.shape is not None:
+        if not has_cloth_model and state.shape is not None:
             covariance = jnp.minimum(covariance, state.shape.misfit[:, None, None] * jnp.eye(3))
         covariance = stated + covariance * (~learnt.trusted | (learnt.horizon == 0))[:, None, None]
     return Forecast(

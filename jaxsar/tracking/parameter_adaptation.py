@@ -13,9 +13,9 @@ from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import Scalar, as_floats, full_precision, invert3, require_positive, require_shape
 from jaxsar.core.origins import frame_about, local_origin
 from jaxsar.filters.kalman import ExtendedKalman
+from jaxsar.filters.local import LocalKalman
 from jaxsar.filters.status import Status
 from jaxsar.takes.take import Frame, FrameLike, Take
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, TrackerState
 from jaxsar.tracking.tracker import ClothTracker, pipeline_of
@@ -110,7 +110,7 @@ def _step(adaptive: AdaptiveTracker, state: AdaptiveState, frame: Any) -> tuple[
         mean = state.tracker.belief.mean + change @ state.sensitivity
         before = state.tracker._replace(belief=state.tracker.belief._replace(mean=mean))
         after = pipeline.absorb(before, frame, tracker.horizon)
-        expected = pipeline.estimator.forecast(mean, before.time, frame.dt, tracker.substeps)
+        expected = pipeline.model.forecast(mean, before.time, frame.dt, tracker.substeps)
         trusted = jnp.isfinite(frame.positions).all(axis=1) & ~after.report.outliers & tracker.cloth.is_free
         misses = jnp.where(trusted[:, None], jnp.nan_to_num(frame.positions) - expected, 0).ravel()
         return (after.belief.mean, misses), (after, misses)

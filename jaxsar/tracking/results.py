@@ -13,11 +13,10 @@ from jaxsar.filters.status import Status
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.matching import AssociationMemory
 from jaxsar.tracking.completion import ShapeMemory
-from jaxsar.tracking.estimator import SharedGain
-from jaxsar.tracking.faults import FaultMemory
-from jaxsar.tracking.gate import GateMemory
 from jaxsar.tracking.learning.learner import LearnerState
-from jaxsar.tracking.noise_adaptation import NoiseAdaptation
+from jaxsar.tracking.models.noise_adaptation import NoiseAdaptation
+from jaxsar.tracking.shared_gain import SharedGain
+from jaxsar.tracking.trust.verdict import TrustMemory
 
 
 class Report(NamedTuple):
@@ -33,8 +32,8 @@ class Report(NamedTuple):
     """The log-likelihood of the frame's readings under the prediction. It is zero when the filter begins again."""
     matches: Int[Array | np.ndarray, "*frames markers"]
     """For each marker, the index of the frame's point that was taken for it, or -1 if it was not seen."""
-    fallback: Float[Array, "*frames"]
-    """The fraction of the forecast that does not come from the cloth model, from 0 to 1."""
+    model_share: Float[Array, "*frames"]
+    """The fraction of the forecast that comes from the cloth model, from 0 to 1."""
 
 
 class TrackerState(NamedTuple):
@@ -50,8 +49,8 @@ class TrackerState(NamedTuple):
     """The time since the first frame, in seconds, for forces that depend on it."""
     blind_for: Float[Array, ""]
     """The time since any marker was last seen, in seconds. It is infinite before the first sighting."""
-    gate: GateMemory
-    """How long the gate has been doubting each marker."""
+    trust: TrustMemory
+    """How long each marker has been doubted, and the evidence that markers have fallen off or stuck."""
     noise: NoiseAdaptation
     """The extra noise of the markers that the filter keeps lagging behind."""
     association: AssociationMemory
@@ -60,8 +59,6 @@ class TrackerState(NamedTuple):
     """The report of the latest frame."""
     gain: SharedGain | None = None
     """The latest Kalman gain, or None if frames do not share one."""
-    faults: FaultMemory | None = None
-    """The evidence that markers have fallen off or stuck, or None if the tracker does not look for that."""
     shape: ShapeMemory | None = None
     """How each marker lies among its neighbours, or None if they are not used to place missing markers."""
     learning: LearnerState | None = None

@@ -17,6 +17,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, is_traced, require_count, require_positive, require_shape
 from jaxsar.core.origins import ZERO, as_origin, frame_about, local_origin
 from jaxsar.filters.kalman import FILTERS, ExtendedKalman, GaussianFilter
+from jaxsar.filters.local import LocalKalman
 from jaxsar.takes.take import Frame, FrameLike, Take
 from jaxsar.tracking.association.labels import (
     by_majority,
@@ -27,16 +28,14 @@ from jaxsar.tracking.association.labels import (
     padded,
     with_returned,
 )
-from jaxsar.tracking.dense import DenseEstimator
-from jaxsar.tracking.dynamics import ClothDynamics, tracked_nodes
-from jaxsar.tracking.gate import Gate
 from jaxsar.tracking.learning.learner import Learner
-from jaxsar.tracking.local import LocalEstimator, LocalKalman
-from jaxsar.tracking.noise import ClothNoise, Noise, NoiseMatrices, PlainNoise
+from jaxsar.tracking.models.dynamics import ClothDynamics
+from jaxsar.tracking.models.markers import FreeMarkers, tracked_nodes
+from jaxsar.tracking.models.noise import ClothNoise, Noise, PlainNoise
+from jaxsar.tracking.models.unknown_forces import UnknownForces
 from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, Report, TrackerState
-from jaxsar.tracking.sensors import MotionCapture, Sensor
-from jaxsar.tracking.unknown_forces import UnknownForces
+from jaxsar.tracking.trust.gate import Gate
 
 DEFAULT_HORIZON = 0.075
 MAX_MARKERS, MAX_DENSE_MARKERS = 2500, 400
@@ -215,7 +214,7 @@ class ClothTracker(eqx.Module):
         nodes, parts = tracked_nodes(self.cloth, self.moving_pins), 2 if self.unknown_forces is None else 3
         noise = self.noise.matrices(self.cloth.mesh, nodes, parts)
         return ClothDynamics(
-            self.cloth, self.integrator, noise, self.unknown_forces, self.moving_pins, self.explicit_jacobian
+            self.cloth, self.moving_pins, self.integrator, noise, self.unknown_forces, self.explicit_jacobian
         )
 
     @tuned_jit
@@ -402,21 +401,14 @@ class ClothTracker(eqx.Module):
         return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.label_tracklets)
 
 
-def pipeline_of(tracker: ClothTracker, sensor: Sensor | None = None, frozen_jacobian: bool = False) -> Pipeline:
-    """The path that the tracker's frames take. The sensor is labelled motion capture unless given."""
-    sensor, steps = sensor or MotionCapture(), (tracker.max_step, tracker.substeps)
+def pipeline_of(tracker: ClothTracker, unlabelled: bool = False, frozen_jacobian: bool = False) -> Pipeline:
+    """The path that the tracker's frames take."""
     if isinstance(tracker.filter, LocalKalman):
-        # These dynamics only lay out the state, so they need none of the noise matrices, which grow with the square.
-        cloth, empty = replace(tracker.cloth, pin_motion=None), jnp.zeros(0)
-        no_noise = NoiseMatrices(empty, empty, empty)
-        dynamics = ClothDynamics(cloth, tracker.integrator, no_noise, None, moving_pins=True, sensor=sensor)
-        estimator = LocalEstimator(dynamics, *steps, tracker.filter)
+        model, lifetime = FreeMarkers(replace(tracker.cloth, pin_motion=None), moving_pins=True), 0.0
     else:
-        dynamics = replace(tracker.dynamics(), sensor=sensor, frozen_jacobian=frozen_jacobian)
-        estimator = DenseEstimator(dynamics, *steps, tracker.filter, tracker.gain_lifetime * sensor.reads_positions)
-    return Pipeline(
-        estimator, tracker.gate, tracker.learner if sensor.reads_positions else None, tracker.forecast_steps
-    )
+        model, lifetime = replace(tracker.dynamics(), frozen_jacobian=frozen_jacobian), tracker.gain_lifetime
+    steps = tracker.max_step, tracker.substeps, tracker.forecast_steps
+    return Pipeline(model, tracker.filter, tracker.gate, tracker.learner, *steps, lifetime, unlabelled)
 
 
 def _picked(take: Take, matches: np.ndarray, names: tuple[str, ...]) -> Take:
@@ -439,12 +431,12 @@ def _forecast_once(tracker: ClothTracker, state: TrackerState, horizon: Scalar, 
 def _step(
     tracker: ClothTracker, state: TrackerState, frame: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
-    return pipeline_of(tracker, MotionCapture(unlabelled)).step(state, frame, horizon, uncertainty)
+    return pipeline_of(tracker, unlabelled).step(state, frame, horizon, uncertainty)
 
 
 @tuned_jit
 def _scan(
     tracker: ClothTracker, state: TrackerState, frames: Frame, horizon: Scalar, unlabelled: bool, uncertainty: bool
 ) -> tuple[TrackerState, Forecast]:
-    pipeline = pipeline_of(tracker, MotionCapture(unlabelled))
+    pipeline = pipeline_of(tracker, unlabelled)
     return jax.lax.scan(lambda state, frame: pipeline.step(state, frame, horizon, uncertainty), state, frames)

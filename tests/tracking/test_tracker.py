@@ -255,8 +255,8 @@ def test_the_learner_drops_a_model_that_is_hopeless():
     wrong, right = (
         each.run(recording()[1]) for each in (replace(tracker(), cloth=cloth.scaled(0.05), noise=timid), tracker())
     )
-    assert wrong.report.fallback[50:].mean() > 0.9
-    assert right.report.fallback[100:].mean() < 0.5
+    assert wrong.report.model_share[50:].mean() < 0.1
+    assert right.report.model_share[100:].mean() > 0.5
     held = np.linalg.norm(recording()[1].positions - recording()[0].at(wrong.times), axis=-1)
     assert rms(errors(wrong)[50:]) < 0.5 * rms(held[50:])
 
@@ -291,7 +291,7 @@ def test_a_gain_that_frames_share_costs_little_and_yields_to_gaps_and_outliers()
 
 @pytest.mark.parametrize("plain", [True, False])
 def test_the_structured_covariance_step_equals_the_dense_one(float64, monkeypatch, plain):
-    monkeypatch.setattr("jaxsar.tracking.dynamics._MIN_NODES_FOR_BLOCKS", 1)
+    monkeypatch.setattr("jaxsar.tracking.models.dynamics._MIN_NODES_FOR_BLOCKS", 1)
     model = (ClothTracker.plain(thesis_cloth(3, 2)) if plain else ClothTracker(small_towel())).dynamics()
     size, random = 3 * model.parts * len(model.nodes), np.random.default_rng(0)
     state, factor = random.normal(size=size), random.normal(size=(size, size))

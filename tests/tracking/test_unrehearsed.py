@@ -16,7 +16,7 @@ from pythonosc.osc_bundle import OscBundle
 import jaxsar
 from jaxsar.takes.scores import Score, baseline_distances, coverage, distances, targets
 from jaxsar.tracking.association.nearby import nearby_points
-from jaxsar.tracking.faults import FaultMemory
+from jaxsar.tracking.trust.faults import FaultMemory
 
 TAKE, TRUTH = waving(5, 4, seconds=9, pins_move=True), waving(5, 4, seconds=9, noise=0, pins_move=True)
 WANTED = targets(TRUTH, 0.075, 100)
@@ -50,7 +50,7 @@ def test_it_beats_tuned_kalman_filters_and_states_its_uncertainty(tracker):
     assert rms(forecast) < 0.8 * best_kalman(TAKE, WANTED)
     # The region is sized by past misses, so it is a little wide while the learner is still improving.
     assert 0.93 < coverage(forecast.positions, forecast.covariance, targets(TAKE, 0.075, 200)) < 0.985
-    assert (forecast.report.fallback == 1).all()
+    assert (forecast.report.model_share == 0).all()
     assert jaxsar.find_faults(TAKE, forecast.report) == []
 
 

@@ -15,6 +15,7 @@ from jaxsar.cloth.contact.response import Touch, barycentric, shared_response
 from jaxsar.cloth.integrators.matrix import Field
 from jaxsar.cloth.materials.elasticity import total
 from jaxsar.cloth.meshes.stencil import Stencil
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, as_floats, dot3, norm3, require_positive
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ class NearPairs:
             return shared_response(touches, self._cloth, velocities, self._friction, dt, _RECOVERY)[0]
 
         near = total(pairs.found.any() for pairs in self._kinds)
-        return velocities + jax.lax.cond(near, respond, lambda: jnp.zeros_like(velocities))
+        return velocities + rarely(near, respond, jnp.zeros_like(velocities))
 
     def crossed(self, positions: Field) -> Bool[Array, ""]:
         return total((pairs.found & (pairs.touch(positions).gap < -pairs.thickness)).any() for pairs in self._kinds)

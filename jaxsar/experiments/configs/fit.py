@@ -11,7 +11,7 @@ from jaxsar.experiments.configs.paths import Obstacles
 from jaxsar.filters.kalman import FilterName
 from jaxsar.io.config import Section
 from jaxsar.tracking.layout.discovery import Layout
-from jaxsar.tracking.noise import PlainNoise
+from jaxsar.tracking.models.noise import PlainNoise
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
 
 TrackerFilterName = Literal[FilterName, "local"]

@@ -29,7 +29,7 @@ from jaxsar.fitting.uncertainty import parameter_doubts
 from jaxsar.io.config import load_config
 from jaxsar.takes.scores import Score, distances, targets
 from jaxsar.takes.take import Take
-from jaxsar.tracking.noise import PlainNoise
+from jaxsar.tracking.models.noise import PlainNoise
 from jaxsar.tracking.parameter_adaptation import AdaptiveTracker
 from jaxsar.tracking.tracker import ClothTracker
 

@@ -21,7 +21,7 @@ from jaxsar.fitting.placement import Placement, beam_placement, even_placement
 from jaxsar.io.config import Section
 from jaxsar.takes.scores import Score, distances, estimate_errors, targets
 from jaxsar.takes.take import Take
-from jaxsar.tracking.noise import PlainNoise
+from jaxsar.tracking.models.noise import PlainNoise
 from jaxsar.tracking.tracker import ClothTracker
 
 HEADER = ("case", "filter", "MSE m^2", "MEE mm", "forecast RMS mm", "restarts", "ms a frame")

@@ -20,7 +20,7 @@ from jaxsar.core.numerics import Scalar
 from jaxsar.experiments.configs.sweep import OBSTACLE_SHIFTS, SETTLING_SECONDS
 from jaxsar.filters.status import Status
 from jaxsar.takes.take import Frame
-from jaxsar.tracking.noise import ClothNoise, Noise, PlainNoise
+from jaxsar.tracking.models.noise import ClothNoise, Noise, PlainNoise
 from jaxsar.tracking.tracker import ClothTracker
 
 

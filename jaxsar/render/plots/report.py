@@ -15,9 +15,9 @@ from jaxsar.takes.baselines import Positions
 from jaxsar.takes.scores import Distances, Score, baseline_distances, coverage, distances, targets
 from jaxsar.takes.take import Take
 from jaxsar.takes.verdict import verdict
-from jaxsar.tracking.diagnosis import Fault, without_faults
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
+from jaxsar.tracking.trust.diagnosis import Fault, without_faults
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; color: #222;

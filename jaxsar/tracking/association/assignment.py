@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 from optax.assignment import hungarian_algorithm
 
+from jaxsar.core.backend import rarely
+
 UNMATCHED = -1
 # The Hungarian method takes a time that grows with the cube.
 _MAX_OPTIMAL = 400
@@ -28,7 +30,7 @@ def assign(costs: Float[Array, "markers points"]) -> Matches:
         return favourites.at[rows].set(columns.astype(jnp.int32))
 
     # In most frames no two markers want the same point, and then each can have its favourite.
-    choices = jax.lax.cond(contested, optimal, lambda: favourites)
+    choices = rarely(contested, optimal, favourites)
     return jnp.where(costs[markers, choices] < 0, choices, UNMATCHED)
 
 
@@ -54,11 +56,6 @@ def assign_greedily(
 def taken(matches: Matches, points: int) -> Int[Array, " points"]:
     """How many markers have each point."""
     return jnp.zeros(points, jnp.int32).at[matches].add(matched(matches).astype(jnp.int32))
-
-
-def labelled_matches(points: Float[Array, "markers 3"]) -> Matches:
-    """Each marker that is seen has the point of its own index."""
-    return jnp.where(jnp.isfinite(points).all(axis=1), jnp.arange(len(points), dtype=jnp.int32), UNMATCHED)
 
 
 def matched(matches: Matches) -> Bool[Array, " markers"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth, NodeVectors
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, cross3, dot3, invert3
 from jaxsar.tracking.association.assignment import (
     UNMATCHED,
@@ -90,7 +91,7 @@ def associate(
         better = starting | (misfit(cloth, cloud, found) < misfit(cloth, cloud, followed) - _CLEAR_GAIN)
         return jnp.where(better, found, followed), better & ~starting
 
-    matches, relabelled = jax.lax.cond(searching, second_opinion, lambda: (followed, jnp.zeros((), bool)))
+    matches, relabelled = rarely(searching, second_opinion, (followed, jnp.zeros((), bool)))
     unseen_for = jnp.clip(memory.unseen_for + jnp.where(matched(matches), -2 * dt, dt), 0, _MAX_UNSEEN_SECONDS)
     return Association(
         matches, relabelled, memory._replace(unseen_for=unseen_for, troubled_for=jnp.where(searching, 0, troubled_for))

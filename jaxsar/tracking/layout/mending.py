@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxsar.cloth.meshes.flattening import lengths_of, near_pairs
 from jaxsar.takes.take import Take
-from jaxsar.tracking.diagnosis import find_faults, without_faults
 from jaxsar.tracking.layout.members import sampled_poses
 from jaxsar.tracking.layout.unrehearsed import unrehearsed_tracker
+from jaxsar.tracking.trust.diagnosis import find_faults, without_faults
 
 # A link that grows by this factor, or a marker that repeats itself in this share more of the frames than others do.
 _SUSPECT_GROWTH, _SUSPECT_REPEATS = 1.7, 0.02

@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
+from jaxsar.filters.local import LocalKalman
 from jaxsar.takes.names import is_nameless
 from jaxsar.takes.take import Take
 from jaxsar.tracking.layout.lattice import MAX_IRREGULARITY, Lattice, Points, find_lattice
 from jaxsar.tracking.layout.pattern import Pattern, cloth_through, find_pattern, require_enough
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 _MOMENTS, _TRIES_FOR_EACH_COUNT, _FRAMES_FOLLOWED = 100, 3, 10

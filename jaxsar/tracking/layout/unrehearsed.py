@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 
 from jaxsar.core.errors import naming
+from jaxsar.filters.local import LocalKalman
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.labels import with_returned
 from jaxsar.tracking.layout.members import without_nameless, without_rigid_bodies
 from jaxsar.tracking.layout.pattern import cloth_through, find_pattern, require_enough
 from jaxsar.tracking.layout.unlabelled import first_points, looks_unlabelled
-from jaxsar.tracking.local import LocalKalman
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
 
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.meshes.mesh import NEIGHBOURS
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, norm3
 
 Points = Float[Array, "3 markers"]
@@ -57,7 +57,7 @@ class FilterBank(NamedTuple):
             responses, power = self.responses[:, neighbours].mean(axis=1), self.power[neighbours].mean(axis=0)
             return choose(markers[:, None], (responses, power), (self.responses, self.power))
 
-        responses, power = jax.lax.cond(markers.any(), borrowed, lambda: (self.responses, self.power))
+        responses, power = rarely(markers.any(), borrowed, (self.responses, self.power))
         return self._replace(responses=responses, power=power)
 
     def after(

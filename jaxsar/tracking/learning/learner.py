@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, require_positive, require_shape
 from jaxsar.core.weights import shipped_weights
 from jaxsar.tracking.learning.calibration import Calibration
@@ -65,6 +66,9 @@ class LearnerState(NamedTuple):
     @property
     def velocities(self) -> Points:
         return self.bank.pace() / jnp.maximum(self.horizon, MIN_HORIZON)
+
+    def coasted(self, dt: Scalar) -> Points:
+        return self.positions + dt * self.velocities
 
     @property
     def model_share(self) -> Float[Array, ""]:
@@ -187,7 +191,7 @@ class Learner(eqx.Module):
             return regression, regression.solve(self.weights, as_floats(_PENALTIES)), calibration, targets
 
         before = state.regression, state.weights, state.calibration, state.last_miss
-        regression, weights, calibration, last_miss = jax.lax.cond(known.any() & (due.span > 0), learnt, lambda: before)
+        regression, weights, calibration, last_miss = rarely(known.any() & (due.span > 0), learnt, before)
         sound = jnp.isfinite(weights).all()
         regression, weights = choose(sound, (regression, weights), (Regression.blank(FEATURES), self.weights))
         return state._replace(regression=regression, weights=weights, calibration=calibration, last_miss=last_miss)

@@ -1,4 +1,4 @@
-"""Doubt markers that are far from where they were expected."""
+"""The innovation test: doubt markers that are far from where the filter expected them."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.core.linalg import invert
 from jaxsar.core.numerics import Scalar, as_floats, invert3, require_positive
 
 PerMarker = Float[Array, " markers"]
 
 
-# The typical value of a consistent filter, and how long the markers may go on jumping before it counts as motion.
-_ORDINARY, _MAX_JUMP_SECONDS = 6.0, 0.025
+_ORDINARY = 6.0  # the typical value of a consistent filter
+_MAX_JUMP_SECONDS = 0.025  # markers that go on jumping for longer are moving
 
 
 class GateMemory(NamedTuple):
@@ -26,17 +25,6 @@ class GateMemory(NamedTuple):
     @classmethod
     def blank(cls, markers: int) -> "GateMemory":
         return cls(jnp.zeros(markers), jnp.zeros(()))
-
-
-class Verdict(NamedTuple):
-    doubt: PerMarker
-    """The multiple of its own innovation covariance that each marker's noise is raised by. Over 1 is an outlier."""
-    jumped: Bool[Array, ""]
-    memory: GateMemory
-
-    @property
-    def outliers(self) -> Bool[Array, " markers"]:
-        return (self.doubt > 1) | self.jumped
 
 
 class Gate(eqx.Module):
@@ -58,7 +46,10 @@ class Gate(eqx.Module):
         for name in ("threshold", "patience", "jump_threshold"):
             require_positive(f"the gate's {name}", getattr(self, name))
 
-    def judge(self, memory: GateMemory, squares: PerMarker, typical: Scalar, dt: Scalar) -> Verdict:
+    def _judge(
+        self, memory: GateMemory, squares: PerMarker, typical: Array, dt: Scalar
+    ) -> tuple[PerMarker, Bool[Array, ""], GateMemory]:
+        """Each marker's doubt, whether all of them jumped, and the new memory."""
         jumped = (typical > self.jump_threshold**2) & (memory.jumped_for < _MAX_JUMP_SECONDS)
         # When all markers are surprising at once, the fault is the model's.
         width = self.threshold**2 * jnp.maximum(typical / _ORDINARY, 1)
@@ -66,15 +57,12 @@ class Gate(eqx.Module):
         doubt = jnp.hypot(1, squares / width) - 1
         doubted_for = jnp.maximum(memory.doubted_for + jnp.where(doubt > 1, dt, -dt), 0)
         jumped_for = jnp.maximum(memory.jumped_for + jnp.where(jumped, dt, -dt / 10), 0)
-        return Verdict(doubt, jumped, GateMemory(doubted_for, jumped_for))
+        return doubt, jumped, GateMemory(doubted_for, jumped_for)
 
 
-def squared_distances(
-    residuals: Float[Array, "channels markers"], spread: Float[Array, "channels channels markers"]
-) -> PerMarker:
+def squared_distances(residuals: Float[Array, "3 markers"], spread: Float[Array, "3 3 markers"]) -> PerMarker:
     """Each marker's own Mahalanobis distance, squared."""
-    precisions = invert3(spread) if len(spread) == 3 else jax.vmap(invert, in_axes=2, out_axes=2)(spread)
-    return (precisions * residuals[:, None] * residuals).sum(axis=(0, 1))
+    return (invert3(spread) * residuals[:, None] * residuals).sum(axis=(0, 1))
 
 
 def typical_value(squares: PerMarker, seen: Bool[Array, " markers"]) -> Float[Array, ""]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,50 +11,40 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.forces import Gravity
+from jaxsar.cloth.forces import GRAVITY, Gravity
 from jaxsar.cloth.integrators.implicit import Integrator, LinearlyImplicit
 from jaxsar.cloth.integrators.jacobians import step_with_jacobian
 from jaxsar.cloth.integrators.solvers import SharedInverse
 from jaxsar.cloth.materials.springs import Fabric, Hooke
-from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.cloth.model import ClothState, NodeVectors
 from jaxsar.core.backend import joined
 from jaxsar.core.linalg import invert
-from jaxsar.core.numerics import Scalar, as_floats, full_precision
-from jaxsar.filters.gaussian import Matrix, Vector, diagonal, guarded
+from jaxsar.core.numerics import Scalar, full_precision
+from jaxsar.filters.gaussian import Gaussian, Matrix, Vector, diagonal, guarded
+from jaxsar.filters.interface import Filter
+from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
-from jaxsar.tracking.noise import Nodes, NoiseMatrices
-from jaxsar.tracking.sensors import MotionCapture, Sensor
-from jaxsar.tracking.unknown_forces import UnknownForces
+from jaxsar.tracking.models.markers import Blocks, Flags, MarkerModel, PerMarker, Points
+from jaxsar.tracking.models.noise import NoiseMatrices
+from jaxsar.tracking.models.unknown_forces import UnknownForces
 
 _MIN_NODES_FOR_BLOCKS = 30
+_MAX_MEAN_ACCELERATION = 10 * GRAVITY  # m/s²; a forecast that needs more has blown up
+_HIDDEN_VAGUENESS = 100  # the factor on the starting variance of a marker that the first frame did not show
 
 
-def tracked_nodes(cloth: Cloth, moving_pins: bool) -> Nodes:
-    return np.flatnonzero(cloth.is_free | moving_pins)
+class ClothDynamics(MarkerModel, StateSpaceModel):
+    """`ClothTracker.dynamics` builds one, for use with `run_filter` and `smooth` too."""
 
-
-class ClothDynamics(StateSpaceModel):
-    """The state is positions, velocities and any unknown accelerations, each a flattened `(3, tracked)` array.
-
-    `ClothTracker.dynamics` builds one, for use with `run_filter` and `smooth`.
-    """
-
-    cloth: Cloth
     integrator: Integrator
     noise: NoiseMatrices
     unknown_forces: UnknownForces | None
-    moving_pins: bool = eqx.field(static=True)
     explicit_jacobian: bool = eqx.field(static=True, default=False)
     """Give the EKF `I + dt J`, where J is the Jacobian of the state's rate of change, not the step's derivative."""
     frozen_jacobian: bool = eqx.field(static=True, default=False)
     """Let no gradient pass through the EKF's Jacobian, which halves the cost of a fit."""
     extra_noise: Float[Array, " tracked"] | None = None
     """In each node's unknown acceleration, as a share of the mean."""
-    sensor: Sensor = MotionCapture()
-
-    @property
-    def nodes(self) -> Nodes:
-        return tracked_nodes(self.cloth, self.moving_pins)
 
     @property
     def parts(self) -> int:
@@ -61,7 +52,7 @@ class ClothDynamics(StateSpaceModel):
 
     @property
     def observes_leading_states(self) -> bool:
-        return self.sensor.reads_positions
+        return True
 
     @property
     def linear_states(self) -> int:
@@ -73,10 +64,10 @@ class ClothDynamics(StateSpaceModel):
         return (self.parts - (1 if velocities_too else 2)) * 3 * len(self.nodes)
 
     def observe(self, state: Vector) -> Measurement:
-        return self.sensor.read(self.positions(state)).ravel()
+        return self.positions(state).ravel()
 
     def measurement_noise(self) -> MeasurementMatrix:
-        return self.sensor.noise(self.noise.measurement)
+        return self.noise.measurement
 
     def process_noise(self, state: Vector, dt: Scalar) -> Matrix:
         if self.extra_noise is None:
@@ -85,27 +76,40 @@ class ClothDynamics(StateSpaceModel):
         extra = jnp.tile(jax.lax.stop_gradient(usual) * self.extra_noise, 3)
         return self.noise.process(dt, jnp.pad(extra, (2 * len(extra), 0)))
 
-    def positions(self, state: Vector) -> Float[Array, "3 tracked"]:
-        return state[: 3 * len(self.nodes)].reshape(3, -1)
+    def with_extra_noise(self, shares: PerMarker) -> Self:
+        return self if self.unknown_forces is None else replace(self, extra_noise=shares)
 
-    def tracked(self, values: Float[Array, "*axes nodes"]) -> Float[Array, "*axes tracked"]:
-        return values if self.moving_pins else values[..., self.nodes]
+    def start(self, positions: Points, seen: Flags) -> Gaussian:
+        variances = self.noise.start_variances
+        rest = len(variances) - positions.size
+        vagueness = jnp.pad(jnp.tile(jnp.where(seen, 1, _HIDDEN_VAGUENESS), 3), (0, rest), constant_values=1)
+        covariance = jnp.eye(len(variances), dtype=variances.dtype) * (variances * vagueness)
+        return Gaussian(jnp.pad(positions.ravel(), (0, rest)), covariance)
 
-    def on_all_nodes(
-        self, values: Float[Array, "*axes tracked"], elsewhere: Array | float
-    ) -> Float[Array, "*axes nodes"]:
-        """Spread values over the whole cloth, with `elsewhere` on pins that are not tracked."""
-        if self.moving_pins:
-            return values
-        is_free = self.cloth.is_free
-        return jnp.where(is_free, values[..., np.maximum(np.cumsum(is_free) - 1, 0)], elsewhere)
+    def spread(self, belief: Gaussian) -> Blocks:
+        count = 3 * len(self.nodes)
+        return _marker_blocks(belief.covariance[:count, :count] + self.noise.measurement)
 
-    def unpack(self, state: Vector, time: Scalar = 0.0) -> tuple[ClothState, NodeVectors | None]:
-        """The state of the whole cloth, and the unknown accelerations."""
-        positions, *rest = state.reshape(self.parts, 3, -1)
-        velocities, *push = (self.on_all_nodes(part, 0.0).T for part in rest)
-        positions = self.on_all_nodes(positions, self.cloth.rest_positions.T).T
-        return self.cloth.place_pins(ClothState(positions, velocities, as_floats(time))), push[0] if push else None
+    def reading_noise(self, belief: Gaussian, extra: Blocks) -> MeasurementMatrix:
+        markers = extra.shape[-1]
+        return self.noise.measurement + jnp.repeat(extra.reshape(3, -1), markers, axis=0) * _same_marker(markers)
+
+    def forecast(self, mean: Vector, time: Scalar, horizon: Scalar, steps: int) -> NodeVectors:
+        """Integrate the mean. A marker whose path blows up keeps its velocity instead."""
+        end = self.integrate(mean, time, horizon, steps)
+        start, positions = self.unpack(mean, time)[0], self.unpack(end, time + horizon)[0].positions
+        straight = start.positions + horizon * start.velocities
+        plausible = jnp.square(positions - straight).sum(axis=-1) <= (_MAX_MEAN_ACCELERATION * horizon**2 / 2) ** 2
+        return jnp.where(plausible[:, None], positions, straight)
+
+    def forecast_covariance(
+        self, filter: Filter, belief: Gaussian, time: Scalar, horizon: Scalar, steps: int
+    ) -> Float[Array, "nodes 3 3"]:
+        """Carry the covariance along the mean's path, to first order whatever the filter."""
+        dt, count = horizon / steps, 3 * len(self.nodes)
+        times = time + dt * jnp.arange(steps)
+        end, _ = jax.lax.scan(lambda at, now: (ExtendedKalman().predict(self, at, dt, now), None), belief, times)
+        return jnp.moveaxis(self.on_all_nodes(_marker_blocks(end.covariance[:count, :count]), 0.0), -1, 0)
 
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
         start, push = self.unpack(state, time)
@@ -205,3 +209,14 @@ class ClothDynamics(StateSpaceModel):
             from_velocity, from_push = self._force_matrices(self.unknown_forces, dt)
             parts.append(self.tracked(start.velocities.T) @ from_velocity.T + self.tracked(push.T) @ from_push.T)
         return joined([part.ravel() for part in parts])
+
+
+@full_precision
+def _marker_blocks(covariance: MeasurementMatrix) -> Blocks:
+    markers = len(covariance) // 3
+    sum_by_axis = np.kron(np.eye(3), np.ones((1, markers))).astype(np.float32)
+    return jnp.matmul(sum_by_axis, covariance * _same_marker(markers)).reshape(3, 3, -1)
+
+
+def _same_marker(markers: int) -> Float[np.ndarray, "3*markers 3*markers"]:
+    return np.kron(np.ones((3, 3)), np.eye(markers)).astype(np.float32)

@@ -20,19 +20,19 @@ _FAINT_SHARE = 1e-3
 class NoiseAdaptation(NamedTuple):
     level: Float[Array, " markers"]
     """Logarithmic, and zero when calm."""
-    last_innovation: Float[Array, "channels markers"]
+    last_innovation: Float[Array, "3 markers"]
     """In standard deviations."""
 
     @classmethod
-    def calm(cls, channels: int, markers: int) -> "NoiseAdaptation":
-        return cls(jnp.zeros(markers), jnp.zeros((channels, markers)))
+    def calm(cls, markers: int) -> "NoiseAdaptation":
+        return cls(jnp.zeros(markers), jnp.zeros((3, markers)))
 
     def extra_noise(self) -> Float[Array, " markers"]:
         """As a share of the mean noise in the unknown accelerations."""
         return _FAINT_SHARE * jnp.expm1(self.level)
 
     def after(
-        self, residuals: Float[Array, "channels markers"], squares: Float[Array, " markers"], dt: Scalar
+        self, residuals: Float[Array, "3 markers"], squares: Float[Array, " markers"], dt: Scalar
     ) -> "NoiseAdaptation":
         residuals, squares, dt = jax.lax.stop_gradient((residuals, squares, dt))
         # Lag makes successive innovations agree. Noisy markers make them disagree, and so raise nothing.

@@ -1,30 +1,36 @@
-"""Notice markers that have fallen off, stuck, or exchanged their labels."""
+"""Notice markers that have fallen off or stuck, and clear them when they behave again.
+
+The strain test: cloth hardly stretches, so a marker whose links are significantly too long has left it.
+The repeat test: a noisy sensor hardly ever gives the same reading twice, so a marker that repeats is stuck.
+A cumulative sum of good conduct clears either.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth
-from jaxsar.core.numerics import Scalar, dot3, norm3
-from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
+from jaxsar.core.numerics import Scalar, norm3
+from jaxsar.tracking.learning.filter_bank import Neighbours, links
+from jaxsar.tracking.models.markers import Flags, PerMarker, Points
 
-Flags = Bool[Array, " markers"]
-PerMarker = Float[Array, " markers"]
 PerLink = Float[Array, "neighbours markers"]
-Columns = Int[Array, " markers"]
-# A link may exceed the longest that it has been by this share and this many jitters.
-_STRETCH, _JITTERS = 0.15, 5.0
-# Where a fold opens many links grow, so that share rises by a multiple of the neighbours' own excess, up to a bound.
-_BACKGROUND, _MAX_BACKGROUND = 4.0, 0.5
-# Seconds in which a new length comes to count as the longest.
-_GROWTH_LAG = 0.8
-_TRAVEL = 0.02  # metres
-_REST_MEMORY, _JITTER_MEMORY = 0.15, 1.0
-# Seconds of one reading that make a marker stuck, and of good conduct that clear it.
-_FROZEN_SECONDS, _CLEARING_SECONDS = 0.025, 0.8
-_USUAL_REPEATS, _SWAP_GAIN, _SWAPS_A_FRAME = 0.1, 9.0, 2
+LinkFlags = Bool[Array, "neighbours markers"]
+_MAX_FAULTY_SHARE = 0.25  # when more of the markers fail a test together, the test is wrong
+_TRAVEL = 0.02  # m; a marker that has never been this far from its rest position is not judged
+_NOISE_MEMORY = 1.0  # s, for the jitter and the share of repeats
+_REST_MEMORY = 0.15  # s
+_STRETCH = 0.15  # the share by which a link may exceed the longest that it has been
+_JITTERS = 5.0  # and the multiple of the noise that comes on top
+_BACKGROUND = 4.0  # where a fold opens many links grow, so that share rises by this multiple of the neighbours' excess
+_MAX_BACKGROUND = 0.5  # one wild neighbour excuses no more than this
+_GROWTH_LAG = 0.8  # s in which a new length comes to count as the longest
+_FROZEN_SECONDS = 0.025  # three frames at usual rates, since a system may send one sample twice
+_USUAL_REPEATS = 0.1  # below this share, three repeats of three coordinates have a chance of under 1e-9
+_CLEARING_SECONDS = 0.8  # of good conduct
+_MAX_REACH = 1.8  # a marker whose links are longer by this factor is not travelling with the cloth
 
 
 class FaultMemory(NamedTuple):
@@ -44,42 +50,40 @@ class FaultMemory(NamedTuple):
 
     @classmethod
     def of(cls, cloth: Cloth) -> "FaultMemory":
+        """The first guesses of the noise are high, so that nothing is blamed before it is known."""
         rest, longest = cloth.rest_positions.T, link_lengths(cloth)
         none, zeros = jnp.zeros(rest.shape[1], bool), jnp.zeros_like(rest[0])
-        return cls(none, longest, rest + jnp.nan, rest, none, zeros, zeros, 0.05 * longest.mean(), zeros.sum() + 0.12)
+        jitter, repeats = 0.05 * longest.mean(), zeros.sum() + 1.2 * _USUAL_REPEATS
+        return cls(none, longest, rest + jnp.nan, rest, none, zeros, zeros, jitter, repeats)
 
     def after(
         self, readings: Points, seen: Flags, expected: Points, rest: Points, neighbours: Neighbours, dt: Scalar
     ) -> "FaultMemory":
-        """Cloth hardly stretches, so a marker that strains its links has left it. One that repeats is stuck."""
         readings, expected, rest, dt = jax.lax.stop_gradient((readings, expected, rest, dt))
         points, sound = jnp.where(seen, readings, self.recent), seen & ~self.faulty
         lengths, valid = norm3(links(points, neighbours)), seen & sound[neighbours]
         moving = norm3(points - self.recent) > 1e-3 + 3 * self.jitter
         travelled = self.travelled | (seen & (norm3(points - rest) > _TRAVEL))
-        excess = valid * jnp.maximum(lengths - _JITTERS * self.jitter - self.longest, 0) / self.longest
-        strained = (excess > _STRETCH + _BACKGROUND * _background(excess, valid, neighbours)).sum(axis=0)
-        blame = strained * sound
-        detached = (blame >= 2) & (blame > blame[neighbours].max(axis=0)) & (4 * (blame >= 3).sum() <= len(seen))
 
+        strained, detached = self._strain_test(lengths, valid, sound, neighbours)
         repeated = (points == self.last) & seen
-        frozen_for = jnp.where(repeated.all(axis=0), self.frozen_for + jnp.minimum(dt, 0.01), self.frozen_for * ~seen)
-        frozen = frozen_for > _FROZEN_SECONDS
-        stuck = frozen & (self.repeats < _USUAL_REPEATS) & (4 * frozen.sum() <= len(seen))
+        frozen_for, stuck = self._repeat_test(repeated.all(axis=0), seen, dt)
 
         reach = jnp.where(valid, lengths / self.longest, 0).sum(axis=0) / jnp.maximum(valid.sum(axis=0), 1)
         in_place = (strained == 0) & (norm3(points - expected) < _STRETCH * self.longest.min(axis=0))
         # A cloth that swings past a snagged marker does not clear it.
         in_place &= moving | ~moving[neighbours].any(axis=0)
-        conduct = jnp.where(in_place, 3, jnp.where(moving & (reach < 1.8), 1, -2)) * seen * ~frozen
-        cleared_for = self.faulty * jnp.maximum(self.cleared_for + conduct * dt, 0)
+        conduct = jnp.where(in_place, 3, jnp.where(moving & (reach < _MAX_REACH), 1, -2))
+        cleared_for = self.faulty * jnp.maximum(
+            self.cleared_for + conduct * seen * (frozen_for <= _FROZEN_SECONDS) * dt, 0
+        )
         cleared = cleared_for > _CLEARING_SECONDS
         faulty = (self.faulty | (travelled & (detached | stuck))) & ~cleared
 
         growth = jnp.where(cleared | cleared[neighbours], 1, (~faulty & (moving | ~travelled)) * dt / _GROWTH_LAG)
         steps = jnp.abs(lengths - norm3(links(self.last, neighbours)))
         steps = jnp.where(valid & sound & jnp.isfinite(steps), jnp.minimum(steps, 3 * self.jitter + 1e-4), self.jitter)
-        rate = jnp.minimum(dt / _JITTER_MEMORY, 0.2)
+        rate = jnp.minimum(dt / _NOISE_MEMORY, 0.2)
         return FaultMemory(
             faulty=faulty,
             longest=self.longest + valid * jnp.minimum(growth, 1) * jnp.maximum(lengths - self.longest, 0),
@@ -92,6 +96,25 @@ class FaultMemory(NamedTuple):
             repeats=self.repeats + rate * ((repeated & sound).mean(dtype=self.repeats.dtype) - self.repeats),
         )
 
+    def _strain_test(
+        self, lengths: PerLink, valid: LinkFlags, sound: Flags, neighbours: Neighbours
+    ) -> tuple[Array, Flags]:
+        """How many of each marker's links are too long, and whether it has two or more, and more than any neighbour."""
+        excess = valid * jnp.maximum(lengths - _JITTERS * self.jitter - self.longest, 0) / self.longest
+        strained = (excess > _STRETCH + _BACKGROUND * _background(excess, valid, neighbours)).sum(axis=0)
+        blame = strained * sound
+        return strained, (blame >= 2) & (blame > blame[neighbours].max(axis=0)) & _are_few(blame >= 3)
+
+    def _repeat_test(self, repeated: Flags, seen: Flags, dt: Scalar) -> tuple[PerMarker, Flags]:
+        """For how long each marker has repeated its reading, and whether chance cannot explain that."""
+        frozen_for = jnp.where(repeated, self.frozen_for + jnp.minimum(dt, 0.01), self.frozen_for * ~seen)
+        frozen = frozen_for > _FROZEN_SECONDS
+        return frozen_for, frozen & (self.repeats < _USUAL_REPEATS) & _are_few(frozen)
+
+
+def _are_few(markers: Flags) -> Bool[Array, ""]:
+    return markers.sum() <= _MAX_FAULTY_SHARE * len(markers)
+
 
 def link_lengths(cloth: Cloth) -> PerLink:
     """The longest that they are known to be. A flat shape that was guessed from a crumpled cloth shortens some."""
@@ -99,33 +122,9 @@ def link_lengths(cloth: Cloth) -> PerLink:
     return jnp.maximum(*(jnp.linalg.norm(links(places, cloth.mesh.neighbours), axis=0) for places in shapes))
 
 
-def _background(excess: PerLink, valid: Bool[Array, "neighbours markers"], neighbours: Neighbours) -> PerMarker:
+def _background(excess: PerLink, valid: LinkFlags, neighbours: Neighbours) -> PerMarker:
     """The mean over a marker's neighbours of the largest excess among their links to others."""
     largest, partner = excess.max(axis=0), jnp.take_along_axis(neighbours, excess.argmax(axis=0)[None], axis=0)[0]
     next_largest = jnp.where(neighbours == partner, 0, excess).max(axis=0)
     theirs = jnp.where(partner[neighbours] == jnp.arange(len(partner)), next_largest[neighbours], largest[neighbours])
     return (valid * jnp.minimum(theirs, _MAX_BACKGROUND)).sum(axis=0) / jnp.maximum(valid.sum(axis=0), 1)
-
-
-def unswapped(columns: Columns, points: Points, expected: Points, spacing: PerMarker) -> Columns:
-    """Each marker's column. Two exchange theirs when that brings a far point close to where the other is expected."""
-    points, expected, spacing = jax.lax.stop_gradient((points, expected, spacing))
-
-    def squares(columns: Columns) -> PerMarker:
-        misses = points[:, columns] - expected
-        return dot3(misses, misses) / spacing**2
-
-    def swap(_: int, columns: Columns) -> Columns:
-        before = squares(columns)
-        offsets = points[:, columns[jnp.nan_to_num(before).argmax()], None] - expected
-        pair = jnp.stack(
-            [jnp.nan_to_num(before).argmax(), jnp.nan_to_num(dot3(offsets, offsets), nan=jnp.inf).argmin()]
-        )
-        tried = columns.at[pair].set(columns[pair[::-1]])
-        after = squares(tried)[pair]
-        # A stray point beside a hidden marker must not take its label, so both points have to fit.
-        better = (before[pair].min() > 0.1) & (_SWAP_GAIN * after.max() < before[pair].min()) & (after.max() < 0.1)
-        return jnp.where(better & jnp.isfinite(after).all(), tried, columns)
-
-    suspect = (squares(columns) > 0.1).sum()
-    return jax.lax.cond(suspect >= 2, lambda: jax.lax.fori_loop(0, _SWAPS_A_FRAME, swap, columns), lambda: columns)
