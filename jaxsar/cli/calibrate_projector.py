@@ -88,7 +88,9 @@ def projector(
         printed = boards.board_of(board, square, charuco, marker)
         pixels = collect_from_boards(collect, camera, printed, pairs, monitor or 0, pixels, poses, dwell, exposure)
     elif collect:
-        with streams.open_source(collect, multicast, natnet_version, scale=scale, interface=interface) as source:
+        from jaxsar.streams.sources.opening import open_stream
+
+        with open_stream(collect, multicast, natnet_version, scale=scale, interface=interface) as source:
             pixels = _collect(source, pairs, monitor or 0, pixels, dwell)
     else:
         refuse_given("needs --collect", monitor=monitor, dwell=dwell, camera=camera)

@@ -7,9 +7,8 @@ from typer import Option
 
 from jaxsar.cli.display import note, print_scores, print_slips
 from jaxsar.cli.flags import positive, refuse_given
-from jaxsar.cli.show import Duration, run_show
+from jaxsar.cli.show import Duration, perform
 from jaxsar.io.files import check_output, write_bytes
-from jaxsar.streams.promptness import limit_xla_threads
 
 
 def demo(
@@ -29,7 +28,6 @@ def demo(
     positive(duration=duration)
     if live:
         refuse_given("does not go with --live", film=film)
-        limit_xla_threads(cloths=1)
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
     if film:
@@ -84,10 +82,15 @@ def _film(video: Path, calibration: Path, projector: Path) -> None:
 def _live(folder: Path, duration: float | None) -> None:
     """A show file that is there already is kept, with what was tuned in it."""
     check_output(file := folder / "show.toml")
+
+    from jaxsar.core.backend import prepare_for_frames
+    from jaxsar.show.settings import Settings
+
+    prepare_for_frames(cloths=1)
     if not file.exists():
         from jaxsar.experiments.demo import write_show
 
         note("Simulating a towel under a fan")
         write_show(file)
         note(f"Wrote {file}, which jaxsar show can run too")
-    run_show(file, None, None, duration, realtime=False)
+    perform(Settings(file), duration, windows=None)

@@ -56,27 +56,26 @@ def fit_progress() -> Iterator[Callable[["FitProgress"], None]]:
 
 
 @contextlib.contextmanager
-def status_line() -> Iterator[tuple[Callable[[str], None], Callable[[str | None], None]]]:
-    """Gives a function that rewrites one line of a terminal, and one that prints a trouble once, when it begins."""
-    in_place, last_trouble, width = sys.stderr.isatty(), None, 0
+def status_line() -> Iterator[tuple[Callable[[str], None], Callable[[str], None]]]:
+    """Gives a function that rewrites one line of a terminal, and one that prints a message which stays."""
+    in_place, width = sys.stderr.isatty(), 0
 
     def show(line: str) -> None:
         nonlocal width
         if in_place:
-            line = line[: shutil.get_terminal_size().columns - 1]
+            line = printable(line)[: shutil.get_terminal_size().columns - 1]
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
             width = len(line)
         else:
             note(line)
 
-    def warn(trouble: str | None) -> None:
-        nonlocal last_trouble
-        if trouble and trouble != last_trouble:
-            note("\n" * in_place + trouble)
-        last_trouble = trouble
+    def keep(message: str) -> None:
+        nonlocal width
+        note("\n" * bool(width) + message)
+        width = 0
 
     try:
-        yield show, warn
+        yield show, keep
     finally:
         if width:
             note("")

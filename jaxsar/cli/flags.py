@@ -42,5 +42,12 @@ def two_lengths(flag: str, text: str, example: str) -> tuple[float, float]:
     return first, second
 
 
+def numbers(flag: str, text: str, example: str) -> list[float]:
+    try:
+        return [float(part) for part in re.split(r"[,;\s]+", text.strip())]
+    except ValueError:
+        raise InputError(f"{flag} takes {example}, not {text!r}") from None
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")

@@ -1,35 +1,36 @@
-"""`jaxsar live`."""
+"""`jaxsar live`: a show of one cloth, built from flags."""
 
-import contextlib
-import functools
-import math
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from jaxsar.cli import films, pictures, streams
-from jaxsar.cli.display import note
-from jaxsar.cli.flags import given, positive, refuse_given
+from jaxsar.cli.flags import given, numbers, positive, refuse_given
+from jaxsar.cli.show import Duration, Gpu, NoWindows, Realtime, perform
 from jaxsar.core.errors import InputError
 from jaxsar.io.files import check_outputs
-from jaxsar.streams.promptness import limit_xla_threads
 
 if TYPE_CHECKING:
-    from jaxsar import ClothTracker, LiveTracker
+    from jaxsar.show.settings import Settings
+
+_NAME = "main"
+_FLAGS_OF_KEYS = {"picture": "texture", "layout": "osc-layout", "address": "osc"}
 
 
 def live(
     sources: Annotated[
         list[str],
         Argument(
-            metavar="STREAM|CAMERA...",
+            metavar="STREAM|TAKE|CAMERA...",
             help="The stream of markers, which is natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen "
-            "on. With --camera, give each camera's number, or a video that stands in for it.",
+            "on, or a take to play in a loop. With --camera, give each camera's number, or a video that stands in for "
+            "it.",
         ),
     ] = ["natnet://127.0.0.1"],  # noqa: B006
-    models: Annotated[
-        list[Path] | None,
+    model: Annotated[
+        Path | None,
         Option(
             "--model",
             metavar="MODEL",
@@ -67,9 +68,7 @@ def live(
         ),
     ] = False,
     unlabelled: pictures.Unlabelled = False,
-    duration: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop after this long. Otherwise it runs until Ctrl-C.")
-    ] = None,
+    duration: Duration = None,
     projector: pictures.Projector = None,
     monitor: Annotated[
         int | None, Option(metavar="N", help="The monitor that is the projector, counted from 0. It is 0 unless given.")
@@ -104,111 +103,106 @@ def live(
             help="Record a camera's pictures in this video, which must not exist yet. Give one for each camera.",
         ),
     ] = None,
+    markers: Annotated[
+        str | None, Option(metavar="PATTERN", help="Track only the points whose names fit this, such as Cape:*.")
+    ] = None,
+    page: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Serve the operator's page at this address, such as :8080.")
+    ] = None,
+    control: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Take the operator's controls over OSC at this address.")
+    ] = None,
+    save_show: Annotated[
+        Path | None,
+        Option(metavar="SHOW.toml", help="Write these flags to a new show file, and keep what is tuned in it."),
+    ] = None,
+    no_windows: NoWindows = False,
+    realtime: Realtime = False,
+    gpu: Gpu = False,
 ) -> None:
     """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""
-    positive(rate=rate, duration=duration, exposure=exposure)
-    limit_xla_threads(cloths=1)
-    model, plain = models[-1] if models else None, (osc_layout or "").lower() == "plain"
-    if len(models or ()) > 1:
-        note(f"Warning: live tracks one cloth, so only {model} is used. jaxsar show takes several.")
-    if not plain and (osc_layout or "bundle").lower() != "bundle":
-        raise InputError(f"--osc-layout takes bundle or plain, not {osc_layout!r}")
-    filming = films.filming(cameras, sources, grid=grid, size=size, corners=corners, exposure=exposure, film=film)
-    if filming:
-        filming.up = up
-        network = {"interface": interface, "multicast": multicast, "natnet_version": natnet_version}
-        refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
-    elif model is None:
-        refuse_given("needs --model", up=up)
-    check_outputs([save, record, *(film or [])], [model, projector, *(cameras or [])])
-    tracks = given(model=model, osc=osc, osc_layout=osc_layout, save=save, delay=delay, rate=rate, projector=projector)
-    only_records = (record or film) and not tracks
+    positive(rate=rate, duration=duration, exposure=exposure, frame_rate=frame_rate)
+    check_outputs([save, record, save_show, *(film or [])], [model, projector, *(cameras or [])])
+    tracks = not (record or film) or any(
+        each is not None for each in (osc, save, projector, model, osc_layout, delay, rate, page, control)
+    )
     if projector is None:
         refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
-    if projector is None and not plain:
+        refuse_given("needs --projector", no_windows=no_windows)
+    if projector is None and (osc_layout or "").lower() != "plain":
         refuse_given("needs --projector", margins=margins, fade_after=fade_after)
 
-    import jaxsar
-    from jaxsar.cli.live_loop import LiveLoop
-    from jaxsar.cloth.meshes.mesh import turning_up
-    from jaxsar.core.numerics import require_positive
-    from jaxsar.render.projection.fading import Lighting
-    from jaxsar.render.projection.screen import KEYS
-    from jaxsar.show import acquisition
-    from jaxsar.streams.plain_osc import PlainOscSender
-    from jaxsar.tracking.tracker import DEFAULT_HORIZON
+    from jaxsar.core.backend import prepare_for_frames
 
-    tracker, duration = jaxsar.load_model(model) if model else None, duration or math.inf
-    delay = (tracker.horizon if tracker else DEFAULT_HORIZON) if delay is None else delay
-    require_positive("the delay", delay, or_zero=True)
-    lighting = Lighting(**given(fade_after=fade_after))
-    require_positive("--fade-after", lighting.fade_after, or_zero=True)
-    with contextlib.ExitStack() as stack:
-        recorder = stack.enter_context(jaxsar.Recorder(record)) if record else None
-        if filming:
-            source = streams.open_cameras(stack, sources, filming, tracker, film, frame_rate, exposure)
-            tracker_for = functools.partial(filming.live_tracker, tracker, source.reconstructor.sheet, delay)
-            tracker = None if only_records else filming.stand_in_tracker(sources, tracker, delay)
-        else:
-            rotation = turning_up(up.lower(), tracker.cloth.up) if up and tracker else None
-            options = {"interface": interface, "frame_rate": frame_rate, "scale": scale, "rotation": rotation}
-            source = stack.enter_context(streams.open_source(films.only(sources), multicast, natnet_version, **options))
-            tracker_for = functools.partial(acquisition.tracker_for, horizon=delay, unlabelled=unlabelled)
-        show = LiveLoop(source, recorder, lighting)
-        if not only_records:
-            show.sender = stack.enter_context(
-                PlainOscSender(osc or "", "main") if plain else jaxsar.OscSender(osc or "")
+    prepare_for_frames(cloths=1, gpu=gpu)
+
+    from jaxsar import load_model
+    from jaxsar.show.recording import RecordingFiles
+
+    def file(name: Path | str | None) -> str | None:
+        """A show file names other files from its own folder."""
+        return None if name is None else str(Path(name).absolute() if save_show and Path(name).exists() else name)
+
+    cloth = given(model=file(model), markers=markers, rate=rate, picture=file(texture), fit=fit or "stretch")
+    cloth |= given(save=save and str(save.absolute() if save_show else save))
+    cloth |= {"track": tracks, "unlabelled": unlabelled, "fixed_horizon": fixed_horizon and tracks, "mirror": mirror}
+    if margins is not None:
+        metres = numbers("--margins", margins, pictures.MARGINS_FORM)
+        cloth["margins"] = metres[0] if len(metres) == 1 else metres
+    network = given(interface=interface, multicast=multicast, natnet_version=natnet_version)
+    source = given(up=up, frame_rate=frame_rate, exposure=exposure, scale=None if scale == 1 else scale) | network
+    filming = films.filming(cameras, sources, grid=grid, size=size, corners=corners, exposure=exposure, film=film)
+    if filming:
+        refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
+        if len(sources) != len(filming.calibrations) or any("://" in name for name in sources):
+            raise InputError(
+                "name one camera for each --camera: its number, such as 0, or a video that stands in for it"
             )
-        if tracker is None and not only_records and (tracker := show.find_cloth(tracker_for, duration)):
-            note(f"Found {tracker.cloth!r}")
-        if tracker:
-            tracker = tracker.reaching(delay)
-            _prepare(show.sender, tracker, margins)
-            if projector:
-                surface = pictures.surface_of(tracker, margins)
-                lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
-                where = None if window else monitor or 0
-                look = {"framing": pictures.framing_of(fit, texture, surface), "fade_after": lighting.fade_after}
-                screen = jaxsar.Screen(
-                    lens, surface, texture or "checker", delay=delay, monitor=where, mirrored=mirrored, **look
-                )
-                show.screen = stack.enter_context(screen)
-                note(KEYS)
-            note("Compiling")
-            show.tracker = jaxsar.LiveTracker(tracker, delay=delay, unlabelled=unlabelled, fixed_horizon=fixed_horizon)
-            if save:
-                # What an evening has taught outlasts a termination or a failure too.
-                stack.callback(_save, save, show.tracker)
-        if tracker or only_records:
-            sending = "; sending OSC to {}:{}".format(*show.sender.address) if show.sender else ""
-            note(f"Listening to {', '.join(sources)}{sending}")
-            show.run(rate, duration)
-    if recorder and recorder.frames:
-        note(f"Recorded {recorder.frames} frames in {record}")
-    if recorder and recorder.failure:
-        raise InputError(f"the recording is not whole: {recorder.failure}")
-    if (duration < math.inf or filming) and not show.source.counts.frames:
-        raise InputError(f"no frame came. {show.source.advice()}")
-    if not tracker and (osc or save or projector or (filming and not only_records)):
-        cause = source.trouble() if filming else show.refusal
+        if not (model or (size and (grid or corners))):
+            raise InputError("describe the cloth: --grid and --size for dots, or --corners and --size for a print")
+        source |= {"cameras": list(map(file, sources)), "calibrations": list(map(file, cameras or ()))}
+        cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners)
+    else:
+        source |= {"take": file(only)} if Path(only := films.only(sources)).is_file() else {"stream": only}
+    delay = load_model(model).horizon if delay is None and model else delay
+    show = given(delay=delay, fade_after=fade_after, control=control, page=page or "")
+    show |= {"source": {_NAME: source}, "cloth": {_NAME: cloth}}
+    if tracks:
+        show["osc"] = [{"address": osc or "127.0.0.1:9000", "layout": osc_layout or "bundle"}]
+    if projector:
+        show["projector"] = {_NAME: given(calibration=file(projector), monitor=None if window else monitor or 0)}
+
+    settings = _settings(show, save_show)
+    settings.warns_of_stretching = fit is None
+    files = {_NAME: RecordingFiles(record, film or ())}
+    ended = perform(settings, duration, windows=not no_windows, realtime=realtime, files=files)
+    live_source, shown = ended.inputs[_NAME].live, ended.cloths[_NAME]
+    if (duration or filming) and not live_source.counts.frames:
+        raise InputError(f"no frame came. {live_source.advice()}")
+    if not shown.live and (osc or save or projector or (filming and tracks)):
+        cause = live_source.trouble() if filming else shown.refusal
         raise InputError(f"no cloth was found: {cause or 'no markers came'}")
 
 
-def _prepare(sender: object, tracker: "ClothTracker", margins: str | None) -> None:
-    from jaxsar.streams.osc import MAX_MARKERS_IN_A_FRAME
-    from jaxsar.streams.plain_osc import MESH, PlainOscSender, marker_titles
+def _settings(values: dict[str, Any], file: Path | None) -> "Settings":
+    """A complaint about a key of the show names the flag that set it."""
+    import tomli_w
 
-    if isinstance(sender, PlainOscSender):
-        sender.surface = pictures.surface_of(tracker, margins, MESH) if len(tracker.cloth.mesh.triangles) else None
-        sender.names = marker_titles(tracker)
-    elif tracker.cloth.mesh.node_count > MAX_MARKERS_IN_A_FRAME:
-        note(
-            "Warning: this many markers make an OSC bundle too large for some receivers. --osc-layout plain splits it."
-        )
+    from jaxsar.io.config import checked
+    from jaxsar.io.files import write_bytes
+    from jaxsar.show.settings import Settings
+    from jaxsar.show.show_file import ShowFile
 
+    def flag(match: re.Match[str]) -> str:
+        key = next((part for part in match[1].split(".")[::-1] if not part.isdecimal()), _NAME)
+        return "" if key in (_NAME, "") else f"--{_FLAGS_OF_KEYS.get(key, key.replace('_', '-'))}: "
 
-def _save(path: Path, live: "LiveTracker") -> None:
-    from jaxsar import save_model
-
-    save_model(path, live.learnt())
-    note(f"Wrote {path}")
+    try:
+        show = checked("flags", values, ShowFile)
+    except InputError as error:
+        raise InputError(re.sub(r"(?m)^flags,? ?([\w.]*): ", flag, str(error))) from None
+    if file:
+        if file.exists():
+            raise InputError(f"{file} exists, and may hold a show's tuning; run it with jaxsar show, or name another")
+        write_bytes(file, tomli_w.dumps(values).encode())
+    return Settings(file, show)

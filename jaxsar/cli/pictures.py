@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.cli.display import note
+from jaxsar.cli.flags import numbers
 from jaxsar.core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from jaxsar import Camera, ClothTracker, Framing, Surface
 
+MARGINS_FORM = "metres, such as 0.05 or 0,0.05,0.1,0.05"
 Model = Annotated[Path, Option("--model", metavar="MODEL", help="A model file from jaxsar fit.")]
 Projector = Annotated[
     Path | None,
@@ -62,28 +63,21 @@ Unlabelled = Annotated[
 ]
 
 
-def surface_of(tracker: "ClothTracker", margins: str | None, shape: tuple[int, int] | None = None) -> "Surface":
+def surface_of(tracker: "ClothTracker", margins: str | None) -> "Surface":
     from jaxsar import Surface
 
-    try:
-        metres = [float(part) for part in (margins or "0").split(",")]
-    except ValueError:
-        raise InputError(f"--margins takes metres, such as 0.05 or 0,0.05,0.1,0.05, not {margins!r}") from None
-    return Surface.of(tracker.cloth, metres, shape)
+    return Surface.of(tracker.cloth, numbers("--margins", margins or "0", MARGINS_FORM))
 
 
 def framing_of(fit: str | None, texture: str | None, surface: "Surface") -> "Framing":
-    from jaxsar import Framing, Texture
+    from jaxsar import Framing
     from jaxsar.render.projection.framing import FITS
+    from jaxsar.render.projection.textures import warn_if_stretched
 
     if (chosen := (fit or "stretch").lower()) not in FITS:
         raise InputError(f"--fit takes {', '.join(FITS)}, not {fit!r}")
-    distortion = Framing(chosen).distortion(Texture(texture or "checker", surface).at(0).shape, surface.size)
-    if fit is None and (factor := max(distortion, 1 / distortion)) > 1.05:
-        way = "wide" if distortion > 1 else "tall"
-        note(
-            f"Warning: the picture is stretched, {factor:.2g} times too {way}. --fit contain or cover keeps its shape."
-        )
+    if fit is None:
+        warn_if_stretched(texture or "checker", surface, Framing())
     return Framing(chosen)
 
 

@@ -164,7 +164,7 @@ def _read(
 
     if filming := films.filming(cameras, sources, corners=corners, offset=offset):
         refuse_given("is not for videos", unlabelled=unlabelled, unit=unit, frame_rate=frame_rate)
-        return filming.read(sources, load_model(model), offset)
+        return films.read(filming, sources, load_model(model), offset)
     return load_model(model), read_take(films.only(sources), unit=unit, frame_rate=frame_rate)
 
 

@@ -95,7 +95,7 @@ def track(
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
         raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")
     if filming:
-        tracker, recording = filming.read(sources, jaxsar.load_model(model) if model else None, offset, overlay)
+        tracker, recording = films.read(filming, sources, jaxsar.load_model(model) if model else None, offset, overlay)
     elif model is None:
         recording, unlabelled = cloth_markers(jaxsar.read_take(take, unit=unit, frame_rate=frame_rate), unlabelled)
         tracker = jaxsar.unrehearsed_tracker(recording, unlabelled=unlabelled)

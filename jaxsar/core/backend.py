@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import choose, is_traced
 
 # On loops of many small operations, handing half of one to another thread costs more than it saves. The expander
@@ -29,6 +31,18 @@ def on_cpu() -> bool:
     """Whether new arrays, and so the programs that take them, go to the CPU. For choices that the host makes."""
     device = jax.config.values["jax_default_device"]
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def prepare_for_frames(cloths: int, gpu: bool = False) -> None:
+    """Set a command's process up to answer single frames quickly. It takes effect only before JAX first computes."""
+    # A frame is too short to share: it waits for the slowest thread, and idle ones spin on cores that others need.
+    os.environ.setdefault("PJRT_NPROC", str(max(min(cloths, os.cpu_count() or 1), 1)))
+    # The card draws the picture too, and JAX would take three quarters of its memory at once.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not gpu:
+        jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
+    elif on_cpu():
+        raise InputError('JAX finds no GPU; leave out --gpu, or run pip install ".[cuda]" in the jaxsar folder')
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from typing import TextIO
 from jaxsar.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts"}
 MAX_LINE_CHARACTERS = 4_000_000
 _CHUNK_BYTES = 1 << 20
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -1,8 +1,8 @@
 """Track one cloth of a show on a thread of its own, so that no cloth waits for another."""
 
+import math
 import threading
 import time
-from collections.abc import Callable
 
 import numpy as np
 
@@ -11,25 +11,25 @@ from jaxsar.core.errors import InputError
 from jaxsar.render.projection.fading import Lighting
 from jaxsar.render.projection.scene import SharedPath, Sighting
 from jaxsar.show import status
-from jaxsar.show.acquisition import SEARCH_SECONDS, frames_within
+from jaxsar.show.acquisition import SEARCH_SECONDS, Finder, frames_within
 from jaxsar.show.health import Health
 from jaxsar.show.inputs import Branch
 from jaxsar.show.presence import Presence
 from jaxsar.show.running_error import RunningError
+from jaxsar.show.show_file import ClothTable
 from jaxsar.streams.osc import OscSender
 from jaxsar.streams.plain_osc import PlainOscSender, marker_titles
-from jaxsar.streams.sources.source import LiveFrame
 from jaxsar.streams.tracking import LiveForecast, LiveTracker, MarkerReadings
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
-_NO_FRAMES = "no frames"
-Finder = Callable[[list[LiveFrame]], ClothTracker]
-"""It makes a tracker from a second of frames, or refuses them."""
+_SILENT_SECONDS = 2  # before the operator is told what to check
 
 
 class ShownCloth:
-    def __init__(self, tracker: ClothTracker | Finder, branch: Branch, unlabelled: bool, delay: float) -> None:
+    def __init__(self, tracker: ClothTracker | Finder, branch: Branch, table: ClothTable, delay: float) -> None:
         self.path, self.delay = SharedPath(MAX_MARKERS), delay
+        self.ready_at = -math.inf
+        """When a cloth that had to be found was ready to be tracked. It is infinite while its tracker compiles."""
         self.senders: list[OscSender | PlainOscSender] = []
         self.is_lit = False
         """Whether a projector draws on it. Only then is `path` kept up, which takes a second forecast."""
@@ -38,11 +38,16 @@ class ShownCloth:
         """Why no cloth has been found yet."""
         self.failure: Exception | None = None
         self.health, self.line, self.state = Health(branch.counts), "starting", "silent"
-        self._branch, self._unlabelled, self._presence, self._error = branch, unlabelled, Presence(), RunningError()
+        self._branch, self._table, self._presence, self._error = branch, table, Presence(), RunningError()
         self._last: tuple[LiveForecast, MarkerReadings] | None = None
-        if isinstance(tracker, ClothTracker):
-            self.live = LiveTracker(tracker, delay=delay, unlabelled=unlabelled)
+        self._silent_seconds = 0
+        if table.track and isinstance(tracker, ClothTracker):
+            self.live = self._compiled(tracker)
         self._thread = threading.Thread(target=self._run, args=(tracker,), name="jaxsar cloth", daemon=True)
+
+    def _compiled(self, tracker: ClothTracker) -> LiveTracker:
+        table = self._table
+        return LiveTracker(tracker, delay=self.delay, unlabelled=table.unlabelled, fixed_horizon=table.fixed_horizon)
 
     def start(self) -> None:
         self.health = Health(self._branch.counts)
@@ -59,7 +64,7 @@ class ShownCloth:
         try:
             while self.live is None and not self._branch.closed:
                 self._search(finder)
-            for forecast in self.live.follow(self._branch) if self.live else ():
+            for forecast in self.live.follow(self._branch, self._table.rate) if self.live else ():
                 if forecast and self.live:
                     self._put_out(self.live, forecast)
         except Exception as error:
@@ -67,14 +72,15 @@ class ShownCloth:
 
     def _search(self, finder: Finder) -> None:
         frames = frames_within(self._branch, SEARCH_SECONDS)
+        if not (frames and self._table.track and self._branch.point_count) or self._branch.closed:
+            return
         try:
-            if frames and self._branch.point_count and not self._branch.closed:
-                self.live, self.refusal = (
-                    LiveTracker(finder(frames), delay=self.delay, unlabelled=self._unlabelled),
-                    None,
-                )
+            tracker = finder(frames)
         except InputError as error:
             self.refusal = str(error)
+            return
+        self.ready_at, self.refusal = math.inf, None
+        self.live, self.ready_at = self._compiled(tracker), time.perf_counter()
 
     def _put_out(self, live: LiveTracker, forecast: LiveForecast) -> None:
         for sender in self.senders:
@@ -83,10 +89,14 @@ class ShownCloth:
         self._presence.add(forecast)
         if self.is_lit and forecast.status != forecast.status.WAITING:
             self.path.write(Sighting(self._presence.seen_at, forecast.frame.exposed_at, live.path(forecast)))
+        live.delay = self.delay
+        if self._last and self._last[0].frame is forecast.frame:
+            self._last = forecast, self._last[1]
+            return
         readings = live.readings()
         scored = np.where((readings.doubted | readings.held)[:, None], np.nan, readings.measured)
         self._error.add(forecast.frame.time, scored, forecast.time, forecast.positions, readings.estimate)
-        live.delay, self._last = self.delay, (forecast, readings)
+        self._last = forecast, readings
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -94,20 +104,35 @@ class ShownCloth:
 
     @property
     def silent(self) -> bool:
-        return self.line == _NO_FRAMES
+        return self._silent_seconds >= _SILENT_SECONDS
 
     def beat(self, lighting: Lighting) -> None:
         """Another thread calls it, so that a heartbeat goes out whatever becomes of the frames."""
         state, level = self._presence.at(time.perf_counter(), lighting)
-        self.state = "lost" if self.live is None and self._branch.point_count and not self.silent else state
+        self.state = "lost" if self.live is None and self._branch.point_count and not self._silent_seconds else state
         for sender in self.senders:
             if isinstance(sender, PlainOscSender):
                 sender.beat(self.state, level)
         if self.health.seconds_since_report() >= 1:
-            seen = (
-                f"{self._last[0].visible} of {len(self._last[0].positions)} markers" if self._last else "looking for it"
-            )
-            self.line = self.health.report(seen) or _NO_FRAMES
+            seen = f"{self._last[0].visible} of {len(self._last[0].positions)} markers in " if self._last else ""
+            looking = "looking for it in " * (self._table.track and not self._last)
+            line = self.health.report(f"{seen}{looking}{self._branch.point_count} points")
+            self._silent_seconds = 0 if line else self._silent_seconds + 1
+            self.line = line or f"no frames for {self._silent_seconds} s"
+
+    def troubles(self) -> list[str]:
+        found = [f"Waiting, because {self.refusal}."] * bool(self.refusal)
+        found += [f"OSC cannot be sent: {each.failure}." for each in self.senders if each.failure]
+        if self.live is None or self._last is None or self._silent_seconds:
+            return found
+        if self._branch.point_count and not self._last[0].visible:
+            found.append("The points do not look like the model's cloth. Check the model, the scale and the up axis.")
+        for what, markers in (
+            ("Off the cloth or stuck, and left out", self.live.faulty_markers()),
+            ("Swapped labels, which are mended", self.live.swapped_markers()),
+        ):
+            found += [f"{what}: {', '.join(self.names[marker] for marker in markers)}."] * bool(markers)
+        return found
 
     def status(self, surface: Surface | None) -> status.ClothStatus:
         if self.live is None or self._last is None or self._presence.seen_at == -np.inf:

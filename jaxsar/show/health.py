@@ -1,6 +1,5 @@
 """How a live run is going, in constant memory."""
 
-import dataclasses
 import time
 
 import numpy as np
@@ -54,7 +53,5 @@ class Health:
         return self._line(f"{self._counts.frames} frames", self._whole)
 
     def _line(self, start: str, latencies: Latencies) -> str:
-        faults = [
-            f"{name} {count}" for name, count in dataclasses.asdict(self._counts).items() if count and name != "frames"
-        ]
-        return ", ".join([start, *[str(latencies)] * bool(len(latencies)), *faults])
+        skipped = [f"skipped {self._counts.skipped}"] * bool(self._counts.skipped and len(latencies))
+        return ", ".join([start, *[str(latencies)] * bool(len(latencies)), *skipped])

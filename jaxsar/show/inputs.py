@@ -54,6 +54,11 @@ class Input:
     def player(self) -> TakeSource | None:
         return self.active if isinstance(self.active, TakeSource) else None
 
+    def mishaps(self) -> list[str]:
+        """Frames are skipped by the cloths, and not here."""
+        counts = vars(self.live.counts).items()
+        return [f"{kind} {count}" for kind, count in counts if count and kind not in ("frames", "skipped")]
+
     def play(self, name: str, take: Take | None) -> None:
         """None goes back to the live source."""
         source = self.live if take is None else TakeSource(take)

@@ -7,11 +7,12 @@ import time
 from pathlib import Path
 
 from jaxsar.core.errors import InputError
+from jaxsar.io.files import VIDEO_SUFFIXES
 from jaxsar.render.projection.patterns import PATTERNS
 from jaxsar.show.settings import Settings
 
 _STILLS = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp"}
-_PICTURES = _STILLS | {".gif", ".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v"}
+_PICTURES = _STILLS | {".gif"} | VIDEO_SUFFIXES
 _TAKES = {".csv", ".tsv", ".trc", ".c3d", ".xlsx"}
 _MAX_ENTRIES, _FRESH_SECONDS = 2000, 3.0
 
@@ -48,7 +49,7 @@ class Media:
         return [name for name, suffix in self._listed if suffix in suffixes]
 
     def _entries(self, folder: Path) -> list[tuple[Path, bool]]:
-        with contextlib.suppress(OSError), os.scandir(self._settings.path.parent / folder) as entries:
+        with contextlib.suppress(OSError), os.scandir(self._settings.folder / folder) as entries:
             some = itertools.islice(entries, _MAX_ENTRIES)
             return [(folder / each.name, each.is_dir()) for each in some if not each.name.startswith(".")]
         return []

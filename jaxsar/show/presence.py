@@ -12,18 +12,15 @@ State = Literal["tracking", "lost", "silent"]
 _LEAST_VISIBLE = 0.25
 
 
-def shows_the_cloth(forecast: LiveForecast) -> bool:
-    return forecast.visible >= _LEAST_VISIBLE * len(forecast.positions)
-
-
 class Presence:
     def __init__(self) -> None:
         self.heard_at = self.seen_at = -math.inf
         self._fader = Fader()
 
     def add(self, forecast: LiveForecast) -> None:
+        in_view = forecast.visible >= _LEAST_VISIBLE * len(forecast.positions)
         self.heard_at = forecast.frame.received_at
-        self.seen_at = forecast.frame.exposed_at if shows_the_cloth(forecast) else self.seen_at
+        self.seen_at = forecast.frame.exposed_at if in_view else self.seen_at
 
     def at(self, now: float, lighting: Lighting) -> tuple[State, float]:
         """It is lost if frames come without it, and silent if none come. Also the picture's level."""

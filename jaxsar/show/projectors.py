@@ -34,7 +34,7 @@ class Canvas(NamedTuple):
 class Projectors:
     def __init__(self, settings: Settings, paths: list[SharedPath], hear: Callable[[str, str], object]) -> None:
         """`hear` is told of keys and troubles."""
-        tables, self._hear = settings.now.projector, hear
+        tables, self._hear, self._settings = settings.now.projector, hear, settings
         self._cameras = {name: load_projector(settings.file(table.calibration)) for name, table in tables.items()}
         self._calibrated = {name: View.of(camera) for name, camera in self._cameras.items()}
         self._views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
@@ -48,12 +48,12 @@ class Projectors:
         """One of the projectors that are meant to light the cloth must be able to."""
         names = [name for name, table in show.projector.items() if cloth in show.shown_by(table)]
         if not any(self._calibrated[name].lit_share(canvas.rest) for name in names) and names:
-            with naming(f"cloth.{cloth} and projector.{names[0]}"):
+            with naming(self._settings.file(show.projector[names[0]].calibration)):
                 check_in_view(self._cameras[names[0]], canvas.rest)
 
     def open(self) -> None:
         for name, display in self._displays.items():
-            with naming(f"projector.{name}"):
+            with self._settings.naming("projector", name):
                 display.open()
         for name in self._displays:
             threading.Thread(target=functools.partial(self._watch, name), daemon=True).start()
@@ -94,6 +94,9 @@ class Projectors:
         self._views, self._posted = views, self._posted | new
         if canvases:
             self._middle = np.mean([each.rest.mean(axis=(0, 1)) for each in canvases.values()], axis=0)
+
+    def line(self) -> str:
+        return ", ".join(self._lines.values())
 
     def status(self) -> dict[str, ProjectorStatus]:
         return {

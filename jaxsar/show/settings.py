@@ -1,21 +1,20 @@
 """The show file's values as the operator tunes them, and their way back into that file."""
 
+import contextlib
+import importlib
 import threading
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxsar.core.errors import InputError
+from jaxsar.core.errors import InputError, naming
 from jaxsar.core.extras import needing
 from jaxsar.io.config import checked, config_text, key_name, load_config
 from jaxsar.io.files import PathLike, write_bytes
 from jaxsar.io.takes import read_take
 from jaxsar.show.show_file import ShowFile, Table
 from jaxsar.takes.take import Take
-
-with needing("show"):
-    import tomlkit
 
 Key = tuple[str, ...]
 """Such as ("delay",) or ("cloth", "towel", "picture")."""
@@ -25,8 +24,16 @@ _SAVE_SECONDS = 0.3
 class Settings:
     """`now` is replaced whole, so any thread may read it. A thread writes the changes into the file."""
 
-    def __init__(self, path: PathLike) -> None:
-        self.path, self.now = Path(path), load_config(path, ShowFile)
+    def __init__(self, path: PathLike | None, show: ShowFile | None = None) -> None:
+        """Without a file, it holds `show`, whose changes last only for the run."""
+        self.path = None if path is None else Path(path)
+        self.now = show or load_config(path or "", ShowFile)
+        self.folder, self.title = (self.path.parent, self.path.stem) if self.path else (Path(), "jaxsar")
+        if self.path:
+            with needing("show"):
+                importlib.import_module("tomlkit")
+        self.warns_of_stretching = False
+        """True if the picture is stretched only because nobody chose a fit."""
         self.failure: str | None = None
         """Why the changes are not saved yet."""
         self._unsaved: dict[Key, Any] = {}
@@ -35,7 +42,11 @@ class Settings:
         self._thread.start()
 
     def file(self, name: str) -> Path:
-        return self.path.parent / name
+        return self.folder / name
+
+    def naming(self, kind: str, name: str) -> contextlib.AbstractContextManager[None]:
+        """Put the file and the table before the message of an `InputError`."""
+        return naming(f"{self.path}, {kind}.{name}") if self.path else contextlib.nullcontext()
 
     def read_take(self, name: str) -> Take:
         """With the unit and the rate of the source that names it, if one does."""
@@ -81,22 +92,13 @@ class Settings:
             with self._lock:
                 changes, self._unsaved = self._unsaved, {}
             try:
-                if changes:
-                    self._save(changes)
+                if changes and self.path:
+                    _save(self.path, changes)
                 self.failure = None
             except (InputError, OSError, ValueError, LookupError, TypeError) as error:
                 self.failure = f"The tuning is not saved in {self.path}: {error}"
                 with self._lock:
                     self._unsaved = changes | self._unsaved
-
-    def _save(self, changes: dict[Key, Any]) -> None:
-        """It reads the file again, so that an edit by hand during the show is kept."""
-        document: Any = tomlkit.parse(config_text(self.path))
-        for key, value in changes.items():
-            table = document[_spelling(document, key[0])][key[1]] if key[1:] else document
-            table[_spelling(table, key[-1])] = list(value) if isinstance(value, tuple) else value
-        checked(self.path, tomllib.loads(text := tomlkit.dumps(document)), ShowFile)
-        write_bytes(self.path, text.encode())
 
 
 def _tables(show: ShowFile) -> dict[Any, Any]:
@@ -107,3 +109,15 @@ def _tables(show: ShowFile) -> dict[Any, Any]:
 
 def _spelling(table: Any, name: str) -> str:
     return next((key for key in table if key_name(key) == name), name)
+
+
+def _save(path: Path, changes: dict[Key, Any]) -> None:
+    """It reads the file again, so that an edit by hand during the show is kept."""
+    import tomlkit
+
+    document: Any = tomlkit.parse(config_text(path))
+    for key, value in changes.items():
+        table = document[_spelling(document, key[0])][key[1]] if key[1:] else document
+        table[_spelling(table, key[-1])] = list(value) if isinstance(value, tuple) else value
+    checked(path, tomllib.loads(text := tomlkit.dumps(document)), ShowFile)
+    write_bytes(path, text.encode())

@@ -3,25 +3,29 @@
 import contextlib
 import threading
 import time
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
-from jaxsar.core.errors import InputError, naming
+from jaxsar.core.errors import InputError
+from jaxsar.io.files import check_outputs
 from jaxsar.render.projection.patterns import PATTERNS
 from jaxsar.render.projection.screen import delay_after
-from jaxsar.render.projection.textures import check_texture
-from jaxsar.show.cloths import Finder, ShownCloth
+from jaxsar.render.projection.textures import check_texture, warn_if_stretched
+from jaxsar.show.acquisition import Finder
+from jaxsar.show.cloths import ShownCloth
 from jaxsar.show.inputs import Branch, Input
 from jaxsar.show.media import Media
 from jaxsar.show.projectors import Canvas, Projectors
+from jaxsar.show.recording import Recording, RecordingFiles
 from jaxsar.show.settings import Key, Settings
 from jaxsar.show.show_file import ClothTable, OscTable, ShowFile
+from jaxsar.show.sources import open_sources
 from jaxsar.show.status import PlaybackStatus, ShowStatus
-from jaxsar.streams.osc import OscSender
+from jaxsar.streams.osc import MAX_MARKERS_IN_A_FRAME, OscSender
 from jaxsar.streams.plain_osc import PlainOscSender
-from jaxsar.streams.recorder import Recorder
-from jaxsar.streams.sources.source import FrameSource
 from jaxsar.tracking.tracker import ClothTracker
 
 _NEWS_SECONDS, _MAX_NEWS = 8.0, 5
@@ -31,16 +35,20 @@ _TOGGLES = {"b": "blackout", "c": "compensation"}
 class Show:
     """What it opens is closed with `stack`."""
 
-    def __init__(
-        self,
-        stack: contextlib.ExitStack,
-        settings: Settings,
-        sources: Mapping[str, FrameSource],
-        trackers: Mapping[str, ClothTracker | Finder],
-    ) -> None:
+    def __init__(self, stack: contextlib.ExitStack, settings: Settings, files: Mapping[str, RecordingFiles]) -> None:
         show, self.settings, self.media = settings.now, settings, Media(settings)
+        inputs = [table.model for table in show.cloth.values()] + [each.calibration for each in show.projector.values()]
+        outputs = [settings.file(table.save) for table in show.cloth.values() if table.save]
+        check_outputs(outputs, [settings.path, *(settings.file(each) for each in inputs if each)])
+        for name, table in show.cloth.items():
+            with settings.naming("cloth", name):
+                check_texture(self._picture(table))
+        sources, trackers = open_sources(stack, settings)
+        self.recordings = {
+            name: Recording(stack, source, files.get(name) or RecordingFiles.of(settings, name))
+            for name, source in sources.items()
+        }
         self.inputs = {name: stack.enter_context(contextlib.closing(Input(each))) for name, each in sources.items()}
-        self.recorders: dict[str, Recorder] = {}
         self.quit, self.woken = False, threading.Event()
         """`woken` is set when a control has changed, and `step` should not wait."""
         self._news: dict[str, float] = {}
@@ -48,14 +56,12 @@ class Show:
         self._applied: ShowFile | None = None
         self._meshes: dict[PlainOscSender, tuple[int, int]] = {}
         self._prepared: set[str] = set()
-        for name, table in show.cloth.items():
-            with naming(f"cloth.{name}"):
-                check_texture(self._picture(table))
-        branches = {name: _branch(show, name, trackers) for name in show.cloth}
+        branches = {}
+        for name in show.cloth:
+            with settings.naming("cloth", name):
+                branches[name] = _branch(show, name, trackers)
         self.cloths = {
-            name: stack.enter_context(
-                contextlib.closing(ShownCloth(trackers[name], branches[name], table.unlabelled, show.delay))
-            )
+            name: stack.enter_context(contextlib.closing(ShownCloth(trackers[name], branches[name], table, show.delay)))
             for name, table in show.cloth.items()
         }
         for name, branch in branches.items():
@@ -69,8 +75,9 @@ class Show:
         self.projectors = Projectors(settings, [cloth.path for cloth in self.cloths.values()], self.hear)
         stack.callback(self.projectors.close)
         self._apply()
-        for name, canvas in self._canvases.items():
-            self.projectors.check(show, name, canvas)
+        for name in self._prepared:
+            with settings.naming("cloth", name):
+                self._check(name)
 
     def _sender(self, table: OscTable, cloth: str) -> OscSender | PlainOscSender:
         if table.layout == "bundle":
@@ -85,15 +92,44 @@ class Show:
         for part in (*self.cloths.values(), *(each.live for each in self.inputs.values())):
             part.start()
 
-    def step(self) -> None:
-        """Call it several times a second. It raises what has ended a source or a cloth."""
+    def step(self) -> list[Cloth]:
+        """Call it several times a second. It gives the cloths that it has just found, and raises any failure."""
         for each in self.inputs.values():
             each.live.newest(0)
+        known = self._prepared
         self._apply()
+        for name in self._prepared - known:
+            try:
+                self._check(name)
+            except InputError as error:
+                self._tell(f"{self._label(name)}{error}")
         for cloth in self.cloths.values():
             if cloth.failure:
                 raise cloth.failure
             cloth.beat(self.settings.now.lighting())
+        return [self._model(name) for name in self._prepared - known]
+
+    @property
+    def sources_ended(self) -> bool:
+        return all(each.live.closed for each in self.inputs.values())
+
+    def _model(self, name: str) -> Cloth:
+        live = self.cloths[name].live
+        assert live is not None
+        return live.tracker.cloth
+
+    def _check(self, name: str) -> None:
+        """Whether a cloth, now that its shape is known, can get what the show means to give it."""
+        cloth, table, canvas = self.cloths[name], self.settings.now.cloth[name], self._canvases.get(name)
+        if len(cloth.names) > MAX_MARKERS_IN_A_FRAME and any(isinstance(each, OscSender) for each in cloth.senders):
+            remedy = "The plain layout splits it."
+            warnings.warn(f"this many markers make an OSC bundle too large for some receivers. {remedy}", stacklevel=2)
+        if cloth.is_lit and canvas is None:
+            warnings.warn(f"{self._label(name)}a rope has no surface, so it gets no picture.", stacklevel=2)
+        elif cloth.is_lit and canvas:
+            self.projectors.check(self.settings.now, name, canvas)
+            if self.settings.warns_of_stretching:
+                warn_if_stretched(canvas.picture, canvas.surface, table.framing())
 
     def _apply(self) -> None:
         show, before = self.settings.now, self._applied
@@ -113,9 +149,7 @@ class Show:
 
     def _shape(self, name: str, table: ClothTable) -> None:
         """A rope has no surface, so only its markers go out."""
-        cloth = self.cloths[name]
-        assert cloth.live is not None
-        model = cloth.live.tracker.cloth
+        cloth, model = self.cloths[name], self._model(name)
         if has_surface := len(model.mesh.triangles) > 0:
             surface, old = Surface.of(model, table.margins), self._canvases.get(name)
             self._canvases[name] = Canvas(surface, surface(model.rest_in_world), *(old[2:] if old else ("", 0.0)))
@@ -141,8 +175,15 @@ class Show:
                 self.quit |= details[0] == "quit"
                 self._set(("delay",), delay_after(details[0], self.settings.now.delay))
         except (InputError, OSError) as error:
-            self._news = dict(list((self._news | {str(error): time.perf_counter()}).items())[-_MAX_NEWS:])
+            self._tell(str(error))
         self.woken.set()
+
+    def _tell(self, news: str) -> None:
+        self._news = dict(list((self._news | {news: time.perf_counter()}).items())[-_MAX_NEWS:])
+
+    def _label(self, name: str) -> str:
+        """A show of one cloth needs no names."""
+        return f"{name}: " * (len(self.cloths) > 1)
 
     def _set(self, key: Key, value: Any) -> None:
         def check_picture(table: ClothTable) -> None:
@@ -175,13 +216,9 @@ class Show:
         for name, each in self.inputs.items():
             silent = all(self.cloths[cloth].silent for cloth in show.cloths_of(name)) and not each.player
             if trouble := each.active.advice() if silent else each.active.counts.frames and each.active.trouble():
-                found.append(f"{name}: {trouble}")
-        for name, cloth in self.cloths.items():
-            found += [f"{name}: waiting, because {cloth.refusal}."] * bool(cloth.refusal)
-            found += [f"{name}: OSC cannot be sent: {each.failure}." for each in cloth.senders if each.failure]
-        found += [
-            f"{name}: the recording is waiting: {each.failure}" for name, each in self.recorders.items() if each.failure
-        ]
+                found.append(f"{self._label(name)}{trouble}")
+        for parts in (self.cloths, self.recordings):
+            found += [f"{self._label(name)}{trouble}" for name, each in parts.items() for trouble in each.troubles()]
         return found + [self.settings.failure or ""] * bool(self.settings.failure)
 
     def status(self) -> ShowStatus:
@@ -203,10 +240,29 @@ class Show:
         )
 
     def source_line(self, name: str) -> str:
-        each, recorder = self.inputs[name], self.recorders.get(name)
-        counts = [f"{kind} {count}" for kind, count in vars(each.live.counts).items() if count and kind != "skipped"]
+        each, recorder = self.inputs[name], self.recordings[name].markers
         playing = [f"PLAYING {each.playing}"] * bool(each.playing)
+        counts = [f"frames {each.live.counts.frames}", *each.mishaps()] if each.live.counts.frames else each.mishaps()
         return ", ".join([*playing, *counts, *([f"recorded {recorder.frames}"] if recorder else [])]) or "no frames yet"
+
+    def line(self) -> str:
+        """How the last second went."""
+        show, light = self.settings.now, []
+        if show.projector:
+            delay = f"delay {1e3 * show.delay:.0f} ms" if show.compensation else "compensation off"
+            light = ["BLACKED OUT, " * show.blackout + f"{delay}, {self.projectors.line()}"]
+        cloths = [f"{self._label(name)}{cloth.line}" for name, cloth in self.cloths.items()]
+        return "; ".join([*light, *cloths, *self._mishaps()])
+
+    def summary(self) -> str:
+        """How the whole run went."""
+        cloths = [f"{self._label(name)}{cloth.health.summary()}" for name, cloth in self.cloths.items()]
+        unsaved = self.settings.now.projector and self.settings.path is None
+        delay = [f"the last delay was --delay {self.settings.now.delay:.4g}"] * bool(unsaved)
+        return "; ".join([*cloths, *self._mishaps(), *delay])
+
+    def _mishaps(self) -> list[str]:
+        return [self._label(name) + ", ".join(found) for name, each in self.inputs.items() if (found := each.mishaps())]
 
 
 def _branch(show: ShowFile, cloth: str, trackers: Mapping[str, ClothTracker | Finder]) -> Branch:
@@ -215,7 +271,7 @@ def _branch(show: ShowFile, cloth: str, trackers: Mapping[str, ClothTracker | Fi
     for other, theirs in names.items():
         if set(own) & set(theirs) and table.markers == show.cloth[other].markers and not table.unlabelled:
             raise InputError(
-                f"cloth.{cloth} and cloth.{other} have markers of the same names in one source; tell them apart with "
+                f"it and cloth.{other} have markers of the same names in one source; tell them apart with "
                 f'markers, such as markers = "{cloth}:*"'
             )
     return Branch(table.markers, own, [name for theirs in names.values() for name in theirs])

@@ -20,6 +20,7 @@ _Margin = Annotated[float, Field(ge=0, le=10)]
 _Share = Annotated[float, Field(ge=0, lt=1)]
 _Angle = Annotated[float, Field(ge=-45, le=45)]
 _Metres = Annotated[float, Field(ge=-10, le=10)]
+_Pixel = tuple[float, float]
 _Side = Annotated[int, Field(ge=2, le=65)]
 
 
@@ -36,6 +37,7 @@ class SourceTable(Table):
     cameras: Annotated[tuple[str, ...], _Several] = ()
     calibrations: Annotated[tuple[str, ...], _Several] = ()
     record: str | None = None
+    film: str | None = None
     scale: float = Field(1.0, gt=0)
     up: Annotated[Literal["y", "z"] | None, _AnyCase] = None
     interface: str | None = None
@@ -58,7 +60,7 @@ class SourceTable(Table):
 
 _SOURCE_KEYS = {
     "stream": ("scale", "up", "interface", "multicast", "natnet_version", "frame_rate"),
-    "cameras": ("calibrations", "up", "frame_rate", "exposure"),
+    "cameras": ("calibrations", "up", "frame_rate", "exposure", "film"),
     "take": ("unit", "frame_rate"),
 }
 
@@ -72,6 +74,11 @@ class ClothTable(Table):
     unlabelled: bool = False
     grid: tuple[int, int] | None = None
     size: tuple[float, float] | None = None
+    corners: tuple[_Pixel, _Pixel, _Pixel, _Pixel] | None = None
+    track: bool = True
+    rate: float | None = Field(None, gt=0)
+    fixed_horizon: bool = False
+    save: str | None = None
     picture: str = "checker"
     fit: Annotated[Fit, _AnyCase] = "contain"
     crop: Annotated[tuple[_Share, _Share, _Share, _Share], _AllRound] = (0.0, 0.0, 0.0, 0.0)
@@ -85,6 +92,8 @@ class ClothTable(Table):
             raise ValueError(f"rotate must be 0, 90, 180 or 270, but is {self.rotate}")
         if max(self.crop[0] + self.crop[2], self.crop[1] + self.crop[3]) >= 1:
             raise ValueError("crop leaves nothing; its numbers are the shares cut from the top, right, bottom and left")
+        if not self.track and (self.save or self.rate or self.fixed_horizon):
+            raise ValueError("save, rate and fixed_horizon need a cloth that is tracked; leave out track = false")
         return self
 
     def framing(self) -> Framing:
@@ -149,10 +158,10 @@ class ShowFile(Table):
                 raise ValueError(f"cloth.{name} needs a source, which is one of {', '.join(self.source)}")
             if self.source[source].cameras and len(self.cloths_of(source)) > 1:
                 raise ValueError(f"the cameras of source.{source} can follow one cloth only")
-            if (cloth.grid or cloth.size) and not self.source[source].cameras:
-                raise ValueError(f"cloth.{name}: grid and size are for a source with cameras")
-            if self.source[source].cameras and not (cloth.model or (cloth.grid and cloth.size)):
-                raise ValueError(f"cloth.{name} is filmed, so it needs a model, or the grid and the size of its dots")
+            if (cloth.grid or cloth.size or cloth.corners) and not self.source[source].cameras:
+                raise ValueError(f"cloth.{name}: grid, size and corners are for a source with cameras")
+            if self.source[source].cameras and not (cloth.model or (cloth.size and (cloth.grid or cloth.corners))):
+                raise ValueError(f"cloth.{name} is filmed, so it needs a model, or a size with a grid or with corners")
             if len(self.cloths_of(source)) > 1 and cloth.model is None and cloth.markers == "*":
                 raise ValueError(f'cloth.{name} shares its source, so it needs a model, or markers such as "{name}:*"')
         for table in (*self.projector.values(), *self.osc):

@@ -1,4 +1,4 @@
-"""Keep Python, XLA's threads and the helper processes from delaying a frame."""
+"""Keep Python and the helper processes from delaying a frame."""
 
 import contextlib
 import gc
@@ -6,14 +6,6 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-
-
-def limit_xla_threads(cloths: int) -> None:
-    """Give XLA one thread for each cloth, not one for each core. It takes effect only before JAX first computes.
-
-    A frame is too short to share: it waits for the slowest thread, and idle ones spin on cores that others need.
-    """
-    os.environ.setdefault("PJRT_NPROC", str(max(min(cloths, os.cpu_count() or 1), 1)))
 
 
 @contextlib.contextmanager

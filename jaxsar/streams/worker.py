@@ -2,12 +2,14 @@
 
 import contextlib
 import multiprocessing
+import operator
 import signal
 import threading
 from collections.abc import Callable
 from typing import Any
 
 from jaxsar.core.errors import InputError
+from jaxsar.core.mailbox import Mailbox
 
 PROCESSES = multiprocessing.get_context("spawn")
 _START_SECONDS = 120.0
@@ -40,19 +42,20 @@ class Worker:
     def __init__(self, name: str, target: Callable[..., None], arguments: tuple, hear: Callable[..., object]) -> None:
         self._name, self._target, self._arguments, self._hear = name, target, arguments, hear
         self._posted: dict[Any, Any] = {}
-        self._unsent: dict[Any, Any] = {}
-        self._changed, self._closed, self._process = threading.Condition(), False, None
+        self._unsent = Mailbox[dict[Any, Any]](operator.or_)
+        self._lock, self._closed, self._process = threading.Lock(), False, None
 
     def start(self) -> tuple:
         """Gives the helper's first message. After a death it may be called again, and all posts are repeated."""
         ours, theirs = PROCESSES.Pipe()
         process = PROCESSES.Process(target=_run, args=(self._target, theirs, self._arguments), daemon=True)
-        with self._changed:
+        with self._lock:
             if self._closed:
                 raise InputError(f"{self._name} is closed")
             process.start()
-            self._process, self._unsent = process, dict(self._posted)
-            self._changed.notify_all()
+            self._unsent.close()
+            self._process, self._unsent = process, (unsent := Mailbox[dict[Any, Any]](operator.or_))
+            unsent.put(dict(self._posted))
         theirs.close()
         first = None
         with contextlib.suppress(EOFError, OSError):
@@ -60,8 +63,8 @@ class Worker:
         if not isinstance(first, tuple):
             process.kill()
             raise InputError(first or f"{self._name} did not start")
-        for job in (self._keep_sending, self._keep_hearing):
-            threading.Thread(target=job, args=(process, ours), daemon=True).start()
+        threading.Thread(target=_keep_sending, args=(unsent, ours), daemon=True).start()
+        threading.Thread(target=self._keep_hearing, args=(ours,), daemon=True).start()
         return first
 
     @property
@@ -70,36 +73,31 @@ class Worker:
 
     def post(self, posts: dict[Any, Any]) -> None:
         """It never waits. A helper that is slow gets only the newest value under each key."""
-        with self._changed:
+        with self._lock:
             self._posted |= posts
-            self._unsent |= posts
-            self._changed.notify_all()
+            self._unsent.put(posts)
 
     def close(self) -> None:
-        with self._changed:
+        with self._lock:
             self._closed = True
-            self._changed.notify_all()
+            self._unsent.close()
         if self._process:
             self._process.join(2)
             self._process.kill()
             self._process.join()
 
-    def _keep_sending(self, process: Any, connection: Any) -> None:
-        with contextlib.suppress(OSError):
-            while not self._closed:
-                with self._changed:
-                    self._changed.wait_for(lambda: self._unsent or self._closed or self._process is not process)
-                    if self._process is not process:
-                        return
-                    posts, self._unsent = self._unsent, {}
-                connection.send(posts)
-            connection.send(None)
-
-    def _keep_hearing(self, _: Any, connection: Any) -> None:
+    def _keep_hearing(self, connection: Any) -> None:
         with contextlib.suppress(EOFError, OSError):
             while True:
                 message = connection.recv()
                 self._hear(*(("trouble", message) if isinstance(message, str) else message))
+
+
+def _keep_sending(unsent: Mailbox[dict[Any, Any]], connection: Any) -> None:
+    with contextlib.suppress(OSError):
+        while (posts := unsent.take()) is not None:
+            connection.send(posts)
+        connection.send(None)
 
 
 def _run(target: Callable[..., None], connection: Any, arguments: tuple) -> None:

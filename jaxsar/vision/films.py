@@ -84,3 +84,7 @@ def _moments(videos: Sequence[PathLike], offsets: Sequence[float], sizes: list[t
             since, pictures = time, list[Picture | None]([None] * len(videos))
         since, pictures[camera] = time if camera == 0 else since, picture
     yield since, pictures
+
+
+def first_picture_of(video: PathLike) -> Picture:
+    return next(read_video(video)).picture

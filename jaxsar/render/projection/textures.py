@@ -1,5 +1,6 @@
 """What is shown on the cloth: a pattern, an image or a looping video."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike
 from jaxsar.io.images import Rgb, is_still, read_image
+from jaxsar.render.projection.framing import Framing
 from jaxsar.render.projection.patterns import PATTERNS, pattern
 
 MAX_TEXTURE_SIDE = 4096
@@ -76,3 +78,10 @@ def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:
         if count == 1:
             return
         start += time * count / (count - 1)
+
+
+def warn_if_stretched(source: PathLike, surface: Surface, framing: Framing) -> None:
+    distortion = framing.distortion(Texture(source, surface).at(0).shape, surface.size)
+    if (factor := max(distortion, 1 / distortion)) > 1.05:
+        problem = f"the picture is stretched, {factor:.2g} times too {'wide' if distortion > 1 else 'tall'}"
+        warnings.warn(f"{problem}. --fit contain or cover keeps its shape.", stacklevel=2)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxsar.core.errors import InputError
+from jaxsar.core.mailbox import Mailbox
 from jaxsar.io.files import readable
 from jaxsar.io.video import MAX_VIDEO_BYTES, Picture, VideoFrame, read_video
 from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
@@ -37,7 +38,6 @@ class CameraFeed:
 
     Attributes:
         counts: How many pictures have come (`frames`), and how many a newer one overtook (`skipped`).
-        ended: Whether the reading has stopped, as at the end of a video.
     """
 
     def __init__(
@@ -63,16 +63,21 @@ class CameraFeed:
         self._video = readable(path, MAX_VIDEO_BYTES) if self._device is None else None
         self.name = str(name) if self._video else f"camera {name}"
         """What messages call the camera or the video."""
-        self.counts, self.ended = Counts(), False
+        self.counts = Counts()
         self.listeners: list[Callable[[LivePicture], object]] = []
         """Functions that the reading thread calls with every picture. They must be quick."""
         self.trouble: str | None = None
         """Why no pictures come, or which setting the camera refused. It is None while all is well."""
         self._size, self._frame_rate, self._exposure, self._grey = size, frame_rate, exposure, grey
-        self._newest: LivePicture | None = None
-        self._failure: Exception | None = None
-        self._news, self._closed = threading.Condition(), threading.Event()
-        self._thread = threading.Thread(target=self._read, name="jaxsar camera", daemon=True)
+        self._mailbox, self._closed = Mailbox[LivePicture](), threading.Event()
+        self._thread = threading.Thread(
+            target=self._mailbox.serve, args=(self._read,), name="jaxsar camera", daemon=True
+        )
+
+    @property
+    def ended(self) -> bool:
+        """Whether the reading has stopped, as at the end of a video."""
+        return self._mailbox.closed
 
     def start(self) -> Self:
         """Start reading pictures unless that has begun, and return the feed."""
@@ -90,12 +95,7 @@ class CameraFeed:
             The `picture`, with the times `exposed_at` and `received_at` in seconds on `time.perf_counter`.
         """
         self.start()
-        with self._news:
-            self._news.wait_for(lambda: self._newest is not None or self.ended, timeout)
-            picture, self._newest = self._newest, None
-        if self._failure:
-            raise self._failure
-        return picture
+        return self._mailbox.take(timeout)
 
     def next(self) -> LivePicture:
         """Wait up to 5 s for a new picture, and raise an `InputError` if none comes."""
@@ -118,23 +118,15 @@ class CameraFeed:
 
     def _read(self) -> None:
         clock, last = CaptureClock(self.counts), -np.inf
-        try:
-            for number, (ticks, picture) in enumerate(self._played(self._video) if self._video else self._captured()):
-                arrival = time.perf_counter()
-                if (placed := clock.place(Stamp(ticks, number, arrival))) is not None:
-                    # The clock's offset falls when a picture comes sooner than those before.
-                    self._offer(LivePicture(picture, last := max(placed[1], last + 1e-4), arrival))
-        except Exception as error:
-            self._failure = error
-        with self._news:
-            self.ended = True
-            self._news.notify_all()
+        for number, (ticks, picture) in enumerate(self._played(self._video) if self._video else self._captured()):
+            arrival = time.perf_counter()
+            if (placed := clock.place(Stamp(ticks, number, arrival))) is not None:
+                # The clock's offset falls when a picture comes sooner than those before.
+                self._offer(LivePicture(picture, last := max(placed[1], last + 1e-4), arrival))
 
     def _offer(self, picture: LivePicture) -> None:
-        with self._news:
-            self.counts.frames, self.counts.skipped = self.counts.frames + 1, self.counts.skipped + bool(self._newest)
-            self._newest = picture
-            self._news.notify_all()
+        self.counts.frames += 1
+        self.counts.skipped += self._mailbox.put(picture)
         for listener in self.listeners:
             listener(picture)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxsar.core.mailbox import Mailbox
 from jaxsar.core.numerics import require_positive
 from jaxsar.io.coordinates import out_of_reach
 from jaxsar.streams.network import waiting_packets
@@ -55,11 +56,11 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
         """Functions that it calls with each frame that comes after a newer one. Nothing else gets such a frame."""
         self.point_count = 0
         """The number of points in the last frame."""
-        self._newest: LiveFrame | None = None
-        self._failure: Exception | None = None
+        self._mailbox = Mailbox[LiveFrame]()
         self._handed_time: float | None = None
-        self._changed, self._closed = threading.Condition(), False
-        self._thread = threading.Thread(target=self._run, name="jaxsar source", daemon=True)
+        self._thread = threading.Thread(
+            target=self._mailbox.serve, args=(self._receive,), name="jaxsar source", daemon=True
+        )
 
     @abc.abstractmethod
     def _receive(self) -> None:
@@ -78,7 +79,11 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
     @property
     def closed(self) -> bool:
         """Whether the source has ended or was closed. After a failure it stays False, and `newest` raises the error."""
-        return self._closed and self._failure is None
+        return self._closed and self._mailbox.failure is None
+
+    @property
+    def _closed(self) -> bool:
+        return self._mailbox.closed
 
     def start(self) -> Self:
         """Start receiving unless that has begun, and return the source."""
@@ -93,12 +98,7 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
             timeout: The longest time to wait, in seconds. With None, there is no limit.
         """
         self.start()
-        with self._changed:
-            self._changed.wait_for(lambda: self._newest is not None or self._closed, timeout)
-            frame, self._newest = self._newest, None
-        if self._failure:
-            raise self._failure
-        if frame is None:
+        if (frame := self._mailbox.take(timeout)) is None:
             return None
         dt, self._handed_time = 0.0 if self._handed_time is None else frame.time - self._handed_time, frame.time
         return frame._replace(dt=dt)
@@ -112,7 +112,7 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
 
     def close(self) -> None:
         """Stop receiving, which also ends any iteration."""
-        self._finish()
+        self._mailbox.close()
         if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join()
 
@@ -122,26 +122,11 @@ class FrameSource(Iterator[LiveFrame], abc.ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _finish(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-
-    def _run(self) -> None:
-        try:
-            self._receive()
-        except Exception as error:
-            self._failure = error
-        self._finish()
-
     def _publish(self, frame: LiveFrame) -> None:
         for listener in self.listeners:
             listener(frame)
-        with self._changed:
-            self.counts.frames, self.point_count = self.counts.frames + 1, len(frame.names)
-            self.counts.skipped += self._newest is not None
-            self._newest = frame
-            self._changed.notify_all()
+        self.counts.frames, self.point_count = self.counts.frames + 1, len(frame.names)
+        self.counts.skipped += self._mailbox.put(frame)
 
 
 class Source(FrameSource):

@@ -1,0 +1,74 @@
+"""From what is known of the cameras and the cloth before them to a reconstructor and a tracker."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsar.cloth.meshes.mesh import up_axis
+from jaxsar.core.errors import InputError
+from jaxsar.filters.local import LocalKalman
+from jaxsar.io.camera_file import load_camera
+from jaxsar.io.files import PathLike
+from jaxsar.optics.camera import Camera
+from jaxsar.optics.world import is_placed, upwards_of
+from jaxsar.takes.take import Take
+from jaxsar.tracking.shape.sheet import Sheet
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
+from jaxsar.vision.dot_reconstructor import DotReconstructor
+from jaxsar.vision.print_reconstructor import PrintReconstructor
+from jaxsar.vision.reconstructor import Reconstructor
+
+_PRINT_NODES = 80  # about as many as a camera's rate allows
+
+
+@dataclass
+class Filming:
+    calibrations: Sequence[PathLike]
+    grid: tuple[int, int] | None = None
+    size: tuple[float, float] | None = None
+    corners: Sequence[tuple[float, float]] | None = None
+    """The pixels of a print's corners in the first picture. Without them, the cloth has dots."""
+    up: str | None = None
+
+    def cameras(self) -> list[Camera]:
+        return [load_camera(path) for path in self.calibrations]
+
+    def reconstructor(self, model: ClothTracker | None, first_picture: Callable[[], Any]) -> Reconstructor:
+        if self.corners is None:
+            return DotReconstructor(self._sheet(model), self.cameras(), self._upwards(model))
+        return PrintReconstructor(self._sheet(model), self.cameras(), first_picture(), self.corners)
+
+    def tracker(
+        self, model: ClothTracker | None, sheet: Sheet, take: Take, horizon: float = DEFAULT_HORIZON
+    ) -> ClothTracker:
+        """The model, or else one that learns as it goes, with its cloth where these cameras first saw it."""
+        cloth = sheet.cloth(take.positions[take.seen().any(axis=1).argmax()], self._upwards(model))
+        if model is None:
+            return ClothTracker(cloth, LocalKalman(), horizon, gate=None, learner=True, marker_names=sheet.names)
+        if isinstance(model.filter, LocalKalman):
+            model = replace(model, cloth=replace(cloth, pinned=model.cloth.pinned))
+        return replace(model, marker_names=sheet.names)
+
+    def _sheet(self, model: ClothTracker | None) -> Sheet:
+        grid, size = self.grid, self.size
+        if model is not None:
+            sheet = Sheet.of(model.cloth)
+            if grid not in (None, sheet.grid):
+                raise InputError("the model has a grid of {}x{}; leave out --grid".format(*sheet.grid))
+            return replace(sheet, size=size or sheet.size)
+        if size is None or (grid is None and self.corners is None):
+            raise InputError("describe the cloth: --grid and --size for dots, or --corners and --size for a print")
+        rows, columns = (min(max(round((_PRINT_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
+        return Sheet(grid or (rows, columns), size)
+
+    def _upwards(self, model: ClothTracker | None) -> Any:
+        camera, told = self.cameras()[0], None if self.up is None else np.eye(3)[up_axis(self.up.lower())]
+        # A model that was fitted on a camera's own axes knows nothing of this world.
+        if told is None and model is not None and np.max(model.cloth.upwards) > 0.99:
+            told = np.asarray(model.cloth.upwards, float)
+        # Up cannot lie along the line of sight, or the top row would be a guess.
+        if told is None or not is_placed(camera) or abs(camera.camera_from_world.rotation().apply(told)[2]) > 0.9:
+            return upwards_of(camera)
+        return told
