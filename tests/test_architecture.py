@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -35,6 +36,17 @@ def test_imports_point_one_way(package):
             node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
         ]
         assert not forbidden & {module.split(".")[1] for module in modules if module.startswith("jaxsar.")}, path
+
+
+def test_no_modules_import_each_other():
+    """A `Force` is given the `Cloth` that holds it, and names that type in its signature."""
+    imports = {}
+    for path in SOURCE.rglob("*.py"):
+        name = ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        imports[name] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)} - {name}
+    imports["jaxsar.cloth.forces"].remove("jaxsar.cloth.model")
+    assert set(imports) <= set(graphlib.TopologicalSorter(imports).static_order())
 
 
 def test_the_core_loads_no_plotting_and_changes_no_setting():

@@ -1,6 +1,5 @@
 """The cloth: a constant model, and a state that changes."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
@@ -16,7 +15,7 @@ from jaxsar.cloth.contact.obstacles import Obstacle
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
 from jaxsar.cloth.materials.bending import Bending
-from jaxsar.cloth.materials.elasticity import Elasticity, SpringNetwork, total
+from jaxsar.cloth.materials.elasticity import Body, Elasticity, SpringNetwork
 from jaxsar.cloth.materials.springs import Fabric, SpringLaw, Springs, spring_response
 from jaxsar.cloth.materials.stretching import Chain, Membrane
 from jaxsar.cloth.materials.textiles import Cord, Textile
@@ -24,7 +23,7 @@ from jaxsar.cloth.meshes.checks import check_geometry, warn_of_seams
 from jaxsar.cloth.meshes.mesh import SPRING_KINDS, Mesh
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import as_floats, is_traced, norm3, require_positive, require_shape
+from jaxsar.core.numerics import as_floats, is_traced, norm3, require_positive, require_shape, total
 from jaxsar.core.origins import ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
 
 NodeVectors = Float[Array, "nodes 3"]
@@ -168,7 +167,7 @@ class Cloth(eqx.Module):
             flat_positions: Where each node lies on the flat cloth, in metres to the right and down, of shape
                 `(nodes, 2)`. On a mesh that is not a grid, they place the picture and give the direction of the warp.
             material: A `Textile` for a mesh with triangles, or a `Cord` for a rope. It takes the place of `mass`,
-                `stiffness`, `damping` and `law`, which must then be left out.
+                `stiffness`, `damping`, `transverse_damping` and `law`, which must then be left out.
             obstacles: The solid things that the cloth cannot pass through.
             self_collision: True, or a `SelfCollision`, keeps the cloth from passing through itself.
         """
@@ -180,10 +179,11 @@ class Cloth(eqx.Module):
         if not is_traced(positions):
             check_geometry(mesh, np.asarray(positions, float), node_mass is None, material is not None)
         if material is not None:
-            if stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS or law:
-                raise InputError("a material takes the place of mass, stiffness, damping and law; leave those out")
-            if is_traced(transverse_damping) or any(map(np.any, jax.tree.leaves(transverse_damping))):
-                warnings.warn("transverse_damping has no effect on a material; give its own damping.", stacklevel=2)
+            changed = stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS
+            if changed or law or is_traced(transverse_damping) or any(map(np.any, jax.tree.leaves(transverse_damping))):
+                raise InputError(
+                    "a material replaces mass, stiffness, damping, transverse_damping and law; leave those out"
+                )
             stiffness = damping = 0.0
             node_mass = material.density * mesh.extents(positions.T) if node_mass is None else node_mass
         springs = Springs(
@@ -333,13 +333,6 @@ class Cloth(eqx.Module):
         forces = [Gravity(each.acceleration / factor) if isinstance(each, Gravity) else each for each in self.forces]
         return replace(self, node_mass=factor * self.node_mass, forces=forces)
 
-    def elasticity(self) -> list[Elasticity]:
-        """The inner forces, laid out for many small steps."""
-        if self.material is None:
-            return [SpringNetwork(self)]
-        stretching = Membrane(self, self.material) if isinstance(self.material, Textile) else Chain(self, self.material)
-        return [stretching, Bending(self, self.material.bending)]
-
     def at_rest(self) -> ClothState:
         """Return the state at time zero, which has the rest positions and no motion but that of the pins."""
         return self.place_pins(ClothState(self.rest_positions, jnp.zeros_like(self.rest_positions), as_floats(0)))
@@ -372,7 +365,7 @@ class Cloth(eqx.Module):
         """
         if self.material is not None:
             positions, velocities, damping = state.positions.T, state.velocities.T, self.material.damping
-            parts = self.elasticity()
+            parts = elasticity_of(self)
             return total(p.forces(positions, velocities) + damping * p.tangent(positions)(velocities) for p in parts).T
         offset, velocity = self.mesh.across_springs(state.positions.T), self.mesh.across_springs(state.velocities.T)
         return -self.mesh.onto_nodes(spring_response(self.law, self.springs, offset, velocity).pull).T
@@ -398,6 +391,15 @@ class Cloth(eqx.Module):
         """
         forces = self.outer_forces(state) + self.spring_forces(state)
         return forces * (self.is_free / self.node_mass)[:, None] + self.imposed_accelerations(state.time, push)
+
+
+def elasticity_of(cloth: Cloth) -> list[Elasticity]:
+    """The inner forces, laid out for many small steps."""
+    body = Body(cloth.mesh, cloth.rest_positions, cloth.node_mass, cloth.flat_positions, cloth.upwards)
+    if (material := cloth.material) is None:
+        return [SpringNetwork(body, cloth.law, cloth.springs)]
+    stretching = Membrane(body, material) if isinstance(material, Textile) else Chain(body, material)
+    return [stretching, Bending(body, material.bending)]
 
 
 def _per_spring(name: str, values: SpringValues, mesh: Mesh) -> Float[Array, " springs"]:

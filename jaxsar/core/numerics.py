@@ -1,7 +1,7 @@
 """Small numerical habits that every JAX package here shares."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsar.core.errors import InputError
 
 Scalar = Float[Array, ""] | float
+Field = Float[Array, "3 nodes"]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _State = TypeVar("_State")
@@ -32,6 +33,10 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
 def as_floats(value: Any) -> Float[Array, "..."]:
     """Convert to an array of JAX's current float type."""
     return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, parts)
 
 
 def dot3(a: Float[Array, "3 *rest"], b: Float[Array, "3 *rest"]) -> Float[Array, "*rest"]:

@@ -132,8 +132,8 @@ def test_bad_materials_and_meshes_are_named(build, words):
         build()
 
 
-def test_damping_that_a_material_ignores_is_named():
-    with pytest.warns(UserWarning, match="transverse_damping has no effect"):
+def test_damping_that_a_material_would_ignore_is_refused():
+    with pytest.raises(jaxsar.InputError, match="transverse_damping"):
         Cloth.rope(np.eye(3), material=Cord(), transverse_damping=0.1)
 
 

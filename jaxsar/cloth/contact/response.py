@@ -6,23 +6,19 @@ slip between the nodes, and share nodes, so each node takes the mean of what the
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.contact.obstacles import Obstacle, Point, Points, Values, turned
-from jaxsar.cloth.integrators.matrix import Field
-from jaxsar.cloth.materials.elasticity import total
 from jaxsar.cloth.meshes.checks import place
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
+from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.backend import junction, tuned_jit
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, is_traced, norm3
-
-if TYPE_CHECKING:
-    from jaxsar.cloth.model import Cloth, ClothState
+from jaxsar.core.numerics import Field, Scalar, as_floats, cross3, dot3, is_traced, norm3, total
 
 MAX_DEPTH = 1e-3
 # The cloth keeps this far from a shape that is not flat, so that a sharp edge has a direction in which to push.
@@ -89,7 +85,7 @@ class Touch(NamedTuple):
 
 
 class Contacts:
-    def __init__(self, cloth: "Cloth") -> None:
+    def __init__(self, cloth: Cloth) -> None:
         mesh, self._free = cloth.mesh, cloth.is_free
         self._cloth = cloth
         self._edges = stencils(mesh.node_count, mesh.edges)
@@ -162,7 +158,7 @@ def coulomb(room: Values, normal: Points, velocity: Points, friction: Scalar, dt
 
 def shared_response(
     touches: Sequence[Touch],
-    cloth: "Cloth",
+    cloth: Cloth,
     velocities: Field,
     friction: Scalar,
     dt: Scalar,
@@ -193,7 +189,7 @@ def shared_response(
     return response[:3] * lightness, response[3:] * lightness
 
 
-def after_contact(cloth: "Cloth", start: "ClothState", end: "ClothState", dt: Scalar) -> "ClothState":
+def after_contact(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) -> ClothState:
     """Correct the end of a whole step that took no notice of the obstacles."""
     contacts, positions, span = Contacts(cloth), start.positions.T, jnp.maximum(dt, 1e-9)
     free = mean = (end.positions - start.positions).T / span
@@ -203,13 +199,13 @@ def after_contact(cloth: "Cloth", start: "ClothState", end: "ClothState", dt: Sc
     return end._replace(positions=(positions + span * mean).T, velocities=end.velocities + (mean - free).T)
 
 
-def require_clear(cloth: "Cloth", state: "ClothState") -> None:
+def require_clear(cloth: Cloth, state: ClothState) -> None:
     """Refuse a start inside an obstacle. Traced values pass unseen, and their first frame is then not `ok`."""
     if not is_traced((cloth, state, jnp.negative(0))) and (sunk := describe_depth(cloth, state)):
         raise InputError(f"the cloth starts {sunk}; move one of them")
 
 
-def describe_depth(cloth: "Cloth", state: "ClothState") -> str | None:
+def describe_depth(cloth: Cloth, state: ClothState) -> str | None:
     """Where the cloth is deepest inside an obstacle, if that is too deep."""
     if not cloth.obstacles:
         return None
@@ -222,7 +218,7 @@ def describe_depth(cloth: "Cloth", state: "ClothState") -> str | None:
 
 
 @tuned_jit
-def depths_in_obstacles(cloth: "Cloth", state: "ClothState") -> Float[Array, "obstacles nodes"]:
+def depths_in_obstacles(cloth: Cloth, state: ClothState) -> Float[Array, "obstacles nodes"]:
     contacts = Contacts(cloth)
     placed = (
         Placed(each, each.position + _offset(each, state.time), jnp.zeros(3), state.time) for each in cloth.obstacles

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.contact.response import after_contact
-from jaxsar.cloth.integrators.matrix import Field, StepMatrix
+from jaxsar.cloth.integrators.matrix import StepMatrix
 from jaxsar.cloth.integrators.solvers import LinearSolver, default_solver
 from jaxsar.cloth.materials.springs import SpringBlocks, SpringVectors, spring_response
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import Scalar, runge_kutta4
+from jaxsar.core.numerics import Field, Scalar, runge_kutta4
 
 
 class Step(NamedTuple):

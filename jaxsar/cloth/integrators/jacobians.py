@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.integrators.implicit import LinearlyImplicit
-from jaxsar.cloth.integrators.matrix import Field, assemble
+from jaxsar.cloth.integrators.matrix import assemble
 from jaxsar.cloth.materials.springs import SpringVectors
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.core.linalg import invert
-from jaxsar.core.numerics import Scalar, dot3, full_precision
+from jaxsar.core.numerics import Field, Scalar, dot3, full_precision
 
 Vectors = Float[Array, "3 count"]
 

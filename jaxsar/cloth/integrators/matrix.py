@@ -7,9 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.materials.springs import SpringBlocks
 from jaxsar.cloth.meshes.mesh import Mesh
-from jaxsar.core.numerics import dot3, full_precision
-
-Field = Float[Array, "3 nodes"]
+from jaxsar.core.numerics import Field, dot3, full_precision
 
 
 class StepMatrix(eqx.Module):

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsar.cloth.forces import AirDrag, Gravity
-from jaxsar.cloth.integrators.matrix import Field
 from jaxsar.cloth.materials.elasticity import Rates
 from jaxsar.cloth.model import Cloth, ClothState
-from jaxsar.core.numerics import Scalar, norm3
+from jaxsar.core.numerics import Field, Scalar, norm3
 
 # A force of one's own may switch on within a step, as a floor does. Steps this many times shorter than stability
 # asks for keep such a bounce within about 2 % of its energy.

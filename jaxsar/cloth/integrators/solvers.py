@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.integrators.matrix import Field, StepMatrix
+from jaxsar.cloth.integrators.matrix import StepMatrix
 from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.core.linalg import cholesky, solve_factorised
-from jaxsar.core.numerics import dot3, full_precision, invert3, require_count, require_positive
+from jaxsar.core.numerics import Field, dot3, full_precision, invert3, require_count, require_positive
 
 MAX_NODES_FOR_DENSE_SOLVE = 100
 _TINY = 1e-35

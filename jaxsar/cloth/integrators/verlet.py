@@ -11,16 +11,15 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
+from jaxsar.cloth.contact.near_pairs import NearPairs
 from jaxsar.cloth.contact.response import MAX_DEPTH, Contacts, Course
-from jaxsar.cloth.contact.self_collision import NearPairs
 from jaxsar.cloth.integrators.implicit import Integrator, Step, Stepper
-from jaxsar.cloth.integrators.matrix import Field
 from jaxsar.cloth.integrators.outer_forces import OuterForces
-from jaxsar.cloth.materials.elasticity import Rates, total
-from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.cloth.materials.elasticity import Rates
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
 from jaxsar.core.backend import long_running_jit
 from jaxsar.core.loops import MAX_REPEATS, repeat
-from jaxsar.core.numerics import Scalar, as_floats, is_traced, norm3, require_positive
+from jaxsar.core.numerics import Field, Scalar, as_floats, is_traced, norm3, require_positive, total
 
 # The air's grip on the surface, the pins' accelerations and the pairs that may collide are renewed in each span.
 _SPAN, _SPAN_WITH_SELF_COLLISION = 0.01, 0.0025
@@ -92,7 +91,7 @@ class _Dynamics:
     """All that stays the same from one span to the next."""
 
     def __init__(self, cloth: Cloth, max_step: float) -> None:
-        self.cloth, self.max_step, self.parts = cloth, max_step, cloth.elasticity()
+        self.cloth, self.max_step, self.parts = cloth, max_step, elasticity_of(cloth)
         self.lightness = cloth.is_free / cloth.node_mass
         self.contacts = Contacts(cloth) if cloth.obstacles else None
 

@@ -5,29 +5,24 @@ them (Bergou et al., "A quadratic bending model for inextensible surfaces", 2006
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsar.cloth.integrators.matrix import Field
-from jaxsar.cloth.materials.elasticity import Elasticity, Rates, across, total
-from jaxsar.cloth.meshes.mesh import Mesh
+from jaxsar.cloth.materials.elasticity import Body, Elasticity, Rates, across
+from jaxsar.cloth.meshes.mesh import Mesh, twin_sides
 from jaxsar.cloth.meshes.stencil import stencils
-from jaxsar.core.numerics import cross3, dot3, full_precision, norm3
-
-if TYPE_CHECKING:
-    from jaxsar.cloth.model import Cloth
+from jaxsar.core.numerics import Field, cross3, dot3, full_precision, norm3, total
 
 Patches = tuple[Int[np.ndarray, "patches nodes"], Float[Array, "patches nodes nodes"]]
 """The nodes of each patch, and its stiffness matrix for a rigidity of one."""
 
 
 class Bending(Elasticity):
-    def __init__(self, cloth: "Cloth", rigidity: Float[Array, ""]) -> None:
-        count = cloth.mesh.node_count
-        nodes, blocks = (_triangle_patches if len(cloth.mesh.triangles) else _joints)(cloth.mesh, cloth.rest_positions)
+    def __init__(self, body: Body, rigidity: Float[Array, ""]) -> None:
+        count = body.mesh.node_count
+        nodes, blocks = (_triangle_patches if len(body.mesh.triangles) else _joints)(body.mesh, body.rest_positions)
         rows, columns = (np.broadcast_to(each, blocks.shape).ravel() for each in (nodes[:, :, None], nodes[:, None]))
         upper = np.flatnonzero(rows < columns)
         keys, pair_of = np.unique(rows[upper].astype(np.int64) * count + columns[upper], return_inverse=True)
@@ -35,7 +30,7 @@ class Bending(Elasticity):
         couplings = jnp.zeros(len(keys), blocks.dtype).at[pair_of].add(-blocks.ravel()[upper])
         pairs = np.stack(np.divmod(keys, count), axis=1)
         self._parts = [(part, part.lay_out(couplings)) for part in stencils(count, pairs)] if len(pairs) else []
-        lightness, bound = cloth.node_mass**-0.5, jnp.zeros_like(cloth.node_mass)
+        lightness, bound = body.node_mass**-0.5, jnp.zeros_like(body.node_mass)
         for part, coupling in self._parts:
             first, second = part.corners(lightness)
             shared = jnp.abs(coupling) * first * second
@@ -73,7 +68,7 @@ def _triangle_patches(mesh: Mesh, rest: Float[Array, "nodes 3"]) -> Patches:
     Hinges that act one by one would make the stiffness depend on the direction of the mesh's diagonals. Side `k`
     of a triangle lies opposite its corner `k`.
     """
-    corners, twins = mesh.triangles, mesh.twin_sides
+    corners, twins = mesh.triangles, twin_sides(mesh)
     starts, ends = np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)
     side, rise = (jnp.moveaxis(rest[tips] - rest[starts], -1, 0) for tips in (ends, corners))
     length = norm3(side)

@@ -1,24 +1,30 @@
 """The inner forces of a cloth, laid out for many small explicit steps."""
 
 import abc
-import functools
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.integrators.matrix import Field
 from jaxsar.cloth.materials.springs import Fabric, Hooke, SpringLaw, Springs, spring_response
+from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
 from jaxsar.core.backend import junction
-from jaxsar.core.numerics import dot3
-
-if TYPE_CHECKING:
-    from jaxsar.cloth.model import Cloth
+from jaxsar.core.numerics import Field, dot3, total
 
 PerNode = Float[Array, " nodes"]
+
+
+class Body(NamedTuple):
+    """What a material is told of the cloth that is made of it."""
+
+    mesh: Mesh
+    rest_positions: Float[Array, "nodes 3"]
+    node_mass: PerNode
+    flat_positions: Float[Array, "nodes 2"] | None
+    upwards: Float[Array, "3"]
 
 
 class Rates(NamedTuple):
@@ -47,10 +53,6 @@ class Elasticity(abc.ABC):
         raise NotImplementedError
 
 
-def total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, parts)
-
-
 def pair_rates(stencil: Stencil, coupling: Float[Array, " slots"], mass: PerNode) -> PerNode:
     """Gershgorin's bound for couplings that act on the differences between pairs of nodes."""
     first, second = stencil.corners(jax.lax.rsqrt(mass))
@@ -60,19 +62,19 @@ def pair_rates(stencil: Stencil, coupling: Float[Array, " slots"], mass: PerNode
 class SpringNetwork(Elasticity):
     """The mass-spring model."""
 
-    def __init__(self, cloth: "Cloth") -> None:
-        mesh, law, self._mass = cloth.mesh, cloth.law, cloth.node_mass
+    def __init__(self, body: Body, law: SpringLaw, springs: Springs) -> None:
+        mesh, self._mass = body.mesh, body.node_mass
         self.bounded = type(law) in (Hooke, Fabric)
         if self.bounded:
             self._parts = [
-                (stencil, _laid_out(stencil, law, 1.0), _springs_in(stencil, cloth.springs))
+                (stencil, _laid_out(stencil, law, 1.0), _springs_in(stencil, springs))
                 for stencil in stencils(mesh.node_count, mesh.springs)
             ]
             # The slope of the fabric law's knee stays between the stiffnesses on its two sides.
             self._rates = self._rates_of([_limits(law, springs) for _, law, springs in self._parts])
         else:
             # A law of one's own may hold anything for each spring, so its springs stay in their order.
-            self._parts = [(Stencil(mesh.node_count, mesh.springs), law, cloth.springs)]
+            self._parts = [(Stencil(mesh.node_count, mesh.springs), law, springs)]
 
     def forces(self, positions: Field, velocities: Field) -> Field:
         def of(stencil: Stencil, law: SpringLaw, springs: Springs) -> Field:

@@ -1,22 +1,18 @@
 """How a textile and a cord resist stretching."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.integrators.matrix import Field
-from jaxsar.cloth.materials.elasticity import Elasticity, Rates, across, pair_rates, total
+from jaxsar.cloth.materials.elasticity import Body, Elasticity, Rates, across, pair_rates
 from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
 from jaxsar.core.backend import junction
-from jaxsar.core.numerics import cross3, dot3, norm3
-
-if TYPE_CHECKING:
-    from jaxsar.cloth.model import Cloth
+from jaxsar.core.numerics import Field, cross3, dot3, norm3, total
 
 Slots = Float[Array, " slots"]
 Vectors = Float[Array, "3 slots"]
@@ -56,12 +52,12 @@ class Membrane(Elasticity):
     the size of its triangle, and that limit rises out of reach as the mesh is refined.
     """
 
-    def __init__(self, cloth: "Cloth", textile: Textile) -> None:
-        mesh, self._mass, self._poisson = cloth.mesh, cloth.node_mass, textile.poisson
+    def __init__(self, body: Body, textile: Textile) -> None:
+        mesh, self._mass, self._poisson = body.mesh, body.node_mass, textile.poisson
         self._warp, self._weft, self._shear = textile.stretch
         self._poisson_back = self._poisson * self._weft / self._warp
         self._confined = 1 / (1 - self._poisson * self._poisson_back)
-        area, warp, weft = _weave(cloth)
+        area, warp, weft = _weave(body)
         buckling = jnp.pi**2 * textile.bending / (2 * area)
         self._parts = [
             _Triangles(
@@ -137,27 +133,27 @@ class Membrane(Elasticity):
         return part.stencil.onto_nodes([part.area * weight * total(weights) for weight in weights])
 
 
-def _weave(cloth: "Cloth") -> tuple[Slots, Float[Array, "2 triangles"], Float[Array, "2 triangles"]]:
+def _weave(body: Body) -> tuple[Slots, Float[Array, "2 triangles"], Float[Array, "2 triangles"]]:
     """Each triangle's area, and its warp and weft as multiples of its first two edges."""
-    origin, *ends = cloth.mesh.triangles.T
-    first, second = ((cloth.rest_positions[end] - cloth.rest_positions[origin]).T for end in ends)
+    origin, *ends = body.mesh.triangles.T
+    first, second = ((body.rest_positions[end] - body.rest_positions[origin]).T for end in ends)
     normal = cross3(first, second)
     twice_area = norm3(normal * 1e6) / 1e6
     normal = normal / twice_area
-    warp = _warp(cloth, first, second, normal)
+    warp = _warp(body, first, second, normal)
     weft = cross3(normal, warp)
     duals = cross3(second, normal) / twice_area, cross3(normal, first) / twice_area
     warp, weft = (jnp.stack([dot3(dual, thread) for dual in duals]) for thread in (warp, weft))
     return twice_area / 2, warp, weft
 
 
-def _warp(cloth: "Cloth", first: Vectors, second: Vectors, normal: Vectors) -> Vectors:
+def _warp(body: Body, first: Vectors, second: Vectors, normal: Vectors) -> Vectors:
     """It runs down the flat cloth or the grid. On any other mesh it runs downhill or, where that is level, along x."""
-    mesh, flat = cloth.mesh, cloth.flat_positions
+    mesh, flat = body.mesh, body.flat_positions
     if flat is None and mesh.grid_nodes is not None:
         rows, columns = np.divmod(np.argsort(mesh.grid_nodes, axis=None), mesh.grid_nodes.shape[1])
         flat = jnp.stack([columns, rows], axis=1).astype(first.dtype)
-    axes = [-cloth.upwards[:, None], *jnp.eye(3, dtype=first.dtype)[..., None]]
+    axes = [-body.upwards[:, None], *jnp.eye(3, dtype=first.dtype)[..., None]]
     choices = [axis - dot3(axis, normal) * normal for axis in axes]
     if flat is not None:
         rightwards = [flat[mesh.triangles[:, end], 0] - flat[mesh.triangles[:, 0], 0] for end in (1, 2)]
@@ -172,14 +168,14 @@ def _warp(cloth: "Cloth", first: Vectors, second: Vectors, normal: Vectors) -> V
 class Chain(Elasticity):
     """A cord's segments, each with a tension in proportion to its strain."""
 
-    def __init__(self, cloth: "Cloth", cord: Cord) -> None:
-        segments, rest = cloth.mesh.edges, cloth.rest_positions
+    def __init__(self, body: Body, cord: Cord) -> None:
+        segments, rest = body.mesh.edges, body.rest_positions
         lengths = norm3((rest[segments[:, 1]] - rest[segments[:, 0]]).T)
         self._parts = [
             (part, part.lay_out(cord.stretch / lengths), part.lay_out(lengths))
-            for part in stencils(cloth.mesh.node_count, segments)
+            for part in stencils(body.mesh.node_count, segments)
         ]
-        self._rates = Rates(total(pair_rates(part, stiffness, cloth.node_mass) for part, stiffness, _ in self._parts))
+        self._rates = Rates(total(pair_rates(part, stiffness, body.node_mass) for part, stiffness, _ in self._parts))
 
     def forces(self, positions: Field, velocities: Field) -> Field:
         def of(stencil: Stencil, stiffness: Slots, rest_length: Slots) -> Field:

@@ -138,16 +138,6 @@ class Mesh:
         return np.unique(self._sides, axis=0)
 
     @functools.cached_property
-    def twin_sides(self) -> Int[np.ndarray, "triangles 3"]:
-        """For the side opposite each corner, the flat index of the same side in the next triangle.
-
-        It is -1 on the border, and where more than two triangles meet.
-        """
-        _, edge, counts = np.unique(self._sides, axis=0, return_inverse=True, return_counts=True)
-        edge, sides = edge.ravel(), np.arange(self.triangles.size)
-        return np.where(counts[edge] == 2, np.bincount(edge, sides).astype(int)[edge] - sides, -1).reshape(-1, 3)
-
-    @functools.cached_property
     def border(self) -> Int[np.ndarray, "edges 2"]:
         """The edges that belong to one triangle alone, which run round the cloth and its holes."""
         edges, counts = np.unique(self._sides, axis=0, return_counts=True)
@@ -319,3 +309,13 @@ def turning_up(old: str, new: str) -> Float[np.ndarray, "3 3"]:
     """The rotation about x that takes one up axis to the other."""
     sine = up_axis(new) - up_axis(old)
     return np.array([[1.0, 0, 0], [0, 1 - abs(sine), -sine], [0, sine, 1 - abs(sine)]])
+
+
+def twin_sides(mesh: Mesh) -> Int[np.ndarray, "triangles 3"]:
+    """For the side opposite each corner, the flat index of the same side in the next triangle.
+
+    It is -1 on the border, and where more than two triangles meet.
+    """
+    _, edge, counts = np.unique(mesh._sides, axis=0, return_inverse=True, return_counts=True)
+    edge, sides = edge.ravel(), np.arange(mesh.triangles.size)
+    return np.where(counts[edge] == 2, np.bincount(edge, sides).astype(int)[edge] - sides, -1).reshape(-1, 3)
