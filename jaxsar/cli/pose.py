@@ -144,7 +144,7 @@ def pose(
 
 def _sections(rectangle: dict[str, Any], tags: list[str] | None) -> list["ObjectSection"]:
     from jaxsar.experiments.configs.pose import ObjectSection
-    from jaxsar.vision.tags import Tag
+    from jaxsar.objects.cards.tags import Tag
 
     if not tags:
         return [ObjectSection(**rectangle)]

@@ -21,6 +21,7 @@ from jaxsar.core.numerics import (
     require_shape,
 )
 from jaxsar.core.origins import warn_if_far
+from jaxsar.optics.distortion import distorted
 
 Points = Float[Array, "*batch 3"]
 Pixels = Float[Array, "*batch 2"]
@@ -273,9 +274,4 @@ class Camera(eqx.Module):
         return jnp.concatenate([flat, jnp.ones_like(flat[..., :1])], axis=-1)
 
     def _distorted(self, flat: Pixels) -> Pixels:
-        k1, k2, p1, p2, k3, k4, k5, k6 = self.distortion
-        x, y = flat[..., 0], flat[..., 1]
-        r2 = x * x + y * y
-        radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        shift = [2 * p1 * x * y + p2 * (r2 + 2 * x * x), 2 * p2 * x * y + p1 * (r2 + 2 * y * y)]
-        return flat * radial[..., None] + jnp.stack(shift, axis=-1)
+        return jnp.stack(distorted(flat[..., 0], flat[..., 1], self.distortion), axis=-1)

@@ -14,7 +14,6 @@ from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import require_size
-from jaxsar.vision.tags import tag_dictionary
 
 MAX_CORNERS_A_SIDE = 100
 _SEARCH_SIDE, _MIN_CORNERS, _MAX_RMS = 1280, 8, 1.5
@@ -170,3 +169,11 @@ def place_camera(camera: Camera, picture: np.ndarray, board: Board) -> tuple[Cam
     view = view_of(board, camera, picture)
     turned = Camera.from_opencv(camera.size, camera.matrix, rvec=(np.pi, 0, 0)).camera_from_world
     return replace(camera, camera_from_world=view.camera.camera_from_world @ turned), view.rms
+
+
+def tag_dictionary(name: str) -> Any:
+    """By OpenCV's name for it, in any case, with or without `DICT_`."""
+    known = {each[5:].lower(): getattr(cv2.aruco, each) for each in dir(cv2.aruco) if each.startswith("DICT_")}
+    if (key := name.lower().removeprefix("dict_")) not in known:
+        raise InputError(f"{name} is no dictionary of tags; give one of {', '.join(known)}")
+    return cv2.aruco.getPredefinedDictionary(known[key])

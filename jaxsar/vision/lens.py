@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.optics.camera import Camera
+from jaxsar.optics.distortion import distorted
 from jaxsar.vision.opencv import cv2
 
 Pixels = Float[np.ndarray, "*batch 2"]
@@ -39,11 +40,8 @@ class Lens:
         if self._is_ideal:
             return ideal
         # OpenCV's projectPoints also makes a Jacobian, which is too slow for a patch of pixels.
-        (x, y), (k1, k2, p1, p2, k3, k4, k5, k6) = np.moveaxis((ideal - self._centre) / self._focal, -1, 0), self._terms
-        square = x * x + y * y
-        radial = (1 + square * (k1 + square * (k2 + square * k3))) / (1 + square * (k4 + square * (k5 + square * k6)))
-        scale = radial + 2 * (p1 * y + p2 * x)
-        return np.stack([x * scale + p2 * square, y * scale + p1 * square], axis=-1) * self._focal + self._centre
+        x, y = np.moveaxis((ideal - self._centre) / self._focal, -1, 0)
+        return np.stack(distorted(x, y, self._terms), axis=-1) * self._focal + self._centre
 
     def undistorted(self, pixels: Pixels) -> Pixels:
         if self._is_ideal:

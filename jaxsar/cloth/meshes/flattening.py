@@ -42,6 +42,14 @@ def lengths_of(poses: Poses, pairs: Pairs) -> Float[np.ndarray, "poses pairs"]:
     return np.linalg.norm(poses[:, pairs[:, 1]] - poses[:, pairs[:, 0]], axis=-1)
 
 
+def classical_scaling(apart: Float[np.ndarray, "markers markers"]) -> Flat:
+    """The points in a plane that best keep these distances. With distances along a surface, this is Isomap."""
+    squares = apart**2
+    centred = (squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares - squares.mean()) / 2
+    sizes, axes = np.linalg.eigh(centred) if len(apart) < 200 else eigsh(centred, 2, which="LA", v0=centred[0])
+    return axes[:, :-3:-1] * np.sqrt(np.abs(sizes[:-3:-1]))
+
+
 def flatten(poses: Poses) -> Flattening:
     """Isomap, refined by stress majorisation. Cloth folds but hardly stretches, so a pair counts at its tautest."""
     count, pairs = poses.shape[1], near_pairs(poses)
@@ -51,10 +59,7 @@ def flatten(poses: Poses) -> Flattening:
     def graph(values: np.ndarray) -> csr_array:
         return csr_array((np.r_[values, values], (np.r_[first, second], np.r_[second, first])), (count, count))
 
-    squares = shortest_path(graph(taut)) ** 2
-    centred = (squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares - squares.mean()) / 2
-    sizes, axes = np.linalg.eigh(centred) if count < 200 else eigsh(centred, 2, which="LA", v0=centred[0])
-    flat = axes[:, :-3:-1] * np.sqrt(np.abs(sizes[:-3:-1]))
+    flat = classical_scaling(shortest_path(graph(taut)))
     weights = (taut.mean() / np.maximum(taut, taut.mean() / 2)) ** 2
     solver = splu((laplacian(graph(weights)) + diags_array(np.full(count, 1e-9))).tocsc())
     for _ in range(_ROUNDS):

@@ -19,10 +19,10 @@ from jaxsar.objects.cards.finder import CardFinder
 from jaxsar.objects.cards.keeper import Card, follow_cards
 from jaxsar.objects.cards.model import FOUND, MAX_OBJECTS, MAX_POINTS, ObjectModel
 from jaxsar.objects.cards.spots import Spots
+from jaxsar.objects.cards.tags import find_tags
 from jaxsar.objects.poses.tracker import PoseTracker, RigidTracker
 from jaxsar.optics.camera import Camera
 from jaxsar.vision.lens import Lens
-from jaxsar.vision.tags import find_tags
 
 _PROBE_SECONDS = 1 / 30
 

@@ -10,7 +10,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_positive, require_shape
 
 if TYPE_CHECKING:
-    from jaxsar.vision.tags import Tag
+    from jaxsar.objects.cards.tags import Tag
 
 MAX_OBJECTS, MAX_POINTS = 100, 200
 FOUND, SURE = 0.65, 0.9
@@ -58,7 +58,7 @@ class ObjectModel:
             tag: OpenCV's name for the dictionary, and the tag's number, such as `"4x4_50:7"`.
             side: The side of its black square, in metres.
         """
-        from jaxsar.vision.tags import Tag
+        from jaxsar.objects.cards.tags import Tag
 
         return replace(cls.rectangle(name, (side, side)), tag=Tag.parse(tag))
 

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import NEAR, Camera
+from jaxsar.optics.distortion import distorted
 
 Sheet = Float[np.ndarray, "rows columns 3"]
 
@@ -37,13 +38,11 @@ class View(NamedTuple):
         """OpenGL's, with the lens's distortion."""
         local = np.asarray(points, float) @ self.view[:3, :3].T + self.view[:3, 3]
         if self.distortion.any():
-            ahead, (k1, k2, p1, p2, k3, k4, k5, k6) = local[..., 2] < 0, self.distortion
-            ideal = local[ahead, :2] @ [1, -1j] / -local[ahead, 2]
-            near = ideal * np.minimum(1, self.max_radius / (np.abs(ideal) + 1e-9))
-            r2 = np.abs(near) ** 2
-            radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-            bent = (ideal * radial + 2 * r2 * complex(p2, p1) + near**2 * complex(p2, -p1)) * -local[ahead, 2]
-            local[ahead, :2] = np.c_[bent.real, -bent.imag]
+            ahead = local[..., 2] < 0
+            # Beyond the largest radius, a point is bent as one at that radius is.
+            depth = np.maximum(-local[ahead, 2], np.linalg.norm(local[ahead, :2], axis=-1) / self.max_radius)
+            x, y = distorted(local[ahead, 0] / depth, -local[ahead, 1] / depth, self.distortion)
+            local[ahead, :2] = np.c_[x, -y] * depth[:, None]
         return local @ self.projection[:, :3].T + self.projection[:, 3]
 
     def lit_share(self, sheet: Sheet) -> float:

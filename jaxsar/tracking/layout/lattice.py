@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import cdist
 
-from jaxsar.cloth.meshes.flattening import Poses, flatten, upright
+from jaxsar.cloth.meshes.flattening import Poses, classical_scaling, flatten, upright
 
 Points = Float[np.ndarray, "points 3"]
 Nodes = Int[np.ndarray, "rows columns"]
@@ -124,9 +124,7 @@ def _flattened(points: Points) -> Iterator[Float[np.ndarray, "points 2"]]:
     reach = np.sort(distances, axis=1)[:, min(5, len(points) - 1)]
     for apart in (distances, shortest_path(np.where(distances <= reach[:, None], distances, 0), directed=False)):
         if np.isfinite(apart).all():
-            centring = np.eye(len(points)) - 1 / len(points)
-            sizes, axes = np.linalg.eigh(-centring @ apart**2 @ centring)
-            yield axes[:, -2:] * np.sqrt(np.abs(sizes[-2:]))
+            yield classical_scaling(apart)[:, ::-1]
 
 
 def _sorted(flat: Float[np.ndarray, "points 2"], angle: float, rows: int, columns: int) -> Nodes:

@@ -9,16 +9,9 @@ import numpy as np
 from jaxsar.core.errors import InputError
 from jaxsar.io.images import Rgb
 from jaxsar.objects.cards.edges import Corners, snap_edges
+from jaxsar.vision.boards import tag_dictionary
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
-
-
-def tag_dictionary(name: str) -> Any:
-    """By OpenCV's name for it, in any case, with or without `DICT_`."""
-    known = {each[5:].lower(): getattr(cv2.aruco, each) for each in dir(cv2.aruco) if each.startswith("DICT_")}
-    if (key := name.lower().removeprefix("dict_")) not in known:
-        raise InputError(f"{name} is no dictionary of tags; give one of {', '.join(known)}")
-    return cv2.aruco.getPredefinedDictionary(known[key])
 
 
 class Tag(NamedTuple):
