@@ -1,4 +1,4 @@
-"""Describe what a user's program can rely on. At a release, record it:
+"""Describe what a user's program can rely on, which is what the manual shows. At a release, record it:
 
 python tests/interface.py > tests/released/interface-VERSION.json
 """
@@ -8,7 +8,7 @@ import enum
 import inspect
 import json
 import re
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 import typer.main
 
@@ -16,10 +16,9 @@ import jaxsar
 from jaxsar.cli.main import app
 from jaxsar.compilation import compiler_options
 
-# The other members of these two hold or take types that are not public.
-STATE_FIELDS = {"belief", "time", "blind_for", "report"}
-LEARNER_MEMBERS = {"pretrained", "memory"}
-PROTOCOL = {"__call__", "__enter__", "__exit__", "__getitem__", "__iter__", "__len__", "__next__"}
+ROOT = Path(__file__).parents[1]
+# These are built by the package alone.
+NOT_BUILT = {"Surface", "Learner", "TrackerState", "Report", "Identification", "FabricFit", "Fit"}
 
 
 def parameters(function):
@@ -36,19 +35,24 @@ def parameters(function):
 def members(name, kind):
     if issubclass(kind, enum.Enum):
         return {f"{name}.{member.name}={member.value}": [] for member in kind}
-    if kind is jaxsar.TrackerState:
-        return {f"{name}.{field}": [] for field in STATE_FIELDS & set(kind._fields)}
-    if kind is jaxsar.Learner:
-        return {f"{name}.{member}": [] for member in LEARNER_MEMBERS if hasattr(kind, member)}
-    found = {name: [] if issubclass(kind, Exception) else parameters(kind)}
+    found = {name: [] if issubclass(kind, Exception) or name in NOT_BUILT else parameters(kind)}
     if dataclasses.is_dataclass(kind):
         found |= {f"{name}.{field.name}": [] for field in dataclasses.fields(kind) if field.name[0] != "_"}
     own = {member for base in kind.__mro__ if base.__module__.startswith("jaxsar.") for member in vars(base)}
     for member in own:
-        if member[0] != "_" or member in PROTOCOL:
+        if member[0] != "_":
             value = getattr(kind, member, None)
             found[f"{name}.{member}"] = parameters(value) if callable(value) else []
     return found
+
+
+def words_of_the_manual():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    text = "".join(page.read_text("utf-8") for page in pages if page.stem not in ("architecture", "contributing"))
+    code = re.findall(r"```.*?```|`[^`\n]+`", text, re.DOTALL)
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        code += [line for cell in json.loads(notebook.read_text("utf-8"))["cells"] for line in cell["source"]]
+    return set(re.findall(r"\w+", " ".join(code)))
 
 
 def python_interface():
@@ -104,4 +108,8 @@ def interface():
 
 
 if __name__ == "__main__":
-    print("{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in interface().items()) + "\n}")
+    words = {"", *words_of_the_manual()}
+    shown = {
+        key: value for key, value in interface().items() if key.partition("=")[0].partition(".")[2] in {"", *words}
+    }
+    print("{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in shown.items()) + "\n}")

@@ -50,8 +50,6 @@ def smooth(
 ) -> None:
     """Smooth each marker and fill its gaps. Noise that is not given is tuned by likelihood."""
     check_output(out, [take])
-    if q is not None and motion is None and r is not None:
-        motion = "position"
 
     import numpy as np
 

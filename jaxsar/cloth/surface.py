@@ -1,6 +1,7 @@
 """A smooth sheet through the markers, out to the cloth's edges."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -29,18 +30,13 @@ class Surface:
     polyharmonic.
     """
 
-    nodes: Int[np.ndarray, "rows columns"] | None
-    """The marker at each place of the grid, or None for scattered markers."""
-    down: Float[np.ndarray, "fine_rows rows"] | None
-    """The weight of each row of markers in each row of vertices, or None for scattered markers."""
-    across: Float[np.ndarray, "fine_columns columns"] | None
-    """The weight of each column of markers in each column of vertices, or None for scattered markers."""
+    shape: tuple[int, int]
+    """The numbers of rows and columns of vertices."""
     size: tuple[float, float]
     """The cloth's width and height with its margins, in metres."""
     marker_uv: Float[np.ndarray, "markers 2"]
     """The texture coordinates of each marker, from (0, 0) at the cloth's top left to (1, 1) at its bottom right."""
-    weights: Float[np.ndarray, "fine_rows fine_columns markers"] | None = None
-    """The weight of each scattered marker in each vertex, or None for a grid."""
+    _spline: Callable[[Any], Any]
 
     @classmethod
     def of(cls, cloth: Cloth, margins: Any = 0.0, shape: tuple[int, int] | None = None) -> Self:
@@ -65,23 +61,16 @@ class Surface:
             flat = flat - flat.min(axis=0) + [left, top]
             size = flat.max(axis=0) + np.array([right, bottom])
             side = int(np.clip(3 * len(flat) ** 0.5, _VERTICES_A_SIDE, _MAX_SCATTERED_SIDE))
-            weights = _polyharmonic(flat, size, shape or (side, side))
-            return cls(None, None, None, (float(size[0]), float(size[1])), flat / size, weights)
+            shape = shape or (side, side)
+            spline = functools.partial(_scattered, _polyharmonic(flat, size, shape))
+            return cls(shape, (float(size[0]), float(size[1])), flat / size, spline)
         shape = shape or (max(_VERTICES_A_SIDE, 4 * len(nodes) - 3), max(_VERTICES_A_SIDE, 4 * nodes.shape[1] - 3))
         rest = np.asarray(cloth.rest_positions, float)[nodes]
         down, v, height = _along(rest, top, bottom, shape[0])
         across, u, width = _along(rest.swapaxes(0, 1), left, right, shape[1])
         marker_uv = np.empty((nodes.size, 2))
         marker_uv[nodes] = np.stack(np.meshgrid(u, v), axis=-1)
-        return cls(nodes, down, across, (width, height), marker_uv)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns of vertices."""
-        if self.weights is not None:
-            return len(self.weights), self.weights.shape[1]
-        assert self.down is not None and self.across is not None
-        return len(self.down), len(self.across)
+        return cls(shape, (width, height), marker_uv, functools.partial(_tensor_product, nodes, down, across))
 
     @full_precision
     def __call__(self, markers: Any) -> Any:
@@ -93,13 +82,17 @@ class Surface:
         Returns:
             The positions of the vertices, in metres, of shape `(..., rows, columns, 3)`.
         """
-        if self.weights is not None:
-            weights = self.weights.reshape(-1, len(self.marker_uv)).astype(markers.dtype, copy=False)
-            return (weights @ markers).reshape(*markers.shape[:-2], *self.shape, 3)
-        assert self.down is not None and self.across is not None
-        grid = markers[..., self.nodes, :]
-        rows = self.down.astype(grid.dtype) @ grid.reshape(*grid.shape[:-2], -1)
-        return self.across.astype(grid.dtype) @ rows.reshape(*rows.shape[:-1], -1, 3)
+        return self._spline(markers).reshape(*markers.shape[:-2], *self.shape, 3)
+
+
+def _scattered(weights: Float[np.ndarray, "vertices markers"], markers: Any) -> Any:
+    return weights.astype(markers.dtype, copy=False) @ markers
+
+
+def _tensor_product(nodes: Int[np.ndarray, "rows columns"], down: np.ndarray, across: np.ndarray, markers: Any) -> Any:
+    grid = markers[..., nodes, :]
+    rows = down.astype(grid.dtype) @ grid.reshape(*grid.shape[:-2], -1)
+    return across.astype(grid.dtype) @ rows.reshape(*rows.shape[:-1], -1, 3)
 
 
 def sheet_uv(shape: tuple[int, int]) -> Float[np.ndarray, "vertices 2"]:
@@ -137,10 +130,10 @@ def _flat_positions(cloth: Cloth) -> Flat:
 
 def _polyharmonic(
     flat: Flat, size: Float[np.ndarray, "2"], shape: tuple[int, int]
-) -> Float[np.ndarray, "rows columns markers"]:
+) -> Float[np.ndarray, "vertices markers"]:
     for count in shape:
         require_count("a surface's vertices on a side, less one,", count - 1, _MAX_VERTICES_A_SIDE)
     require_count("a surface's vertices times its markers", shape[0] * shape[1] * len(flat), _MAX_WEIGHTS)
     scale = np.array([1, _DOWNWARD_SCALE]) / size.max()
     spline = RBFInterpolator(flat * scale, np.eye(len(flat)), kernel="cubic", smoothing=1e-9)
-    return spline(sheet_uv(shape) * size * scale).reshape(*shape, -1)
+    return spline(sheet_uv(shape) * size * scale)

@@ -1,4 +1,4 @@
-"""A program that was written against a release keeps working. Never edit a release's record."""
+"""A program that was written against a release keeps working. A record loses only what CHANGELOG.md lists."""
 
 import json
 import socket
