@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxsar
-from jaxsar.fitting.free_run import FineMesh
+from jaxsar.fitting.identification.free_run import FineMesh
 
 DENSITY = 0.16 / (0.57 * 0.81)
 

@@ -11,15 +11,18 @@ import functools
 import os
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from jaxsar.core.backend import prepare_for_batches
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
 import jaxsar
-from jaxsar.fitting.free_run import Drive, FineMesh
-from jaxsar.fitting.secant import minimise
+from jaxsar.fitting.identification.free_run import Drive, FineMesh
+from jaxsar.fitting.identification.wide_differences import minimise
 
 # From the markers on the bar and the table, which do not give their surfaces.
 OBSTACLES = {
@@ -139,12 +142,14 @@ def compare(kind: str, given: argparse.Namespace) -> None:
             misses = [mesh.misses(flex.run(point, drive), take) for drive, take in zip(drives, takes, strict=True)]
             return np.concatenate(misses).reshape(-1, misses[0][0].size)
 
-        best = minimise(residuals, len(flex.priors), given.steps)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            best = minimise(lambda points: np.array(list(pool.map(residuals, points))), len(flex.priors), given.steps)
         print(f"    MuJoCo's parameters, in deviations of their priors: {best.point.round(2)}")
         report("MuJoCo", (best.before, best.after), functools.partial(flex.run, best.point))
 
 
 def main() -> None:
+    prepare_for_batches()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"any of {', '.join(OBSTACLES)}; all unless given")

@@ -21,7 +21,7 @@ from speed import MARKER_NOISE, main, race, sheet, thesis_problem
 
 import jaxsar
 from jaxsar.core.backend import compiler_options, tuned_jit
-from jaxsar.fitting.shooting import ShootingProblem
+from jaxsar.fitting.identification.shooting import ShootingProblem
 
 
 def numpy_step(cloth: jaxsar.Cloth) -> Callable[[np.ndarray, float], np.ndarray]:
@@ -103,7 +103,7 @@ def memory(rounds: int) -> None:
     for frames in (1000, 10_000):
         take = jaxsar.Take(np.arange(frames) / 100, np.asarray(jaxsar.simulate(cloth, frames).positions))
         matching = ShootingProblem.of(cloth, take, jaxsar.BackwardEuler(), 1, 0.0, None)
-        arguments = matching, jnp.zeros(matching.size)
+        arguments = matching, matching.parameters.no_change()
         gradient = jax.jit(jax.grad(ShootingProblem.cost, argnums=1)).lower(*arguments).compile(compiler_options())
         began = time.perf_counter()
         gradient(*arguments).block_until_ready()

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 if TYPE_CHECKING:
-    from jaxsar.fitting.descent import FitProgress
+    from jaxsar.fitting.progress import FitProgress
     from jaxsar.render.stage.stage import Slip
     from jaxsar.takes.scores import Score
 

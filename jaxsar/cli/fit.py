@@ -89,6 +89,10 @@ def fit(
     check_outputs([out, picture, overlay], [*takes, config, *(cameras or [])])
     filming = films.filming(cameras, takes, size=size, corners=corners, offset=offset, overlay=overlay)
 
+    from jaxsar.core.backend import prepare_for_batches
+
+    prepare_for_batches()
+
     import jaxsar
     from jaxsar.experiments.configs.fit import FitConfig
     from jaxsar.io.config import load_config

@@ -15,7 +15,7 @@ from jaxsar.io.files import check_outputs
 
 if TYPE_CHECKING:
     from jaxsar import Identification, Take
-    from jaxsar.fitting.optimisers import Search
+    from jaxsar.fitting.identification.methods import Search
 
 _THESIS_STEP = 0.005
 
@@ -131,6 +131,10 @@ def identify(
         raise InputError("a drop test is one take; to fit a fabric to several, give --mesh")
     if shape is not None and method != Method.gradient:
         raise InputError("--mesh has a search of its own; leave out --method")
+
+    from jaxsar.core.backend import prepare_for_batches
+
+    prepare_for_batches()
 
     import numpy as np
 

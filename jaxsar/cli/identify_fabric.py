@@ -10,7 +10,7 @@ import jaxsar
 from jaxsar.cli.display import note, print_table, progress_bar
 from jaxsar.cli.flags import given
 from jaxsar.experiments.configs.fit import FitConfig
-from jaxsar.fitting.fabric import STEPS
+from jaxsar.fitting.identification.fabric import STEPS
 from jaxsar.io.columns import write_rows
 from jaxsar.io.files import write_bytes
 

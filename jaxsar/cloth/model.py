@@ -182,7 +182,8 @@ class Cloth(eqx.Module):
             changed = stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS
             if changed or law or is_traced(transverse_damping) or any(map(np.any, jax.tree.leaves(transverse_damping))):
                 raise InputError(
-                    "a material replaces mass, stiffness, damping, transverse_damping and law; leave those out"
+                    "a material takes the place of mass, stiffness, damping, transverse_damping and law; "
+                    "leave those out"
                 )
             stiffness = damping = 0.0
             node_mass = material.density * mesh.extents(positions.T) if node_mass is None else node_mass

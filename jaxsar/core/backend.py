@@ -22,15 +22,29 @@ _CPU_OPTIONS = {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_cpu_prefer_vecto
 # XLA's earlier CPU code generator compiles up to twice as fast, but does not vectorise an update in place.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_MAX_CPU_DEVICES = 16
+_CPU_BLOCK = 4  # a wider batch of simulations gains little, and falls out of the cache
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def on_cpu() -> bool:
-    """Whether new arrays, and so the programs that take them, go to the CPU. For choices that the host makes."""
+def default_platform() -> str:
+    """Where new arrays, and so the programs that take them, go."""
     device = jax.config.values["jax_default_device"]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def on_cpu() -> bool:
+    """For choices that are made on the host, or while tracing."""
+    return default_platform() == "cpu"
+
+
+def prepare_for_batches() -> None:
+    """Give a command's process a CPU device for each core, since XLA runs a loop of small operations on one."""
+    with contextlib.suppress(RuntimeError):  # JAX has computed already, as in a notebook
+        if jax.config.values["jax_num_cpu_devices"] < 1:
+            jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, _MAX_CPU_DEVICES))
 
 
 def prepare_for_frames(cloths: int, gpu: bool = False) -> None:
@@ -107,9 +121,14 @@ def long_running_jit(function: Callable[_Arguments, _Result]) -> Callable[_Argum
     return tuned_jit(function, compiler_options)
 
 
-def map_batch(function: Callable[[Any], _Result], batch: Any) -> _Result:
-    """`vmap`, but a loop on the CPU, where a wide batch falls out of the cache and a loop is faster."""
-    return jax.lax.map(function, batch) if on_cpu() else jax.vmap(function)(batch)
+def map_batch(function: Callable[[Any], _Result]) -> Callable[[Any], _Result]:
+    """`vmap`, but a loop on the CPU, where a batch of dense algebra falls out of the cache."""
+    return functools.partial(jax.lax.map, function) if on_cpu() else jax.vmap(function)
+
+
+def block_size(size: int, devices: int) -> int:
+    """How many simulations of a batch to run at once."""
+    return -(-(min(size, _CPU_BLOCK) if on_cpu() else size) // devices) * devices
 
 
 @jax.custom_batching.custom_vmap

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsar.cloth.model import Cloth
+from jaxsar.core.threads import side_thread
 from jaxsar.experiments.configs.scenario import Scenario
 from jaxsar.filters.local import LocalKalman
-from jaxsar.fitting.threads import side_threads
 from jaxsar.io.config import load_config, shipped_config
 from jaxsar.io.files import write_bytes
 from jaxsar.io.model_file import save_model
@@ -41,7 +41,7 @@ def demonstrate(towel: Take) -> Demonstration:
     truth, measured = TOWEL_UNDER_A_FAN.measure(towel, noisy=False), TOWEL_UNDER_A_FAN.measure(towel)
     tracker, split = _tracker(measured), round(_TRAINING_SECONDS * TOWEL_UNDER_A_FAN.run.rate)
     wanted = [targets(truth, tracker.horizon, split, tracker.cloth.pinned)]
-    with side_threads() as aside:
+    with side_thread() as aside:
         baselines = aside(baseline_distances, [measured], wanted, tracker.horizon, [measured[:split]])
         forecast, playback = tracker.run(measured).as_take(), Playback(tracker, measured)
         errors = {"tracker": distances([forecast.positions], wanted)} | baselines.result()

@@ -1,96 +1,87 @@
-"""Which of a tracker's numbers a fit may change, and on what scale."""
+"""The one mapping from a search's flat vector of changes to the arrays of a model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.scipy.special import expit, logit
+from jaxtyping import Array, Float, Int
 
-from jaxsar.fitting.starting_values import SpringLengths
-from jaxsar.tracking.tracker import ClothTracker
+from jaxsar.core.numerics import as_floats
 
-Changes = list[tuple[Float[Array, " groups"], Float[Array, "..."]]]
-"""For each parameter, a change that groups of its entries share, and one for each entry."""
-
-_FIXED = {"rest_positions", "flat_positions", "acceleration", "rope_diameter", "patience", "jump_threshold"}
-_FIXED_MODULES = {"flows", "pin_motion", "integrator", "filter"}
-# How far a step of the optimiser moves a group and a single entry, on a logarithmic scale.
-_USUAL_RATES = (1.0, 0.7)
-_RATES = {
-    "node_mass": (0.0, 0.3),
-    "rest_length": (0.3, 0.6),
-    "reach": (0.0, 0.5),
-    "axes": (0.0, 0.4),
-    "threshold": (0.0, 0.5),
-}
-# These start at zero and have a sign, so their changes add, in these units.
-_COUPLING_UNITS = {"force_coupling": 0.6, "velocity_coupling": 4.0}
-# Where the cost is flat a parameter drifts, and a damper far past critical makes the midpoint rule ring.
-_MAX_LOG_FALL, _MAX_LOG_RISE = 10.0, 8.0
-_SHARED_DECAY, _OWN_DECAY = 0.001, 0.008
-_LOWER_RISES = {"damping": 4.5, "transverse_damping": 4.5, "slack_damping": 1.6, "compression": 3.0}
+Changes = Float[Array, " changes"]
+"""All are of order one. Those that groups of entries share come first, and then one for each entry."""
+Scale = Literal["log", "linear", "logit"]
+_Model = TypeVar("_Model")
 
 
-class _Parameter(NamedTuple):
-    leaf: int
-    groups: np.ndarray
-    shared_rate: float | np.ndarray
-    own_rate: float | np.ndarray
-    adds: bool = False
-    max_rise: float = _MAX_LOG_RISE
+class Rule(NamedTuple):
+    """How the entries of one array change."""
+
+    own_rate: float | np.ndarray = 1.0
+    """How far a change of one moves an entry, on the scale."""
+    shared_rate: float | np.ndarray = 0.0
+    groups: Int[np.ndarray, "..."] | None = None
+    """The group of each entry, if like entries share a change."""
+    scale: Scale = "log"
+    """On a logarithmic scale an entry keeps its sign, and on the logit scale it stays between 0 and 1."""
+    bounds: tuple[float, float] | None = None
+    """The largest fall and the largest rise on the scale. They are approached smoothly."""
 
 
-class Parameterisation:
-    """Maps unconstrained changes, all of order one, to a tracker whose positive numbers stay positive.
+class _Entries(eqx.Module):
+    own_rate: Float[Array, "..."] = eqx.field(converter=as_floats)
+    shared_rate: Float[Array, "..."] = eqx.field(converter=as_floats)
+    groups: Int[Array, "..."] | None
+    scale: Scale = eqx.field(static=True)
+    bounds: tuple[float, float] | None = eqx.field(static=True)
 
-    Like springs, and like nodes, share most of a change, so that short takes suffice. The arrays in a user's own law
-    or force are fitted too, and keep their signs.
-    """
+    def changed(self, value: Any, shared: Changes, own: Changes) -> Array:
+        change = self.own_rate * own.reshape(jnp.shape(value))
+        if self.groups is not None:
+            change += self.shared_rate * shared[self.groups]
+        if self.bounds:
+            bound = jnp.where(change > 0, self.bounds[1], self.bounds[0])
+            change = bound * jnp.tanh(change / bound)
+        if self.scale == "logit":
+            return expit(logit(value) + change)
+        return value + change if self.scale == "linear" else value * jnp.exp(change)
 
-    def __init__(self, tracker: ClothTracker, lengths: SpringLengths, still_pins: Bool[np.ndarray, " nodes"]) -> None:
-        self._parameters: list[_Parameter] = []
-        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(tracker)):
-            names = [getattr(key, "name", "") for key in path]
-            if eqx.is_inexact_array(leaf) and names[-1] not in _FIXED and _FIXED_MODULES.isdisjoint(names):
-                item = _parameter(index, names, leaf.shape, tracker, lengths)
-                if "unknown_forces" in names:
-                    # A fit would teach a still pin to brake hard, and it could then never be followed.
-                    moves = ~still_pins if leaf.ndim == 1 else np.outer(~still_pins, ~still_pins)
-                    item = item._replace(shared_rate=item.shared_rate * moves, own_rate=item.own_rate * moves)
-                self._parameters.append(item)
+
+class Parameters(eqx.Module):
+    """The arrays of a pytree that a search may change. No change leaves the pytree as it is."""
+
+    _entries: dict[int, _Entries]
+    shared: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Any, rule_for: Callable[[list[str], Any], Rule | None]) -> Self:
+        """`rule_for` is given the names on the path to each leaf, and the leaf. With None, that leaf is fixed."""
+        entries, shared, own = {}, 0, 0
+        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
+            if rule := rule_for([jax.tree_util.keystr((key,), simple=True) for key in path], leaf):
+                groups = None if rule.groups is None else jnp.asarray(shared + rule.groups)
+                entries[index] = _Entries(rule.own_rate, rule.shared_rate, groups, rule.scale, rule.bounds)
+                shared += 0 if rule.groups is None else int(rule.groups.max()) + 1
+                own += int(np.size(leaf))
+        return cls(entries, shared, shared + own)
+
+    @property
+    def is_shared(self) -> np.ndarray:
+        return np.arange(self.size) < self.shared
 
     def no_change(self) -> Changes:
-        return [(jnp.zeros(item.groups.max() + 1), jnp.zeros(item.groups.shape)) for item in self._parameters]
+        return as_floats(np.zeros(self.size))
 
-    def decay_rates(self) -> Changes:
-        """How strongly each change is drawn back to zero. Single entries have the least evidence behind them."""
-        return [(shared + _SHARED_DECAY, own + _OWN_DECAY) for shared, own in self.no_change()]
-
-    def apply(self, changes: Changes, tracker: ClothTracker) -> ClothTracker:
+    def apply(self, changes: Changes, model: _Model) -> _Model:
         leaves: list[Any]
-        leaves, structure = jax.tree.flatten(tracker)
-        for item, (shared, own) in zip(self._parameters, changes, strict=True):
-            change, value = item.shared_rate * shared[item.groups] + item.own_rate * own, leaves[item.leaf]
-            bound = jnp.where(change > 0, item.max_rise, _MAX_LOG_FALL)
-            leaves[item.leaf] = value + change if item.adds else value * jnp.exp(bound * jnp.tanh(change / bound))
+        leaves, structure = jax.tree.flatten(model)
+        chosen = sorted(self._entries)
+        shared, *own = jax.lax.split(changes, [self.shared, *(jnp.size(leaves[index]) for index in chosen)])
+        for index, each in zip(chosen, own, strict=True):
+            leaves[index] = self._entries[index].changed(leaves[index], shared, each)
         return jax.tree.unflatten(structure, leaves)
-
-
-def _parameter(
-    leaf: int, names: list[str], shape: tuple[int, ...], tracker: ClothTracker, lengths: SpringLengths
-) -> _Parameter:
-    mesh, name, groups = tracker.cloth.mesh, names[-1], np.zeros(shape, int)
-    if name in _COUPLING_UNITS:
-        return _Parameter(leaf, groups, 0.0, _COUPLING_UNITS[name] * np.exp(-(mesh.hops**2) / 16), adds=True)
-    shared, own = _RATES.get(name, _USUAL_RATES)
-    if {"springs", "law"} & set(names):
-        if shape == mesh.kinds.shape:
-            groups = mesh.kinds
-    elif shape[-1:] == (mesh.node_count,):
-        groups = tracker.cloth.is_free + 2 * np.arange(np.prod(shape[:-1], dtype=int)).reshape(*shape[:-1], 1)
-    if name == "rest_length":
-        strain = np.minimum(lengths.spread / lengths.median, 0.1)
-        return _Parameter(leaf, groups, shared * strain, own * strain)
-    return _Parameter(leaf, groups, shared, own, max_rise=_LOWER_RISES.get(name, _MAX_LOG_RISE))

@@ -5,13 +5,14 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq, least_squares
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats, full_precision
+from jaxsar.fitting.parameters import Changes, Parameters, Rule
+from jaxsar.fitting.searches.adam import Adam, Tuning, cosine_decay
 
 Beam = Literal["fixed-free", "free-free"]
 SurfaceKind = Literal["triangles", "spline"]
@@ -102,22 +103,19 @@ def learned_placement(sheets: Any, shape: tuple[int, int], surface: SurfaceKind 
     Returns:
         The `rows` as shares of the height from the top, and the `columns` as shares of the width from the left.
     """
-    shapes, adam = _main_shapes(sheets, shape), optax.adam(optax.cosine_decay_schedule(0.05, _STEPS))
+    shapes = _main_shapes(sheets, shape)
+    even = [as_floats(np.ones(len(shares) - 1)) for shares in even_placement(shape)]
+    parameters = Parameters.of(even, lambda *_: Rule())
 
-    def knots(gaps: Array) -> Array:
-        return jnp.pad(jnp.cumsum(jax.nn.softmax(gaps)), (1, 0))
+    def knots(changes: Changes) -> tuple[Array, Array]:
+        rows, columns = (jnp.pad(jnp.cumsum(gaps / gaps.sum()), (1, 0)) for gaps in parameters.apply(changes, even))
+        return rows, columns
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
-        gaps, state = carry
-        slopes = jax.grad(lambda gaps: jnp.sqrt(_squares(shapes, knots(gaps[0]), knots(gaps[1]), surface) + 1e-14))(
-            gaps
-        )
-        changes, state = adam.update(slopes, state)
-        return (optax.apply_updates(gaps, changes), state), None
-
-    gaps = [jnp.zeros(len(even) - 1) for even in even_placement(shape)]
-    (gaps, _), _ = jax.lax.scan(step, (gaps, adam.init(gaps)), length=_STEPS)
-    return Placement(*(np.asarray(knots(each), float).round(6) for each in gaps))
+    slope = jax.jit(jax.grad(lambda changes: jnp.sqrt(_squares(shapes, *knots(changes), surface) + 1e-14)))
+    adam = Adam(parameters.no_change(), cosine_decay(0.05, _STEPS, 0.0), Tuning())
+    for _ in range(_STEPS):
+        adam.step(slope(adam.changes))
+    return Placement(*(np.asarray(each, float).round(6) for each in knots(adam.changes)))
 
 
 def surface_error(sheets: Any, placement: Placement, surface: SurfaceKind = "spline") -> float:

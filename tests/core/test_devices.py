@@ -8,9 +8,9 @@ import pytest
 from helpers import towel
 
 import jaxsar
-from jaxsar.fitting.objective import window_cost
-from jaxsar.fitting.shooting import ShootingProblem
-from jaxsar.fitting.windows import Loop
+from jaxsar.fitting.forecast.objective import window_cost
+from jaxsar.fitting.forecast.windows import Loop
+from jaxsar.fitting.identification.shooting import ShootingProblem
 
 CLOTH = towel(3, 2)
 TAKE = jaxsar.Take(np.arange(80) / 100, np.tile(CLOTH.rest_positions, (80, 1, 1)))
@@ -38,7 +38,7 @@ PROGRAMS = {
     ),
     "the fit's gradient": lambda: (jax.grad(forecast_cost), jaxsar.ClothTracker(CLOTH)),
     "the identification's gradient": lambda: (
-        lambda it: jax.grad(it.cost)(jnp.zeros(it.size)),
+        lambda it: jax.grad(it.cost)(it.parameters.no_change()),
         ShootingProblem.of(CLOTH, TAKE, jaxsar.BackwardEuler(), 1, 0.0, None),
     ),
 }

@@ -7,8 +7,8 @@ from helpers import command
 
 import jaxsar
 from jaxsar.experiments.configs.scenario import Scenario
-from jaxsar.fitting.free_run import FineMesh
-from jaxsar.fitting.secant import minimise
+from jaxsar.fitting.identification.free_run import FineMesh
+from jaxsar.fitting.identification.wide_differences import minimise
 from jaxsar.io.config import load_config
 
 
@@ -16,7 +16,7 @@ def test_the_deviations_are_those_of_linear_regression():
     random = np.random.default_rng(0)
     design, true = random.normal(size=(300, 6, 3)) * [1, 0.2, 0], np.array([1.0, -0.7, 2.0])
     data = design @ true + 0.5 * random.normal(size=(300, 6))
-    found = minimise(lambda point: design @ point - data, 3, 6)
+    found = minimise(lambda points: np.moveaxis(design @ points.T, -1, 0) - data, 3, 6)
     flat = design.reshape(-1, 3)
     covariance = np.linalg.inv(flat.T @ flat / 0.5**2 + np.eye(3))
     np.testing.assert_allclose(found.deviations, np.diag(covariance) ** 0.5, rtol=0.15)
@@ -31,7 +31,7 @@ def test_a_parameter_that_changes_the_errors_but_not_their_size_keeps_its_prior(
         turned = errors * np.exp(2j * point[0])
         return np.r_[np.c_[turned.real, turned.imag], design * point[1]]
 
-    deviations = minimise(residuals, 2, 4).deviations
+    deviations = minimise(lambda points: np.array([*map(residuals, points)]), 2, 4).deviations
     assert deviations[0] == pytest.approx(1, abs=0.1)
     assert deviations[1] < 0.1
 

@@ -8,9 +8,9 @@ from helpers import towel
 
 import jaxsar
 from jaxsar import ClothTracker, Take
-from jaxsar.fitting.parameters import Parameterisation
-from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths
-from jaxsar.fitting.windows import Loop
+from jaxsar.fitting.forecast.rules import tracker_parameters
+from jaxsar.fitting.forecast.starting_values import guess_from_takes, spring_lengths
+from jaxsar.fitting.forecast.windows import Loop
 
 
 def swung_rope(frequency, seed):
@@ -73,8 +73,8 @@ def test_a_users_law_is_fitted_and_gravity_is_not(takes):
             return self.gain * (length - springs.rest_length)
 
     tracker = ClothTracker(jaxsar.Cloth.rope(takes[0].rest_positions(), pinned=[0], law=Law(jnp.array(2.0))))
-    parameters = Parameterisation(tracker, spring_lengths(tracker.cloth, takes), ~tracker.cloth.is_free)
-    changed = parameters.apply(jax.tree.map(lambda zero: zero - 3, parameters.no_change()), tracker)
+    parameters = tracker_parameters(tracker, spring_lengths(tracker.cloth, takes), ~tracker.cloth.is_free)
+    changed = parameters.apply(parameters.no_change() - 3, tracker)
     assert (
         changed.unknown_forces.fade_rate[0] == tracker.unknown_forces.fade_rate[0] > changed.unknown_forces.fade_rate[1]
     )

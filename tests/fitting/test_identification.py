@@ -2,14 +2,13 @@ import csv
 import re
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import command, thesis_cloth
 
 import jaxsar
-from jaxsar.fitting.optimisers import cost_of
-from jaxsar.fitting.shooting import ShootingProblem
+from jaxsar.fitting.identification.methods import cost_of
+from jaxsar.fitting.identification.shooting import ShootingProblem
 
 START = thesis_cloth(
     3,
@@ -37,14 +36,16 @@ def test_the_cost_is_that_of_the_thesis(take):
     matching = ShootingProblem.of(START, take, jaxsar.BackwardEuler(), 1, 0.7, TRUE.at_rest())
     path = jaxsar.simulate(START, 300, integrator=jaxsar.BackwardEuler()).positions
     squares = np.square(path - take.at(take.times[1:]))[:, 2:].sum(axis=-1)
-    assert float(cost_of(matching, jnp.zeros(matching.size))) == pytest.approx(
+    assert float(cost_of(matching, matching.parameters.no_change())) == pytest.approx(
         np.nansum(np.exp(0.7 * take.times[1:, None]) * squares), rel=0.01
     )
 
 
 def test_pins_follow_the_take(take):
     matching = ShootingProblem.of(replace(TRUE, pin_motion=None), take, jaxsar.BackwardEuler(), 1, 0.0, TRUE.at_rest())
-    assert matching.rms(float(cost_of(matching, jnp.zeros(matching.size)))) < 0.05 * np.nanstd(take.positions[:, 5, 2])
+    assert matching.rms(float(cost_of(matching, matching.parameters.no_change()))) < 0.05 * np.nanstd(
+        take.positions[:, 5, 2]
+    )
 
 
 def test_known_parameters_are_recovered_within_their_doubts(take):

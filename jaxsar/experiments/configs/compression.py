@@ -11,10 +11,10 @@ from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.errors import InputError
 from jaxsar.experiments.configs.material import INTEGRATORS, Material
 from jaxsar.experiments.configs.scenario import Scenario, ShakeSection
-from jaxsar.fitting.descent import FitProgress
-from jaxsar.fitting.identify import THESIS_ALPHA, Identification, identify
-from jaxsar.fitting.optimisers import Search
+from jaxsar.fitting.identification.identify import THESIS_ALPHA, Identification, identify
+from jaxsar.fitting.identification.methods import Search
 from jaxsar.fitting.placement import Placement
+from jaxsar.fitting.progress import FitProgress
 from jaxsar.io.config import Section
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import MAX_DENSE_MARKERS

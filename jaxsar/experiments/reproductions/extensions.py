@@ -22,10 +22,10 @@ from jaxsar.filters.interface import Filter
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.particles import ParticleFilter
-from jaxsar.fitting.identify import identify
-from jaxsar.fitting.optimisers import GaussNewton, GradientDescent
-from jaxsar.fitting.training import fit
-from jaxsar.fitting.uncertainty import parameter_doubts
+from jaxsar.fitting.forecast.training import fit
+from jaxsar.fitting.identification.identify import identify
+from jaxsar.fitting.identification.methods import GaussNewton, GradientDescent
+from jaxsar.fitting.identification.uncertainty import parameter_doubts
 from jaxsar.io.config import load_config
 from jaxsar.takes.scores import Score, distances, targets
 from jaxsar.takes.take import Take

@@ -15,8 +15,8 @@ from jaxsar.experiments.configs.material import Material
 from jaxsar.experiments.configs.scenario import Markers, Scenario
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman
 from jaxsar.filters.status import Status
-from jaxsar.fitting.identify import identify
-from jaxsar.fitting.optimisers import GradientDescent
+from jaxsar.fitting.identification.identify import identify
+from jaxsar.fitting.identification.methods import GradientDescent
 from jaxsar.fitting.placement import Placement, beam_placement, even_placement
 from jaxsar.io.config import Section
 from jaxsar.takes.scores import Score, distances, estimate_errors, targets

@@ -11,7 +11,7 @@ from jaxsar.core.numerics import runge_kutta4
 from jaxsar.experiments.configs.compression import CompressionConfig, rms_on
 from jaxsar.experiments.configs.scenario import Scenario
 from jaxsar.experiments.reproductions import extensions, filter_study, pose_tables
-from jaxsar.fitting.optimisers import Annealing, GradientDescent
+from jaxsar.fitting.identification.methods import Annealing, GradientDescent
 from jaxsar.io.config import load_config
 from jaxsar.objects.motion.models import oscillator_slope
 

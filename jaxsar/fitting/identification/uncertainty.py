@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.core.errors import InputError
-from jaxsar.fitting.identify import Identification
-from jaxsar.fitting.optimisers import normal_equations
+from jaxsar.fitting.identification.identify import Identification
+from jaxsar.fitting.identification.methods import normal_equations
 
 MAX_PARAMETERS = 4000
 # Before the take, a parameter is taken to be known within a factor of ten.
@@ -47,9 +47,9 @@ def parameter_doubts(found: Identification) -> ParameterUncertainty:
             their ratios.
     """
     cloth, matching = found.cloth, found.matching
-    if matching.size > MAX_PARAMETERS:
+    if found.changes.size > MAX_PARAMETERS:
         raise InputError(
-            f"uncertainties are limited to {MAX_PARAMETERS:,} parameters, and this cloth has {matching.size:,}"
+            f"uncertainties are limited to {MAX_PARAMETERS:,} parameters, and this cloth has {found.changes.size:,}"
         )
     names = [f"{name} {first}-{second}" for name in ("stiffness", "damping") for first, second in cloth.mesh.springs]
     names += [f"mass {node}" for node in range(cloth.mesh.node_count)]

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import as_floats
 from jaxsar.filters.local import LocalKalman
-from jaxsar.fitting.descent import FitProgress
-from jaxsar.fitting.windows import Loop
+from jaxsar.fitting.forecast.windows import Loop
+from jaxsar.fitting.parameters import Changes, Parameters, Rule
+from jaxsar.fitting.progress import FitProgress
+from jaxsar.fitting.searches.adam import Adam, Tuning
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.learning.filter_bank import FilterBank
 from jaxsar.tracking.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
@@ -24,15 +23,21 @@ from jaxsar.tracking.learning.network import SCALARS, MotionNetwork, Scalars
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import LOCAL_ABOVE, ClothTracker, pipeline_of
 
-_BATCH_MARKERS, _MAX_SAMPLES, _FRAMES_PER_PIECE, _PIN_WEIGHT = 320, 400_000, 256, 0.2
-_PASSES, _MIN_STEPS, _MAX_STEPS = 6, 60, 400
-_RATE, _TRAIT_RATE, _LINEAR_RATE = 1e-3, 10.0, 0.1
+_BATCH_MARKERS = 320
+_MAX_SAMPLES = 400_000  # frames times markers, to bound the memory
+_FRAMES_PER_PIECE = 256
+_PIN_WEIGHT = 0.2  # as in the fit's own cost
+_PASSES = 6
+_MIN_STEPS = 60
+_MAX_STEPS = 400
+_RATE = 1e-3
+_TRAIT_RATE = 10.0  # traits start at zero, and have far to go
+_LINEAR_RATE = 0.1
 # Going only part of the way keeps what pretraining taught about other motions.
 _SHARE_KEPT = 0.75
-_ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
+_TUNING = Tuning(memory=0.99, max_norm=1.0)
 
 Trained = tuple[MotionNetwork, Scalars]
-Flat = Float[Array, " weights"]
 
 
 class Examples(NamedTuple):
@@ -62,18 +67,18 @@ def fine_tune(
         Surroundings(cloth.mesh.neighbours, cloth.upwards, cloth.is_free),
         max(tracker.horizon, MIN_HORIZON),
     )
-    changes = as_floats(np.zeros(sum(leaf.size for leaf in jax.tree.leaves(start))))
-    moments, errors, usual = _ADAM.init(changes), np.zeros(steps), 0.005
+    parameters, errors, usual = Parameters.of(start, _rule), np.zeros(steps), 0.005
+    adam = Adam(parameters.no_change(), lambda step: _RATE * min((step + 1) / 10, 1) * (1 - step / steps), _TUNING)
     for step in range(steps):
         rows = random.integers(len(examples.moves), size=max(_BATCH_MARKERS // count, 1))
         batch = jax.tree.map(lambda part, rows=rows: part[rows], examples)
-        slope, errors[step] = _gradient(changes, start, batch, around, np.array([horizon, usual], changes.dtype))
+        scales = np.array([horizon, usual], adam.changes.dtype)
+        slope, errors[step] = _gradient(parameters, adam.changes, start, batch, around, scales)
+        adam.step(slope)
         usual = max(float(errors[max(step - 50, 0) : step + 1].mean()), 1e-4)
-        rate = np.array(_RATE * min((step + 1) / 10, 1) * (1 - step / steps), changes.dtype)
-        changes, moments = _descend(changes, moments, slope, rate)
         if progress:
             progress(FitProgress(step + 1, steps, usual))
-    network, traits = jax.jit(_changed)(start, _SHARE_KEPT * changes)
+    network, traits = jax.jit(Parameters.apply)(parameters, _SHARE_KEPT * adam.changes, start)
     return replace(learner, network=network, traits=traits, generalist=_generalist(learner, count)), errors
 
 
@@ -115,21 +120,24 @@ def _shown(tracker: ClothTracker, state: TrackerState, frames: Frame) -> tuple[T
     return jax.lax.scan(advance, state, frames)
 
 
-def _changed(start: Trained, changes: Flat) -> Trained:
-    network, traits = ravel_pytree(start)[1](changes)
-    network = eqx.tree_at(lambda at: at.linear, network, _LINEAR_RATE * network.linear)
-    return jax.tree.map(jnp.add, start, (network, _TRAIT_RATE * traits))
+def _rule(names: list[str], _: object) -> Rule:
+    return Rule(_TRAIT_RATE if names == ["1"] else _LINEAR_RATE if names == ["0", "linear"] else 1.0, scale="linear")
 
 
 @tuned_jit
 def _gradient(
-    changes: Flat, start: Trained, batch: Examples, around: Surroundings, scales: Float[np.ndarray, "2"]
-) -> tuple[Flat, Float[Array, ""]]:
+    parameters: Parameters,
+    changes: Changes,
+    start: Trained,
+    batch: Examples,
+    around: Surroundings,
+    scales: Float[np.ndarray, "2"],
+) -> tuple[Changes, Float[Array, ""]]:
     """And the batch's RMS error. `scales` are the horizon and the usual error."""
     horizon, usual = scales
 
-    def cost(changes: Flat) -> tuple[Array, Array]:
-        network, traits = _changed(start, changes)
+    def cost(changes: Changes) -> tuple[Array, Array]:
+        network, traits = parameters.apply(changes, start)
         forecast = jax.vmap(lambda bank, positions: network(graph_of(bank, positions, horizon, around), traits))
         terms = forecast(batch.banks, batch.positions)
         weights = jnp.isfinite(batch.moves).all(axis=1) * jnp.where(around.is_free, 1, _PIN_WEIGHT)
@@ -140,10 +148,5 @@ def _gradient(
         costs = 8 * jnp.sqrt(1 + squares / usual**2 / 4) + 0.02 * surprise
         return (weights * costs).sum(), jnp.sqrt((weights * squares).sum())
 
-    return jax.grad(cost, has_aux=True)(changes)
-
-
-@tuned_jit
-def _descend(changes: Flat, moments: optax.OptState, slope: Flat, rate: np.ndarray) -> tuple[Flat, optax.OptState]:
-    direction, moments = _ADAM.update(jnp.nan_to_num(slope), moments)
-    return changes - rate * jnp.asarray(direction), moments
+    slope, error = jax.grad(cost, has_aux=True)(changes)
+    return jnp.nan_to_num(slope), error

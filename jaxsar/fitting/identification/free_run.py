@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -12,7 +13,8 @@ from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.pins import Keyframes
 from jaxsar.cloth.simulation import simulate
 from jaxsar.cloth.surface import Surface, sheet_uv
-from jaxsar.core.backend import long_running_jit
+from jaxsar.core.backend import compiler_options
+from jaxsar.core.batches import spread, stacked
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats, full_precision
 from jaxsar.core.origins import ZERO, Origin, local_origin, to_world
@@ -84,17 +86,32 @@ class FineMesh:
 
     def run(self, cloth: Cloth, drive: Drive) -> Float[np.ndarray, "frames markers 3"]:
         """Where the markers go. From a step that failed, they are not numbers."""
-        state = ClothState(as_floats(drive.positions), as_floats(drive.velocities), as_floats(0))
-        offsets, paths = drive.pins - self.rest_positions[self.pinned], [(self.at_markers @ drive.positions)[None]]
+        return self.run_batch([cloth], drive, 1)[0]
+
+    def run_batch(self, cloths: list[Cloth], drive: Drive, block: int) -> Float[np.ndarray, "batch frames markers 3"]:
+        """`run` for cloths that differ in their arrays alone. Batches of any size share the program for one block."""
+        padded = cloths + cloths[-1:] * (-len(cloths) % block)
+        found = [self._run_block(padded[first : first + block], drive) for first in range(0, len(padded), block)]
+        return np.concatenate(found)[: len(cloths)]
+
+    def _run_block(self, cloths: list[Cloth], drive: Drive) -> Float[np.ndarray, "batch frames markers 3"]:
+        def for_each(values: Any) -> np.ndarray:
+            return np.broadcast_to(values, (len(cloths), *np.shape(values)))
+
+        states = ClothState(*(as_floats(for_each(each)) for each in (drive.positions, drive.velocities, 0)))
+        arrays, rest = stacked(cloths), eqx.filter(cloths[0], eqx.is_array, inverse=True)
+        offsets, chunks = drive.pins - self.rest_positions[self.pinned], []
         for first in range(0, len(offsets) - 1, _CHUNK):
             keys = np.arange(first - 1, first + _CHUNK + 2)
             path = drive.dt * keys, offsets[keys.clip(0, len(offsets) - 1)]
-            state, markers, ok = _advance(cloth, state, *path, drive.dt, self.at_markers)
-            # A spline through the markers may start inside an obstacle, and the first step lifts it out.
-            sound = np.asarray(ok) | (first + np.arange(_CHUNK) == 0)
-            paths.append(np.where(sound[:, None, None], markers, np.nan))
-        whole = np.concatenate(paths)
-        return to_world((whole + np.cumsum(0 * whole, axis=0))[drive.steps], drive.origin)
+            states, *chunk = _advance_all((rest, *path, drive.dt, self.at_markers), (arrays, states))
+            chunks.append(chunk)
+        markers, ok = (np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True))
+        # A spline through the markers may start inside an obstacle, and the first step lifts it out.
+        ok[:, 0] = True
+        markers = np.where(np.logical_and.accumulate(ok, axis=1)[..., None, None], markers, np.nan)
+        whole = np.concatenate([for_each(self.at_markers @ drive.positions)[:, None], markers], axis=1)
+        return to_world(whole[:, drive.steps], drive.origin)
 
     def misses(self, found: Float[np.ndarray, "frames markers 3"], take: Take) -> Float[np.ndarray, "frames free 3"]:
         """Zero where a marker was not seen, and scaled so that their mean square is that of the distances seen."""
@@ -115,15 +132,19 @@ class FineMesh:
         return positions
 
 
-@long_running_jit
 @full_precision
 def _advance(
-    cloth: Cloth, state: ClothState, times: np.ndarray, offsets: np.ndarray, dt: float, at_markers: np.ndarray
+    shared: tuple[Cloth, np.ndarray, np.ndarray, float, np.ndarray], member: tuple[Cloth, ClothState]
 ) -> tuple[ClothState, Float[Array, "chunk markers 3"], Bool[Array, " chunk"]]:
+    (rest, times, offsets, dt, at_markers), (arrays, state) = shared, member
+    cloth = eqx.combine(arrays, rest)
     driven = replace(cloth, pin_motion=Keyframes(times, offsets)) if cloth.pinned else cloth
     path = simulate(driven, _CHUNK, dt, start=state)
     last = ClothState(path.positions[-1], path.velocities[-1], path.times[-1])
     return last, jnp.asarray(at_markers) @ path.positions, path.ok
+
+
+_advance_all = spread(_advance, options=compiler_options)
 
 
 def _gripped(

@@ -5,25 +5,33 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.contact.obstacles import Obstacle
 from jaxsar.cloth.forces import AIR_DENSITY, AirDrag, Gravity
 from jaxsar.cloth.materials.textiles import Textile
 from jaxsar.cloth.model import Cloth, placed_about
+from jaxsar.core.backend import block_size
+from jaxsar.core.batches import local_devices
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import require_count
-from jaxsar.fitting.free_run import Drive, FineMesh
-from jaxsar.fitting.secant import REACH, Point, minimise
+from jaxsar.core.numerics import as_floats, require_count
+from jaxsar.fitting.identification.free_run import Drive, FineMesh
+from jaxsar.fitting.identification.wide_differences import REACH, minimise
+from jaxsar.fitting.parameters import Parameters, Rule
+from jaxsar.fitting.searches.gauss_newton import Point, Points
 from jaxsar.takes.take import Take
 
 # The priors' standard deviations: of each factor's logarithm, of the hem's log odds, and of a margin in metres.
 _FACTORS = {"stretch": 1.0, "shear": 1.8, "bending": 1.8, "damping": 1.5, "air friction": 1.5, "added mass": 1.4}
-_DENSITY, _DRAG, _HEM, _FRICTION, _MARGIN = 0.8, 0.6, 1.0, 0.6, 0.012
+_DENSITY = 0.8
+_DRAG = 0.6
+_HEM = 1.0
+_FRICTION = 0.6
+_MARGIN = 0.012
 # A stiff plate carries a layer of air about 0.6 of its width thick, and a cloth that ripples carries less.
 _AIR_CARRIED = 0.3
-_LEAST_FRICTION, STEPS = 0.05, 8
+_LEAST_FRICTION = 0.05  # a factor cannot move it from zero
+STEPS = 8
 
 
 class Estimate(NamedTuple):
@@ -133,30 +141,31 @@ def identify_fabric(
     # A factor cannot move a value from zero.
     priors = {name: prior for name, prior in priors.items() if first[name] or name.endswith("margin")}
 
-    def values_at(point: Point) -> dict[str, float]:
-        return first | {
-            name: _changed(name, first[name], prior * at)
-            for (name, prior), at in zip(priors.items(), point, strict=True)
-        }
+    names = sorted(priors)
+    parameters = Parameters.of(first, lambda path, _: _rule(path[0], priors))
+    block = block_size(2 * len(names), len(local_devices()))
 
-    def residuals(point: Point) -> np.ndarray:
-        cloth = _built(plain, values_at(point))
-        misses = [fine.misses(fine.run(cloth, drive), take) for drive, take in zip(drives, takes, strict=True)]
-        return np.concatenate(misses).reshape(-1, misses[0][0].size)
+    def values_at(point: Point) -> dict[str, float]:
+        return {name: float(value) for name, value in parameters.apply(as_floats(point), first).items()}
+
+    def residuals(points: Points) -> np.ndarray:
+        cloths = [_built(plain, values_at(point)) for point in points]
+        runs = zip(*(fine.run_batch(cloths, drive, block) for drive in drives), strict=True)
+        misses = np.array([np.concatenate(list(map(fine.misses, found, takes))) for found in runs])
+        return misses.reshape(*misses.shape[:2], -1)
 
     start = _built(plain, first)
     found = minimise(residuals, len(priors), steps, progress)
     best, low, high = (values_at(found.point + side * found.deviations) for side in (0, -2, 2))
-    determined = dict(zip(priors, (found.deviations < 0.5) & (np.abs(found.point) < REACH), strict=True))
+    determined = dict(zip(names, (found.deviations < 0.5) & (np.abs(found.point) < REACH), strict=True))
     estimates = {name: Estimate(best[name], low[name], high[name], bool(determined[name])) for name in priors}
     rigid = float(np.sqrt(np.mean(np.concatenate([fine.misses(_carried(fine, take), take) for take in takes]) ** 2)))
     return FabricFit(_built(plain, best), estimates, (found.before, found.after), rigid, fine, start)
 
 
-def _changed(name: str, value: float, change: float) -> float:
-    if name.endswith("margin"):
-        return float(value + change)
-    return float(expit(logit(value) + change) if name == "hem" else value * np.exp(change))
+def _rule(name: str, priors: dict[str, float]) -> Rule | None:
+    scale = "linear" if name.endswith("margin") else "logit" if name == "hem" else "log"
+    return Rule(priors[name], scale=scale) if name in priors else None
 
 
 def _drive(mesh: FineMesh, take: Take) -> Drive:

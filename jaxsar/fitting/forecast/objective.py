@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsar.fitting.windows import Window
+from jaxsar.fitting.forecast.windows import Window
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.results import TrackerState
 from jaxsar.tracking.tracker import ClothTracker, pipeline_of

@@ -10,24 +10,26 @@ from jaxtyping import Float
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_count, require_positive
 from jaxsar.core.origins import ZERO, local_origin
+from jaxsar.core.threads import side_thread
 from jaxsar.filters.local import LocalKalman
-from jaxsar.fitting.descent import WINDOWS_PER_STEP, FitProgress, Schedule, descend
-from jaxsar.fitting.fine_tuning import fine_tune, usual_steps
-from jaxsar.fitting.held_back import HeldBack
-from jaxsar.fitting.parameters import Parameterisation
-from jaxsar.fitting.starting_values import guess_from_takes, spring_lengths, still_pins, usual_interval
-from jaxsar.fitting.threads import side_threads
-from jaxsar.fitting.windows import SETTLING_SECONDS, Loop
+from jaxsar.fitting.forecast.descent import WINDOWS_PER_STEP, Schedule, descend
+from jaxsar.fitting.forecast.fine_tuning import fine_tune, usual_steps
+from jaxsar.fitting.forecast.held_back import HeldBack
+from jaxsar.fitting.forecast.rules import tracker_parameters
+from jaxsar.fitting.forecast.starting_values import guess_from_takes, spring_lengths, still_pins, usual_interval
+from jaxsar.fitting.forecast.windows import SETTLING_SECONDS, Loop
+from jaxsar.fitting.progress import FitProgress
 from jaxsar.takes.scores import Score
 from jaxsar.takes.take import Take
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.tracker import ClothTracker
 
 _MIN_SCORED_FRAMES = 10
-# Unless told, a fit passes over its frames this often, or does as much work as this many frames of 20 markers.
-_MAX_PASSES, _WORK_IN_FRAMES = 40, 50_000
-# A learner makes up for what the rest of that work would gain.
-_SHARE_BESIDE_A_LEARNER = 0.12
+# Unless told, a fit passes over its frames this often, or until it has seen this many positions of markers.
+_MAX_PASSES = 40
+_ENOUGH_POSITIONS = 1_000_000
+_SHARE_BESIDE_A_LEARNER = 0.12  # a learner makes up for what the rest would gain
+_MIN_STEPS = 60
 
 
 class Fit(NamedTuple):
@@ -95,15 +97,15 @@ def fit(
         tracker = guess_from_takes(tracker, training, lengths)
     held, tuning_steps = HeldBack(takes, training, tracker), usual_steps(len(loop), tracker.cloth.mesh.node_count)
     # Most of a fit's time goes into compiling, which a second thread can do for the other half of the work.
-    with side_threads() as aside:
+    with side_thread() as aside:
         if steps == 0 or not (has_cloth_model or tracker.learner):
             errors, baselines = np.zeros(0), aside(held.baselines)
         elif has_cloth_model:
             tuned = aside(_tuned, tracker, loop, min(tuning_steps, 4 * (steps or tuning_steps)), held)
             baselines, bare = aside(held.baselines), replace(tracker, learner=None)
-            parameterisation = Parameterisation(bare, lengths, still_pins(tracker.cloth, training))
+            parameters = tracker_parameters(bare, lengths, still_pins(tracker.cloth, training))
             schedule = _schedule(tracker, len(loop), interval, steps, learning_rate)
-            bare, errors = descend(bare, parameterisation, loop, schedule, progress)
+            bare, errors = descend(bare, parameters, loop, schedule, progress)
             tracker = replace(bare, learner=tuned.result())
         else:
             baselines = aside(held.baselines)
@@ -136,7 +138,7 @@ def _schedule(tracker: ClothTracker, frames: int, interval: float, steps: int | 
     # The errors of neighbouring frames say nearly the same.
     stride = int(np.clip(round(tracker.horizon / interval / 2), 1, window // 4))
     if steps is None:
-        affordable = _WORK_IN_FRAMES * (_SHARE_BESIDE_A_LEARNER if tracker.learner else 1)
-        affordable /= tracker.substeps * (0.4 + 0.6 * size**2.3)
-        steps = max(round(min(_MAX_PASSES * frames, affordable) / (WINDOWS_PER_STEP * window)), 60)
+        positions = _ENOUGH_POSITIONS * (_SHARE_BESIDE_A_LEARNER if tracker.learner else 1)
+        enough = min(_MAX_PASSES * frames, positions / tracker.cloth.mesh.node_count / tracker.substeps)
+        steps = max(round(enough / (WINDOWS_PER_STEP * window)), _MIN_STEPS)
     return Schedule(steps, learning_rate, window, stride)

@@ -4,16 +4,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsar.cloth.integrators.implicit import BackwardEuler, Integrator
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.errors import InputError
-from jaxsar.fitting.descent import FitProgress
-from jaxsar.fitting.optimisers import GradientDescent, Search, cost_of
-from jaxsar.fitting.shooting import Changes, ShootingProblem
+from jaxsar.fitting.identification.methods import GradientDescent, Search, cost_of
+from jaxsar.fitting.identification.shooting import ShootingProblem
+from jaxsar.fitting.parameters import Changes
+from jaxsar.fitting.progress import FitProgress
 from jaxsar.takes.take import Take
 
 THESIS_ALPHA = 0.001
@@ -81,8 +81,10 @@ def identify(
             have the weight `exp(alpha t)`.
         progress: A function that is called with a `FitProgress` after each step of the search.
     """
+    if cloth.material is not None:
+        raise InputError("identify fits springs, and this cloth has a material; call identify_fabric for a Textile")
     matching = ShootingProblem.of(cloth, take, integrator or BackwardEuler(), substeps, alpha, start)
-    search, best = search or GradientDescent(), jnp.zeros(matching.size)
+    search, best = search or GradientDescent(), matching.parameters.no_change()
     costs, seconds, began = [float(cost_of(matching, best))], [0.0], time.perf_counter()
     if not np.isfinite(costs[0]):
         raise InputError(f"the simulation of {take.source} fails from the start; raise substeps, or soften the springs")

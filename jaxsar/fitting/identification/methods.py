@@ -1,4 +1,4 @@
-"""Three ways to minimise the cost of a shooting problem, behind one interface."""
+"""The searches as `identify` offers them, set up for a shooting problem."""
 
 import abc
 from collections.abc import Iterator
@@ -6,17 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import as_floats, require_count, require_positive
-from jaxsar.fitting.shooting import SHARED, Changes, ShootingProblem
+from jaxsar.fitting.identification.shooting import ShootingProblem
+from jaxsar.fitting.parameters import Changes
+from jaxsar.fitting.searches.adam import Adam, Tuning, cosine_decay
+from jaxsar.fitting.searches.annealing import anneal
+from jaxsar.fitting.searches.gauss_newton import Linearised, Point, Points, gauss_newton
 
 Found = Iterator[tuple[Changes, float]]
 _MAX_CHANGE = 8.0
+_TUNING = Tuning(momentum=0.7, memory=0.95, max_norm=3.0, max_change=_MAX_CHANGE)
 
 
 @dataclass(frozen=True)
@@ -60,23 +63,18 @@ class GradientDescent(Search):
             matching: The problem whose cost is to be lowered.
             changes: The logarithms of the factors on the parameters from which to start.
         """
-        state, best, lowest, caution = _ADAM.init(changes), changes, np.inf, 1.0
-        fading = optax.cosine_decay_schedule(self.learning_rate, self.steps, 0.03)
+        fading = cosine_decay(self.learning_rate, self.steps, 0.03)
+        adam = Adam(changes, lambda step: fading(step) / (1 + (step / 12) ** 2) ** 0.35, _TUNING)
+        best, lowest, frames = changes, np.inf, int(np.ceil(self.shooting / float(matching.dt)))
         for step in range(self.steps):
-            segment = int(np.ceil(self.shooting / float(matching.dt))) * (
-                step < min(self.shooting_steps, self.steps / 2)
-            )
-            rate = as_floats(caution * fading(step) / (1 + (step / 12) ** 2) ** 0.35)
-            moved, state, cost = _descend(matching, changes, state, rate, np.int32(segment))
-            cost = float(cost_of(matching, changes) if segment else cost)
-            yield changes, cost
-            best, lowest = (changes, cost) if cost < lowest else (best, lowest)
-            changes = moved
-            if not np.isfinite(moved).all():
-                changes, state, caution = best, _ADAM.init(best), caution / 2
-
-
-_ADAM = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(b1=0.7, b2=0.95))
+            segment = frames * (step < min(self.shooting_steps, self.steps / 2))
+            cost, slope = _log_gradient(matching, adam.changes, np.int32(segment))
+            cost = float(cost_of(matching, adam.changes) if segment else cost)
+            yield adam.changes, cost
+            best, lowest = (adam.changes, cost) if cost < lowest else (best, lowest)
+            adam.step(slope)
+            if not np.isfinite(adam.changes).all():
+                adam.retreat(best)
 
 
 @tuned_jit
@@ -85,12 +83,9 @@ def cost_of(matching: ShootingProblem, changes: Changes) -> Array:
 
 
 @tuned_jit
-def _descend(
-    matching: ShootingProblem, changes: Changes, state: Any, rate: Array, segment: Any
-) -> tuple[Changes, Any, Array]:
+def _log_gradient(matching: ShootingProblem, changes: Changes, segment: Any) -> tuple[Array, Changes]:
     cost, slope = jax.value_and_grad(matching.cost)(changes, segment)
-    direction, state = _ADAM.update(slope / cost, state)
-    return (changes - rate * jnp.asarray(direction)).clip(-_MAX_CHANGE, _MAX_CHANGE), state, cost
+    return cost, slope / cost
 
 
 @dataclass(frozen=True)
@@ -123,34 +118,8 @@ class Annealing(Search):
             matching: The problem whose cost is to be lowered.
             changes: The logarithms of the factors on the parameters from which to start.
         """
-        points, costs = jnp.tile(changes, (self.chains, 1)), jnp.full(self.chains, cost_of(matching, changes))
-        widths = as_floats([0.5, 0.2])
-        for step, key in enumerate(jax.random.split(jax.random.key(self.seed), self.steps)):
-            temperature = as_floats(self.temperature * 0.01 ** (step / self.steps))
-            points, costs, widths = _anneal(matching, points, costs, widths, temperature, key)
-            yield points[int(np.argmin(costs))], float(np.min(costs))
-
-
-@tuned_jit
-def _anneal(
-    matching: ShootingProblem, points: Array, costs: Array, widths: Array, temperature: Array, key: Array
-) -> Any:
-    is_shared = jnp.arange(matching.size) < SHARED
-
-    def attempt(carry: tuple[Array, Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], None]:
-        (points, costs, widths), (key, kind) = carry, row
-        draw, pick, luck = jax.random.split(key, 3)
-        moving = (is_shared == (kind == 0)) & jax.random.bernoulli(pick, 0.4, points.shape)
-        tries = (points + widths[kind] * moving * jax.random.normal(draw, points.shape)).clip(-_MAX_CHANGE, _MAX_CHANGE)
-        tried = jax.vmap(matching.cost)(tries)
-        taken = jnp.log(tried / costs) < -temperature * jnp.log(jax.random.uniform(luck, costs.shape))
-        widths = widths.at[kind].multiply(jnp.exp(0.2 * (taken.mean() - 0.25))).clip(1e-3, 1.5)
-        return (jnp.where(taken[:, None], tries, points), jnp.where(taken, tried, costs), widths), None
-
-    kinds = jnp.minimum(jnp.arange(10) % 5, 1)
-    (points, costs, widths), _ = jax.lax.scan(attempt, (points, costs, widths), (jax.random.split(key, 10), kinds))
-    best, worst = jnp.argmin(costs), jnp.argmax(costs)
-    return points.at[worst].set(points[best]), costs.at[worst].set(costs[best]), widths
+        start = changes, cost_of(matching, changes)
+        return anneal(matching, start, self.steps, self.chains, self.temperature, self.seed, _MAX_CHANGE)
 
 
 @dataclass(frozen=True)
@@ -170,17 +139,21 @@ class GaussNewton(Search):
             matching: The problem whose cost is to be lowered.
             changes: The logarithms of the factors on the parameters from which to start.
         """
-        cost, damping = float(cost_of(matching, changes)), 1e-3
-        for _ in range(self.steps):
-            normal, slope = (np.asarray(part, float) for part in normal_equations(matching, changes))
-            for _ in range(8 * bool(np.isfinite(normal).all())):
-                step = -np.linalg.solve(normal + damping * np.diagonal(normal).mean() * np.eye(len(slope)), slope)
-                attempt = changes + as_floats(np.pad(step.clip(-1, 1), (SHARED, 0)))
-                if (tried := float(cost_of(matching, attempt))) < cost:
-                    changes, cost, damping = attempt, tried, max(damping / 10, 1e-9)
-                    break
-                damping *= 8
-            yield changes, cost
+
+        # The shared changes stay, since the single ones can do all that they do.
+        shared, own = np.split(np.asarray(changes, float), [matching.parameters.shared])
+
+        def whole(point: Point) -> Changes:
+            return as_floats(np.r_[shared, point])
+
+        def costs(points: Points) -> np.ndarray:
+            return np.array([cost_of(matching, whole(point)) for point in points])
+
+        def linearise(point: Point, _: int) -> Linearised:
+            normal, slope = (np.asarray(part, float) for part in normal_equations(matching, whole(point)))
+            return Linearised(normal, slope, costs, point[None])
+
+        return ((whole(point), cost) for point, cost in gauss_newton(linearise, own, self.steps, damping=1e-3))
 
 
 @tuned_jit

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsar.fitting.windows import settling_frames
+from jaxsar.fitting.forecast.windows import settling_frames
 from jaxsar.takes.scores import Score, baseline_distances, distances, targets
 from jaxsar.takes.take import Take
 from jaxsar.tracking.tracker import ClothTracker

@@ -14,17 +14,15 @@ from jaxtyping import Array, Float
 from scipy.signal import savgol_filter
 
 from jaxsar.cloth.integrators.implicit import Integrator
-from jaxsar.cloth.meshes.mesh import SPRING_KINDS
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
 from jaxsar.core.origins import local_origin
+from jaxsar.fitting.parameters import Changes, Parameters, Rule
 from jaxsar.takes.take import Take, bridged
 
-Changes = Float[Array, " changes"]
-"""Logarithms of factors: first those that like springs and all nodes share, then one for each parameter."""
-SHARED = 2 * len(SPRING_KINDS) + 1
-MIN_FRAMES, MAX_SAMPLES = 10, 50_000_000
+MIN_FRAMES = 10
+MAX_SAMPLES = 50_000_000
 _SMOOTHING_FRAMES = 9
 
 
@@ -43,6 +41,8 @@ class ShootingProblem(eqx.Module):
     start: ClothState
     rows: _Rows
     dt: Scalar
+    parameters: Parameters
+    """Over the factors on the stiffnesses, the dampings and the masses. Like springs, and all nodes, share one."""
     substeps: int = eqx.field(static=True)
 
     @classmethod
@@ -78,16 +78,13 @@ class ShootingProblem(eqx.Module):
         weights = np.exp(alpha * times)[:, None] * seen * cloth.is_free
         rows = _Rows(as_floats(filled[1:]), as_floats(weights[1:]), recorded)
         first = ClothState(*map(as_floats, start)) if start else jax.tree.map(lambda values: values[0], recorded)
-        return cls(cloth, integrator, first, rows, as_floats(dt), substeps)
-
-    @property
-    def size(self) -> int:
-        return SHARED + 2 * len(self.cloth.mesh.springs) + self.cloth.mesh.node_count
+        groups = cloth.mesh.kinds, cloth.mesh.kinds, np.zeros(cloth.mesh.node_count, int)
+        parameters = Parameters.of(groups, lambda _, each: Rule(1.0, 1.0, each))
+        return cls(cloth, integrator, first, rows, as_floats(dt), parameters, substeps)
 
     def changed(self, changes: Changes) -> Cloth:
-        kinds, count = self.cloth.mesh.kinds, len(self.cloth.mesh.springs)
-        shared = changes[np.r_[kinds, kinds + len(SPRING_KINDS), np.full(self.cloth.mesh.node_count, SHARED - 1)]]
-        return self.cloth.scaled(*jnp.split(jnp.exp(shared + changes[SHARED:]), [count, 2 * count]))
+        ones = jnp.ones_like(self.cloth.springs.stiffness)
+        return self.cloth.scaled(*self.parameters.apply(changes, (ones, ones, jnp.ones_like(self.cloth.node_mass))))
 
     def cost(self, changes: Changes, restart_every: int | Array = 0) -> Float[Array, ""]:
         """With `restart_every`, the simulation is put back on the recording after that many frames each time."""
@@ -107,13 +104,14 @@ class ShootingProblem(eqx.Module):
     @full_precision
     def normal_equations(self, changes: Changes) -> tuple[Float[Array, "own own"], Float[Array, " own"]]:
         """J'J and J'r by each parameter's own change. The Jacobian is summed frame by frame, and never stored."""
-        count = self.size - SHARED
+        shared = self.parameters.shared
+        count = self.parameters.size - shared
 
         def frame(carry: tuple, rows: _Rows) -> tuple[tuple, None]:
             state, tangents, normal, slope = carry
 
             def step(own: Array, state: ClothState) -> tuple[ClothState, NodeVectors]:
-                return self._frame(self.changed(changes.at[SHARED:].add(own)), state, rows, False)
+                return self._frame(self.changed(changes.at[shared:].add(own)), state, rows, False)
 
             (state, misses), derivative = jax.linearize(step, jnp.zeros(count), state)
             tangents, jacobian = jax.vmap(derivative)(jnp.eye(count), tangents)

@@ -1,0 +1,1 @@
+"""Fit a tracker, so that its forecasts come true."""

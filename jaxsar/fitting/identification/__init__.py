@@ -1,0 +1,1 @@
+"""Identify a cloth, so that its free run follows a take."""
