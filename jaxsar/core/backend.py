@@ -1,4 +1,7 @@
-"""Every trick for one kind of device, behind a branch by device. None of them changes a result or a setting of JAX."""
+"""Every trick for one kind of device, behind a branch by device.
+
+`by_device` branches as a program is lowered, and so serves exports too. `on_cpu` is for choices that the host makes.
+"""
 
 import contextlib
 import functools
@@ -9,7 +12,9 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import choose, is_traced
@@ -24,6 +29,7 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _MAX_CPU_DEVICES = 16
 _CPU_BLOCK = 4  # a wider batch of simulations gains little, and falls out of the cache
+_USUAL_TURNS = 3
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -36,7 +42,6 @@ def default_platform() -> str:
 
 
 def on_cpu() -> bool:
-    """For choices that are made on the host, or while tracing."""
     return default_platform() == "cpu"
 
 
@@ -59,33 +64,32 @@ def prepare_for_frames(cloths: int, gpu: bool = False) -> None:
         raise InputError('JAX finds no GPU; leave out --gpu, or run pip install ".[cuda]" in the jaxsar folder')
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
     """The options for the fastest code, of those that this device and this release of XLA accept."""
     return _accepted(_CPU_OPTIONS)
 
 
-@functools.cache
 def quick_options() -> dict[str, Any]:
     """For a program that a person waits to have compiled."""
-    return compiler_options() | _accepted(_QUICK)
+    return _accepted(_CPU_OPTIONS | _QUICK)
 
 
-@functools.cache
 def low_effort_options() -> dict[str, Any]:
     """For a large program that runs for less time than it takes to compile."""
-    return quick_options() | _accepted(_LOW_EFFORT)
+    return _accepted(_CPU_OPTIONS | _QUICK | _LOW_EFFORT)
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    accepted = {}
-    for name, value in options.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
-            accepted[name] = value
-    return accepted
+    return {name: value for name, value in options.items() if on_cpu() and _is_accepted(name, value)}
+
+
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(jax.lax.optimization_barrier).lower(0.0).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def tuned_jit(
@@ -103,7 +107,7 @@ def tuned_jit(
 
     flat.__name__ = getattr(function, "__name__", "function")
     nested = jax.jit(flat, static_argnums=(1, 2))
-    outermost = functools.cache(lambda: jax.jit(flat, static_argnums=(1, 2), compiler_options=options()))
+    outermost = functools.cache(lambda _platform: jax.jit(flat, static_argnums=(1, 2), compiler_options=options()))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -111,7 +115,8 @@ def tuned_jit(
         arrays = [leaf if isinstance(leaf, _ARRAY_TYPES) else None for leaf in leaves]
         others = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
         # Under a caller's jit even a new constant is traced, though the arguments may not be.
-        return (nested if is_traced([arrays, jnp.negative(0)]) else outermost())(arrays, others, structure)
+        jitted = nested if is_traced([arrays, jnp.negative(0)]) else outermost(default_platform())
+        return jitted(arrays, others, structure)
 
     return call
 
@@ -131,13 +136,51 @@ def block_size(size: int, devices: int) -> int:
     return -(-(min(size, _CPU_BLOCK) if on_cpu() else size) // devices) * devices
 
 
+def by_device(*arguments: Any, cpu: Callable[..., _Result], other: Callable[..., _Result]) -> _Result:
+    """Both are traced, and one is compiled."""
+    return jax.lax.platform_dependent(*arguments, cpu=cpu, default=other)
+
+
+def lower_by_device(primitive: Primitive, cpu: Callable[..., Any], other: Callable[..., Any]) -> None:
+    """As `by_device`, for a primitive. Only the function that is compiled is traced."""
+    mlir.register_lowering(primitive, mlir.lower_fun(other))
+    mlir.register_lowering(primitive, mlir.lower_fun(cpu), platform="cpu")
+
+
+def in_bursts(step: Callable[[_Result], _Result], state: _Result, count: Int[Array, ""], burst: int) -> _Result:
+    """A GPU waits for the host before each turn of a loop whose length it does not know, so turns come in bursts."""
+
+    def run(done: Array, state: _Result) -> _Result:
+        return jax.lax.fori_loop(0, burst, lambda turn, at: choose(done * burst + turn < count, step(at), at), state)
+
+    return jax.lax.fori_loop(0, -(-count // burst), run, state)
+
+
+def settled(improve: Callable[[_Result], _Result], unfinished: Callable[[_Result], Array], state: _Result) -> _Result:
+    """Improve once, and then for as long as it is unfinished. A GPU takes the usual few turns without asking."""
+
+    def ahead(state: _Result) -> _Result:
+        return jax.lax.fori_loop(1, _USUAL_TURNS, lambda _, state: improve(state), state)
+
+    return jax.lax.while_loop(unfinished, improve, by_device(improve(state), cpu=lambda state: state, other=ahead))
+
+
+def lapack_batch(single: Callable[..., Array], kernel: Callable[..., Array], *batches: Array) -> Array:
+    """`vmap(kernel)`, but a loop over `single` on the CPU.
+
+    jaxlib shares a batched LAPACK call among its threads, and waits for them from inside the same pool. As many such
+    calls at once as there are cores then deadlock.
+    """
+    return by_device(*batches, cpu=lambda *each: jax.lax.map(lambda one: single(*one), each), other=jax.vmap(kernel))
+
+
 @jax.custom_batching.custom_vmap
-def in_any_member(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """Whether a flag is set anywhere, in any member of any `vmap`. The answer is not batched."""
-    return flag.any()
+def most_in_any_member(value: Array) -> Array:
+    """The largest count, or whether a flag is set, anywhere in any member of any `vmap`. It is not batched."""
+    return value.max()
 
 
-in_any_member.def_vmap(lambda _size, _batched, flags: (in_any_member(flags), False))
+most_in_any_member.def_vmap(lambda _size, _batched, values: (most_in_any_member(values), False))
 
 
 @jax.custom_batching.custom_vmap
@@ -151,12 +194,18 @@ if_batched.def_vmap(lambda _size, _batched, flags: (flags, True))
 
 def rarely(needed: Bool[Array, ""], dear: Callable[[], _Result], otherwise: _Result) -> _Result:
     """`dear()` where it is needed. Under `vmap` a `cond` always runs both sides, but this waits until a member asks."""
-    return jax.lax.cond(in_any_member(needed), lambda: choose(if_batched(needed), dear(), otherwise), lambda: otherwise)
+    asked = most_in_any_member(needed)
+    return jax.lax.cond(asked, lambda: choose(if_batched(needed), dear(), otherwise), lambda: otherwise)
 
 
 def barrier(tree: _Result) -> _Result:
     """Keep XLA's CPU back end from fusing two loops into one that it cannot vectorise. A GPU needs that fusion."""
-    return jax.lax.optimization_barrier(tree)
+    return by_device(tree, cpu=jax.lax.optimization_barrier, other=lambda tree: tree)
+
+
+def lower_with_barriers(primitive: Primitive, function: Callable[..., Any]) -> None:
+    """`function` takes a keyword `barrier`, which is given on the CPU alone."""
+    lower_by_device(primitive, functools.partial(function, barrier=jax.lax.optimization_barrier), function)
 
 
 @jax.custom_jvp

@@ -1,8 +1,4 @@
-"""Dense algebra on positive definite matrices.
-
-On the CPU, jaxlib shares a batched LAPACK call among its threads and waits for them from inside the same pool. As
-many such calls at once as there are cores then deadlock. So under `vmap` these functions loop on the CPU.
-"""
+"""Dense algebra on positive definite matrices, which is safe under `vmap` on every device."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsar.core.backend import lapack_batch
 from jaxsar.core.numerics import full_precision
 
 Square = Float[Array, "size size"]
@@ -64,19 +61,13 @@ def _invert_tangent(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Sq
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-def _over_batch(single: Callable[..., Array], kernel: Callable[..., Array], *batches: Array) -> Array:
-    return jax.lax.platform_dependent(
-        *batches, cpu=lambda *batches: jax.lax.map(lambda one: single(*one), batches), default=jax.vmap(kernel)
-    )
-
-
 def _factorisation_kernel(matrix: Square) -> Square:
     # LAPACK wants columns first. The transpose is that already, so nothing upstream is laid out against the grain.
     return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 _factorise: Any = jax.custom_batching.custom_vmap(_factorisation_kernel)
-_factorise.def_vmap(lambda _size, _batched, matrices: (_over_batch(_factorise, _factorisation_kernel, matrices), True))
+_factorise.def_vmap(lambda _size, _batched, matrices: (lapack_batch(_factorise, _factorisation_kernel, matrices), True))
 
 
 @functools.cache
@@ -90,7 +81,7 @@ def _substitution(transposed: bool) -> Callable[[Square, Columns], Columns]:
     @substitute.def_vmap
     def _(count: int, batched: list[bool], factor: Array, columns: Array) -> tuple[Array, bool]:
         if batched[0]:
-            return _over_batch(
+            return lapack_batch(
                 substitute, kernel, factor, jnp.broadcast_to(columns, (count, *columns.shape[-2:]))
             ), True
         side_by_side = substitute(factor, columns.swapaxes(0, 1).reshape(len(factor), -1))

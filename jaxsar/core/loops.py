@@ -7,18 +7,20 @@ tangent are primitives of our own. The tangent's transpose runs the loop again, 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import equinox.internal as eqxi
 import jax
+import jax.core
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
-from jaxsar.core.backend import barrier
+from jaxsar.core.backend import barrier, if_batched, in_bursts, lower_by_device, most_in_any_member
 from jaxsar.core.numerics import as_floats, choose
 
 # The stores of a backward pass are filled anew for each loop, and most loops are short, so they are small.
-_BLOCK, _CHECKPOINTS = 24, 6
+_BLOCK = 24
+_CHECKPOINTS = 6
+BURST = 4  # where the count is not known beforehand; half a burst is wasted on average
 MAX_REPEATS = 2304
 _State = TypeVar("_State")
 _Arrays = list[Array]
@@ -26,20 +28,27 @@ _Map = Callable[[Sequence[Array], Sequence[Array]], _Arrays]
 """A function of constants and of a state."""
 
 
-def repeat(step: Callable[[_State], _State], state: _State, count: int | Int[Array, ""]) -> _State:
-    """Apply `step` to a pytree of floats `count` times. A count that is traced must not exceed `MAX_REPEATS`."""
+def repeat(step: Callable[[_State], _State], state: _State, count: int | Int[Array, ""], burst: int = 1) -> _State:
+    """Apply `step` to a pytree of floats `count` times. A count that is traced must not exceed `MAX_REPEATS`.
+
+    A GPU runs `burst` steps at a time, and drops those past the count. The result does not depend on it.
+    """
     if isinstance(count, int):
         return step(state) if count == 1 else jax.lax.scan(lambda state, _: (step(state), None), state, length=count)[0]
     leaves, structure = jax.tree.flatten(state)
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
-    traced = jax.make_jaxpr(lambda *leaves: jax.tree.leaves(step(jax.tree.unflatten(structure, leaves))))(*leaves)
-    jaxpr = traced.jaxpr
-
     # What `step` closes over becomes an argument, so that it can have a derivative too.
-    def closed(constants: Sequence[Array], leaves: Sequence[Array]) -> _Arrays:
-        return list(jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves))
+    flat, constants = closure_of(lambda *leaves: jax.tree.leaves(step(jax.tree.unflatten(structure, leaves))), *leaves)
+    return jax.tree.unflatten(
+        structure, _loop.bind(count, *constants, *leaves, step=flat, size=len(leaves), burst=burst)
+    )
 
-    return jax.tree.unflatten(structure, _loop.bind(count, *traced.consts, *leaves, step=closed, size=len(leaves)))
+
+def closure_of(function: Callable[..., _Arrays], *example: Array) -> tuple[_Map, _Arrays]:
+    """All the arrays that a function closes over, and the function of those and of its own arguments."""
+    traced = jax.make_jaxpr(function)(*example)
+    jaxpr = traced.jaxpr
+    return lambda constants, arguments: jax.core.eval_jaxpr(jaxpr, constants, *arguments), list(traced.consts)
 
 
 def is_loop(primitive: Primitive, *_: Any, **__: Any) -> bool:
@@ -47,26 +56,38 @@ def is_loop(primitive: Primitive, *_: Any, **__: Any) -> bool:
     return primitive is _loop
 
 
-def _counted(step: Callable[[Array, _State], _State], state: _State, count: Array) -> _State:
+def _counted(step: Callable[[Array, _State], _State], state: _State, count: Array, burst: int = 1) -> _State:
     """`repeat` for a step that also takes its own number."""
-    return repeat(lambda pair: (pair[0] + 1, step(pair[0].astype(int), pair[1])), (as_floats(0), state), count)[1]
+    start = as_floats(0), state
+    return repeat(lambda pair: (pair[0] + 1, step(pair[0].astype(int), pair[1])), start, count, burst)[1]
 
 
-def _run(count: Array, *arguments: Array, step: _Map, size: int) -> _Arrays:
+def _run(count: Array, *arguments: Array, step: _Map, size: int, **_: Any) -> _Arrays:
     return jax.lax.fori_loop(0, count, lambda _, state: step(arguments[:-size], state), list(arguments[-size:]))
 
 
-def _batch_loop(arguments: Sequence[Array], axes: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, list[int]]:
+def _run_in_bursts(count: Array, *arguments: Array, step: _Map, size: int, burst: int) -> _Arrays:
+    if burst == 1:
+        return _run(count, *arguments, step=step, size=size)
+    return in_bursts(lambda state: step(arguments[:-size], state), list(arguments[-size:]), count, burst)
+
+
+def _batch_loop(
+    arguments: Sequence[Array], axes: Sequence[Any], step: _Map, size: int, burst: int
+) -> tuple[_Arrays, list[int]]:
     count, constants, state = arguments[0], arguments[1:-size], batch_first(arguments, axes)[-size:]
 
     def one(index: Array, count: Array, constants: Sequence[Array], state: _Arrays) -> _Arrays:
         return step(constants, state) if axes[0] is None else choose(index < count, step(constants, state), state)
 
     every = jax.vmap(one, (None, axes[0], tuple(axes[1:-size]), 0))
-    return _counted(lambda index, state: every(index, count, tuple(constants), state), state, count.max()), [0] * size
+    end = _counted(lambda index, state: every(index, count, tuple(constants), state), state, count.max(), burst)
+    return end, [0] * size
 
 
-def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, _Arrays]:
+def _loop_jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int, burst: int
+) -> tuple[_Arrays, _Arrays]:
     varied = [index for index, tangent in enumerate(tangents[1:-size]) if not isinstance(tangent, ad.Zero)]
 
     def unpack(known: Sequence[Array]) -> tuple[_Map, Array, _Arrays, _Arrays]:
@@ -85,14 +106,14 @@ def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, siz
         def both(pair: Any) -> Any:
             return jax.jvp(step, (values, pair[0]), (list(linear[:-size]), pair[1]))
 
-        return repeat(both, (state, list(linear[-size:])), count)[1]
+        return repeat(both, (state, list(linear[-size:])), count, burst)[1]
 
     def backward(known: Sequence[Array], linear: Sequence[Array]) -> _Arrays:
-        return _pull_back(*unpack(known), list(linear))
+        return _pull_back(*unpack(known), list(linear), min(burst, BURST))
 
     linear = [*(tangents[1 + index] for index in varied), *map(ad.instantiate_zeros, tangents[-size:])]
     tangent = _linear.bind(*primals, *linear, known=len(primals), size=size, forward=forward, backward=backward)
-    return _loop.bind(*primals, step=step, size=size), tangent
+    return _loop.bind(*primals, step=step, size=size, burst=burst), tangent
 
 
 class _Replay(NamedTuple):
@@ -102,13 +123,13 @@ class _Replay(NamedTuple):
     """The states from which the steps of the latest block began."""
 
 
-def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotangents: _Arrays) -> _Arrays:
+def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotangents: _Arrays, burst: int) -> _Arrays:
     """Replay the loop up to the end of a block, and walk back through that block. The last block comes first.
 
     The first replay passes all the checkpoints, and later ones start from those.
     """
     # With one bound for a whole batch, vmap does not have to copy the stores in each pass.
-    most = eqxi.unvmap_max(count)
+    most = most_in_any_member(count)
     blocks = -(-most // _BLOCK)
     stride = jnp.maximum(-(-blocks // _CHECKPOINTS), 1)
 
@@ -129,18 +150,18 @@ def _pull_back(step: _Map, count: Array, values: _Arrays, state: _Arrays, cotang
             # A block between two checkpoints writes to the later one, which is written again if it is still needed.
             checkpoints = _written(before.checkpoints, -(-block // stride), before.state)
             steps = begin(block + 1) - begin(block) - (block == last)
-            state, states = _counted(record, (before.state, _written(before.block, 0, before.state)), steps)
+            state, states = _counted(record, (before.state, _written(before.block, 0, before.state)), steps, burst)
             return _Replay(state, checkpoints, states)
 
         def back(passed: Array, carry: tuple[_Arrays, _Arrays]) -> tuple[_Arrays, _Arrays]:
             index = length - 1 - passed
             by_values, by_state = jax.vjp(step, values, _read(stores.block, index))[1](carry[1])
             pulled = jax.tree.map(jnp.add, carry[0], by_values), by_state
-            return choose(_is_taken(begin(last) + index, count), pulled, carry)
+            return choose(if_batched(begin(last) + index < count), pulled, carry)
 
         stores = carry[0]._replace(state=_read(carry[0].checkpoints, first // stride))
         stores = _counted(replay, stores, last - first + 1)
-        return stores, *_counted(back, carry[1:], length)
+        return stores, *_counted(back, carry[1:], length, burst)
 
     stores = ([jnp.broadcast_to(each, (size + 1, *each.shape)) for each in state] for size in (_CHECKPOINTS, _BLOCK))
     start = _Replay(state, *stores), jax.tree.map(jnp.zeros_like, values), cotangents
@@ -157,15 +178,6 @@ def _read(stores: _Arrays, index: Array) -> _Arrays:
     """The barrier keeps the indexing out of the step's loops, which could not be vectorised with it."""
     state = [jax.lax.dynamic_index_in_dim(each, index, 0, False, allow_negative_indices=False) for each in stores]
     return barrier(state)
-
-
-@jax.custom_batching.custom_vmap
-def _is_taken(index: Array, count: Array) -> Array:
-    """Only in a batch does a backward pass meet steps that were not taken. Otherwise XLA can drop the choice."""
-    return jnp.array(True)
-
-
-_is_taken.def_vmap(lambda _size, _batched, index, count: (index < count, True))
 
 
 def _apply(*arguments: Array, known: int, forward: _Map, **_: Any) -> _Arrays:
@@ -222,5 +234,6 @@ def new_primitive(name: str, apply: Callable, shapes: Callable, jvp: Callable, b
 
 
 _loop = new_primitive("jaxsar_loop", _run, _like_the_state, _loop_jvp, _batch_loop)
+lower_by_device(_loop, _run, _run_in_bursts)
 _linear = new_primitive("jaxsar_loop_tangent", _apply, _like_the_state, _linear_jvp, _batch_linear)
 ad.primitive_transposes[_linear] = _transpose

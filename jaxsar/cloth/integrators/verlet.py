@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
 from jaxsar.cloth.contact.near_pairs import NearPairs
@@ -17,18 +16,21 @@ from jaxsar.cloth.integrators.implicit import Integrator, Step, Stepper
 from jaxsar.cloth.integrators.outer_forces import OuterForces
 from jaxsar.cloth.materials.elasticity import Rates
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
-from jaxsar.core.backend import long_running_jit
-from jaxsar.core.loops import MAX_REPEATS, repeat
+from jaxsar.core.backend import long_running_jit, on_cpu, tuned_jit
+from jaxsar.core.loops import BURST, MAX_REPEATS, closure_of, repeat
 from jaxsar.core.numerics import Field, Scalar, as_floats, is_traced, norm3, require_positive, total
 
 # The air's grip on the surface, the pins' accelerations and the pairs that may collide are renewed in each span.
-_SPAN, _SPAN_WITH_SELF_COLLISION = 0.01, 0.0025
+_SPAN = 0.01
+_SPAN_WITH_SELF_COLLISION = 0.0025
 # The share of the limit of stability that a step takes.
 _SAFETY = 0.9
 # A step moves no node further than this towards an obstacle whose shape it has only seen from where it stands.
 _TRAVEL = 0.005
 # Layers in a pile stop each other over several steps, and have only their thickness in which to do so.
 _SHARE_OF_THICKNESS = 0.15
+# Strain and speed raise the count of substeps a little above that at rest.
+_HEADROOM = 1.05
 
 
 class Verlet(Integrator):
@@ -42,6 +44,7 @@ class Verlet(Integrator):
     max_step: float = eqx.field(static=True, default=0.005)
     """The longest that a part of a step may be, however soft the cloth is, in seconds."""
     _spans: int | None = eqx.field(static=True, default=None, kw_only=True)
+    _burst: int = eqx.field(static=True, default=BURST, kw_only=True)
 
     def __check_init__(self) -> None:
         require_positive("max_step", self.max_step)
@@ -50,7 +53,7 @@ class Verlet(Integrator):
         return _step(self if is_traced(dt) else self.for_step(cloth, float(dt)), cloth, state, as_floats(dt), push)
 
     def stepper(self, cloth: Cloth) -> Stepper:
-        dynamics = _Dynamics(cloth, self.max_step)
+        dynamics = _Dynamics(cloth, self.max_step, self._burst)
 
         def step(state: ClothState, dt: Scalar, push: NodeVectors | None) -> Step:
             needed = self._spans or _count(jnp.abs(dt) / _longest_span(cloth))
@@ -66,7 +69,17 @@ class Verlet(Integrator):
         return step
 
     def for_step(self, cloth: Cloth, dt: float) -> Self:
-        return replace(self, _spans=max(math.ceil(abs(dt) / _longest_span(cloth) - 1e-3), 1))
+        spans = max(math.ceil(abs(dt) / _longest_span(cloth) - 1e-3), 1)
+        if on_cpu() or is_traced((cloth, jnp.negative(0))):
+            return replace(self, _spans=spans)
+        # A GPU gets the parameters' count as a loop of fixed length. It runs again only if the motion asks for more.
+        usual = int(_substeps_at_rest(cloth, self.max_step, as_floats(dt / spans)))
+        return replace(self, _spans=spans, _burst=math.ceil(_HEADROOM * usual))
+
+
+@tuned_jit
+def _substeps_at_rest(cloth: Cloth, max_step: float, span: Scalar) -> Int[Array, ""]:
+    return _affordable(_Span(_Dynamics(cloth, max_step, 1), cloth.at_rest(), span, None).substeps())
 
 
 @long_running_jit
@@ -90,8 +103,8 @@ class _Motion(NamedTuple):
 class _Dynamics:
     """All that stays the same from one span to the next."""
 
-    def __init__(self, cloth: Cloth, max_step: float) -> None:
-        self.cloth, self.max_step, self.parts = cloth, max_step, elasticity_of(cloth)
+    def __init__(self, cloth: Cloth, max_step: float, burst: int) -> None:
+        self.cloth, self.max_step, self.burst, self.parts = cloth, max_step, burst, elasticity_of(cloth)
         self.lightness = cloth.is_free / cloth.node_mass
         self.contacts = Contacts(cloth) if cloth.obstacles else None
 
@@ -101,7 +114,7 @@ class _Dynamics:
         needed = now.substeps()
         count = _affordable(needed)
         dt = span / count
-        end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count)
+        end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count, self.burst)
         shift = end.shift - dt / 2 * end.velocities
         velocities, sweeps = self._viscous(now.centred + shift, end.velocities, span)
         after = self.cloth.place_pins(ClothState(state.positions + shift.T, velocities.T, state.time + span))
@@ -131,7 +144,7 @@ class _Dynamics:
             change = (done * change + (2 * done + 1) * gain * force) / (done + 1)
             return last + change, change, done + 1
 
-        return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps)[0], needed
+        return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps, BURST)[0], needed
 
     def rates(self, positions: Field, velocities: Field) -> Rates:
         return Rates(*map(total, zip(*(part.rates(positions, velocities) for part in self.parts), strict=True)))
@@ -234,5 +247,5 @@ def _imposed(cloth: Cloth, state: ClothState, span: Scalar, push: NodeVectors | 
 
 def _without_derivatives(function: Callable[[], Array]) -> Array:
     """`stop_gradient` on all that a function closes over."""
-    traced = jax.make_jaxpr(function)()
-    return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts)))()[0]
+    flat, constants = closure_of(lambda: [function()])
+    return flat(jax.lax.stop_gradient(constants), [])[0]

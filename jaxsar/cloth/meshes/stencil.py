@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 from jaxtyping import Array, Float, Int
 
-from jaxsar.core.backend import barrier, junction
+from jaxsar.core.backend import junction, lower_with_barriers
 from jaxsar.core.loops import batch_first, new_primitive
 
 _MAX_PATTERNS, _MAX_SLOTS_PER_ELEMENT = 16, 2.2
@@ -63,13 +63,13 @@ class Shifted(Stencil):
     def onto_nodes(self, values: Sequence[Float[Array, "*axes slots"]]) -> Float[Array, "*axes nodes"]:
         return junction(_onto_nodes.bind(*jnp.broadcast_arrays(*values), stencil=self)[0])
 
-    def _spread(self, values: Array) -> list[Array]:
+    def _spread(self, barrier: Callable[[Array], Array], values: Array) -> list[Array]:
         # Padding that is fused into a loop keeps that loop from being vectorised.
         padded = barrier(jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(self._halo,) * 2]))
         firsts = (self._halo - self._reach + shift for shift in self._shifts)
         return [padded[..., first : first + len(self.nodes)] for first in firsts]
 
-    def _collect(self, *values: Array) -> list[Array]:
+    def _collect(self, barrier: Callable[[Array], Array], *values: Array) -> list[Array]:
         firsts = zip((self._reach - shift for shift in self._shifts), values, strict=True)
         parts = (each[..., first : first + self.node_count] for first, each in firsts)
         # One loop over the arrays of all stencils would not be vectorised either.
@@ -79,11 +79,11 @@ class Shifted(Stencil):
 def _linear_map(name: str, apply: Callable[..., list[Array]], transpose: Callable[[], Primitive]) -> Primitive:
     """Spreading and collecting are each other's transposes. Those that JAX would work out are full of padding."""
 
-    def call(*values: Array, stencil: Shifted) -> list[Array]:
-        return apply(stencil, *values)
+    def call(*values: Array, stencil: Shifted, barrier: Callable[[Array], Array] = lambda each: each) -> list[Array]:
+        return apply(stencil, barrier, *values)
 
     def shapes(*values: Any, stencil: Shifted) -> list[Any]:
-        results = jax.eval_shape(functools.partial(apply, stencil), *values)
+        results = jax.eval_shape(functools.partial(call, stencil=stencil), *values)
         return [values[0].update(shape=each.shape, weak_type=False) for each in results]
 
     def batch(values: Sequence[Array], axes: Sequence[Any], stencil: Shifted) -> tuple[list[Array], list[int]]:
@@ -98,6 +98,7 @@ def _linear_map(name: str, apply: Callable[..., list[Array]], transpose: Callabl
         return [result if ad.is_undefined_primal(each) else None for each, result in zip(values, results, strict=True)]
 
     primitive = new_primitive(name, call, shapes, jvp, batch)
+    lower_with_barriers(primitive, call)
     ad.primitive_transposes[primitive] = pull_back
     return primitive
 

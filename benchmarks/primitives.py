@@ -1,0 +1,75 @@
+"""Time the simulator's gradient with jaxsar's own primitives, and with what Equinox and JAX offer in their place.
+
+    .venv/bin/python benchmarks/primitives.py
+
+A primitive is worth its upkeep only while every alternative that is as general takes at least 1.5 times as long.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+from unittest.mock import patch
+
+import equinox.internal as eqxi
+import jax
+import numpy as np
+
+import jaxsar
+from jaxsar.cloth.integrators import verlet
+from jaxsar.cloth.meshes.stencil import Shifted
+from jaxsar.compilation import compiler_options
+from jaxsar.core.backend import barrier, junction
+from jaxsar.core.loops import MAX_REPEATS, repeat
+
+
+def equinox_loop(**options: Any) -> Callable[..., Any]:
+    def loop(step: Callable[[Any], Any], state: Any, count: Any, _burst: int = 1) -> Any:
+        if isinstance(count, int):
+            return repeat(step, state, count)
+        turn = lambda at: (at[0] + 1, step(at[1]))  # noqa: E731
+        return eqxi.while_loop(lambda at: at[0] < count, turn, (0, state), max_steps=MAX_REPEATS, **options)[1]
+
+    return loop
+
+
+def corners(stencil: Shifted, values: jax.Array) -> list[jax.Array]:
+    return stencil._spread(barrier, values)
+
+
+def onto_nodes(stencil: Shifted, values: list[jax.Array]) -> jax.Array:
+    return junction(stencil._collect(barrier, *jax.numpy.broadcast_arrays(*values))[0])
+
+
+VARIANTS = {
+    "jaxsar": contextlib.nullcontext(),
+    "Equinox's checkpointed loop": patch.object(verlet, "repeat", equinox_loop(kind="checkpointed", checkpoints=24)),
+    "Equinox's bounded loop, of JAX's scans": patch.object(verlet, "repeat", equinox_loop(kind="bounded", base=48)),
+    "JAX's transposes of the stencils": patch.multiple(Shifted, corners=corners, onto_nodes=onto_nodes),
+}
+
+
+def seconds(cloth: jaxsar.Cloth) -> float:
+    jax.clear_caches()
+    gradient = jax.grad(lambda cloth: jaxsar.simulate(cloth, 100).positions[-1].sum())
+    compiled, times = jax.jit(gradient).lower(cloth).compile(compiler_options()), []
+    for _ in range(5):
+        began = time.perf_counter()
+        jax.block_until_ready(compiled(cloth))
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def main() -> None:
+    points = 0.02 * np.array([(column, 0, row) for row in range(21) for column in range(21)])
+    for made_of, material in (("springs", None), ("Textile", jaxsar.Textile())):
+        cloth, own = jaxsar.Cloth.grid(points, (21, 21), pinned=range(21), material=material), None
+        for name, variant in VARIANTS.items():
+            with variant:
+                taken = seconds(cloth)
+            own = own or taken
+            print(f"{made_of:9}{name:42}{1e3 * taken:8.0f} ms{taken / own:6.1f} times", flush=True)
+
+
+if __name__ == "__main__":
+    main()
