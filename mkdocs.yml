@@ -37,4 +37,4 @@ nav:
   - Shows: [projection.md, show.md, cameras.md, markers.md, live.md, osc.md]
   - Research: [python.md, simulation.md, identification.md, sweeps.md, objects.md]
   - Look-up: [commands.md, configs.md, formats.md, mathematics.md, benchmarks.md, reproductions.md]
-  - The project: [architecture.md, contributing.md]
+  - The project: [architecture.md, reasons.md, contributing.md, changelog.md]

@@ -1,4 +1,4 @@
-"""MkDocs's hooks. They add the pages that live outside docs/: the README, the notebooks and the reference."""
+"""Hooks that add the pages from outside docs/: the README, the changelog, the notebooks and the reference."""
 
 import ast
 import re
@@ -34,7 +34,10 @@ def on_config(config: MkDocsConfig) -> None:
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](").replace("](notebooks", "](../notebooks")
-    pages = {"index.md": readme, "LICENSE.txt": (ROOT / "LICENSE").read_text("utf-8"), **reference()}
+    readme = readme.replace("](CHANGELOG.md", "](changelog.md")
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](")
+    pages = {"index.md": readme, "changelog.md": changes}
+    pages |= {"LICENSE.txt": (ROOT / "LICENSE").read_text("utf-8"), **reference()}
     for path in NOTEBOOKS:
         text, made = nbconvert.MarkdownExporter().from_filename(str(path), {"output_files_dir": path.stem})
         pages[f"notebooks/{path.stem}.md"] = text.replace("](../docs/", "](../")

@@ -47,8 +47,8 @@ def members(name, kind):
 
 
 def words_of_the_manual():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    text = "".join(page.read_text("utf-8") for page in pages if page.stem not in ("architecture", "contributing"))
+    pages = [page for page in ROOT.glob("docs/*.md") if page.stem not in ("architecture", "reasons", "contributing")]
+    text = "".join(page.read_text("utf-8") for page in [ROOT / "README.md", *pages])
     code = re.findall(r"```.*?```|`[^`\n]+`", text, re.DOTALL)
     for notebook in ROOT.glob("notebooks/*.ipynb"):
         code += [line for cell in json.loads(notebook.read_text("utf-8"))["cells"] for line in cell["source"]]
