@@ -12,12 +12,12 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import choose, is_traced
+from jaxsar.core.primitives import batch_first, new_primitive
 
 # On loops of many small operations, handing half of one to another thread costs more than it saves. The expander
 # would remove our barriers before they have kept loops apart, and a tiny loop that is hoisted into one kernel cannot
@@ -33,6 +33,7 @@ _USUAL_TURNS = 3
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_LinearMap = Callable[..., list[Array]]
 
 
 def default_platform() -> str:
@@ -141,12 +142,6 @@ def by_device(*arguments: Any, cpu: Callable[..., _Result], other: Callable[...,
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=other)
 
 
-def lower_by_device(primitive: Primitive, cpu: Callable[..., Any], other: Callable[..., Any]) -> None:
-    """As `by_device`, for a primitive. Only the function that is compiled is traced."""
-    mlir.register_lowering(primitive, mlir.lower_fun(other))
-    mlir.register_lowering(primitive, mlir.lower_fun(cpu), platform="cpu")
-
-
 def in_bursts(step: Callable[[_Result], _Result], state: _Result, count: Int[Array, ""], burst: int) -> _Result:
     """A GPU waits for the host before each turn of a loop whose length it does not know, so turns come in bursts."""
 
@@ -162,7 +157,7 @@ def settled(improve: Callable[[_Result], _Result], unfinished: Callable[[_Result
     def ahead(state: _Result) -> _Result:
         return jax.lax.fori_loop(1, _USUAL_TURNS, lambda _, state: improve(state), state)
 
-    return jax.lax.while_loop(unfinished, improve, by_device(improve(state), cpu=lambda state: state, other=ahead))
+    return jax.lax.while_loop(unfinished, improve, by_device(improve(state), cpu=_same, other=ahead))
 
 
 def lapack_batch(single: Callable[..., Array], kernel: Callable[..., Array], *batches: Array) -> Array:
@@ -198,14 +193,62 @@ def rarely(needed: Bool[Array, ""], dear: Callable[[], _Result], otherwise: _Res
     return jax.lax.cond(asked, lambda: choose(if_batched(needed), dear(), otherwise), lambda: otherwise)
 
 
+def linear_map(forward: _LinearMap, transpose: _LinearMap, *values: Array) -> list[Array]:
+    """A linear map of the last axes, with its transpose. Each is given a barrier first, which acts on the CPU alone.
+
+    The transposes that JAX derives from slices are full of padding, and have no barriers where they are needed.
+    """
+    return _linear_map.bind(*values, forward=forward, transpose=transpose)
+
+
+def _mapped(barrier: Callable[[Array], Array], *values: Array, forward: _LinearMap, **_: Any) -> list[Array]:
+    return forward(barrier, *values)
+
+
+def _mapped_shapes(*values: Any, forward: _LinearMap, **_: Any) -> Sequence[Any]:
+    if forward is _kept_apart:
+        return values
+    results = jax.eval_shape(functools.partial(forward, _same), *values)
+    return [values[0].update(shape=each.shape, weak_type=False) for each in results]
+
+
+def _mapped_jvp(values: Sequence[Array], tangents: Sequence[Any], **maps: _LinearMap) -> tuple[list[Array], ...]:
+    return tuple(_linear_map.bind(*map(ad.instantiate_zeros, each), **maps) for each in (values, tangents))
+
+
+def _mapped_batch(
+    values: Sequence[Array], axes: Sequence[Any], **maps: _LinearMap
+) -> tuple[list[Array], Sequence[Any]]:
+    if maps["forward"] is _kept_apart:
+        return _linear_map.bind(*values, **maps), axes
+    results = _linear_map.bind(*batch_first(values, axes), **maps)
+    return results, [0] * len(results)
+
+
+def _mapped_back(cotangents: Sequence[Any], *values: Any, forward: _LinearMap, transpose: _LinearMap) -> list[Any]:
+    results = linear_map(transpose, forward, *map(ad.instantiate_zeros, cotangents))
+    return [result if ad.is_undefined_primal(each) else None for each, result in zip(values, results, strict=True)]
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+_linear_map = new_primitive(
+    "jaxsar_linear_map",
+    functools.partial(_mapped, jax.lax.optimization_barrier),
+    *(_mapped_shapes, _mapped_jvp, _mapped_batch, _mapped_back),
+    off_cpu=functools.partial(_mapped, _same),
+)
+
+
+def _kept_apart(barrier: Callable[[Array], Array], *values: Array) -> list[Array]:
+    return [barrier(value) for value in values]
+
+
 def barrier(tree: _Result) -> _Result:
     """Keep XLA's CPU back end from fusing two loops into one that it cannot vectorise. A GPU needs that fusion."""
-    return by_device(tree, cpu=jax.lax.optimization_barrier, other=lambda tree: tree)
-
-
-def lower_with_barriers(primitive: Primitive, function: Callable[..., Any]) -> None:
-    """`function` takes a keyword `barrier`, which is given on the CPU alone."""
-    lower_by_device(primitive, functools.partial(function, barrier=jax.lax.optimization_barrier), function)
+    return jax.tree.map(lambda leaf: linear_map(_kept_apart, _kept_apart, leaf)[0], tree)
 
 
 @jax.custom_jvp

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsar.core.backend import default_platform, quick_options, tuned_jit
 
 _Result = TypeVar("_Result")
+_COPIES = PartitionSpec()
 _MEMBERS = PartitionSpec("members")
 
 
@@ -26,6 +27,24 @@ def stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *(eqx.filter(tree, eqx.is_array) for tree in trees))
 
 
+def placed(tree: _Result, size: int, layout: PartitionSpec = _COPIES) -> _Result:
+    """On the devices that share a batch of this size. What many calls share is best placed once, beforehand."""
+    if (sharding := NamedSharding(_mesh(size), layout)).num_devices == 1:
+        return tree
+
+    def put(leaf: Any) -> Any:
+        moves = eqx.is_array(leaf) and getattr(leaf, "sharding", None) != sharding
+        return jax.device_put(leaf, sharding) if moves else leaf
+
+    return jax.tree.map(put, tree)
+
+
+def _mesh(size: int) -> Mesh:
+    devices = local_devices()
+    count = max(count for count in range(1, len(devices) + 1) if size % count == 0)
+    return Mesh(np.array(devices[:count]), ("members",))
+
+
 def spread(
     function: Callable[[Any, Any], _Result],
     within: Callable[[Callable[[Any], Any]], Callable[[Any], Any]] = jax.vmap,
@@ -36,22 +55,20 @@ def spread(
     @functools.partial(tuned_jit, options=options)
     @functools.wraps(function)
     def run(mesh: Mesh, shared: Any, members: Any) -> _Result:
-        # A loop of one is no loop, and spares the cost of a batch's masks.
         one = functools.partial(function, shared)
-        share = functools.partial(jax.lax.map, one) if len(jax.tree.leaves(members)[0]) == mesh.size else within(one)
+        share = _alone(one) if len(jax.tree.leaves(members)[0]) == mesh.size else within(one)
         if mesh.size == 1:
             return share(members)
         return jax.shard_map(share, mesh=mesh, in_specs=_MEMBERS, out_specs=_MEMBERS, check_vma=False)(members)
 
     def call(shared: Any, members: Any) -> _Result:
-        size, devices = len(jax.tree.leaves(members)[0]), local_devices()
-        count = max(count for count in range(1, len(devices) + 1) if size % count == 0)
-        mesh = Mesh(np.array(devices[:count]), ("members",))
-        if count > 1:
-            # Arrays that came back from an earlier call are placed already, and the others would compile anew.
-            arrays, rest = eqx.partition(shared, eqx.is_array)
-            shared = eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
-            members = jax.device_put(members, NamedSharding(mesh, _MEMBERS))
-        return run(mesh, shared, members)
+        # Arrays that came back from an earlier call are placed already, and the others would compile anew.
+        size = len(jax.tree.leaves(members)[0])
+        return run(_mesh(size), placed(shared, size), placed(members, size, _MEMBERS))
 
     return call
+
+
+def _alone(function: Callable[[Any], _Result]) -> Callable[[Any], _Result]:
+    """For a batch of one, which is spared the masks that `vmap` adds."""
+    return lambda batch: jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch)))

@@ -11,11 +11,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, Int
 
-from jaxsar.core.backend import barrier, if_batched, in_bursts, lower_by_device, most_in_any_member
+from jaxsar.core.backend import barrier, if_batched, in_bursts, most_in_any_member
 from jaxsar.core.numerics import as_floats, choose
+from jaxsar.core.primitives import batch_first, new_primitive
 
 # The stores of a backward pass are filled anew for each loop, and most loops are short, so they are small.
 _BLOCK = 24
@@ -210,30 +211,9 @@ def _batch_linear(arguments: Sequence[Array], axes: Sequence[Any], known: int, s
     return _linear.bind(*arguments[:known], *linear, known=known, size=size, **maps), [0] * size
 
 
-def batch_first(arguments: Sequence[Array], axes: Sequence[Any]) -> _Arrays:
-    pairs = list(zip(arguments, axes, strict=True))
-    size = next(each.shape[axis] for each, axis in pairs if axis is not None)
-    return [
-        jnp.broadcast_to(each, (size, *jnp.shape(each))) if axis is None else jnp.moveaxis(each, axis, 0)
-        for each, axis in pairs
-    ]
-
-
 def _like_the_state(*arguments: Any, size: int, **_: Any) -> Sequence[Any]:
     return arguments[-size:]
 
 
-def new_primitive(name: str, apply: Callable, shapes: Callable, jvp: Callable, batch: Callable) -> Primitive:
-    primitive = Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(apply)
-    primitive.def_abstract_eval(shapes)
-    mlir.register_lowering(primitive, mlir.lower_fun(apply))
-    ad.primitive_jvps[primitive], batching.primitive_batchers[primitive] = jvp, batch
-    return primitive
-
-
-_loop = new_primitive("jaxsar_loop", _run, _like_the_state, _loop_jvp, _batch_loop)
-lower_by_device(_loop, _run, _run_in_bursts)
-_linear = new_primitive("jaxsar_loop_tangent", _apply, _like_the_state, _linear_jvp, _batch_linear)
-ad.primitive_transposes[_linear] = _transpose
+_loop = new_primitive("jaxsar_loop", _run, _like_the_state, _loop_jvp, _batch_loop, off_cpu=_run_in_bursts)
+_linear = new_primitive("jaxsar_loop_tangent", _apply, _like_the_state, _linear_jvp, _batch_linear, _transpose)

@@ -2,17 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad
 from jaxtyping import Array, Float, Int
 
-from jaxsar.core.backend import junction, lower_with_barriers
-from jaxsar.core.loops import batch_first, new_primitive
+from jaxsar.core.backend import junction, linear_map
 
 _MAX_PATTERNS, _MAX_SLOTS_PER_ELEMENT = 16, 2.2
 
@@ -58,10 +53,10 @@ class Shifted(Stencil):
         return jnp.where(self.used, values[..., np.maximum(self._elements, 0)], empty)
 
     def corners(self, values: Float[Array, "*axes nodes"]) -> list[Float[Array, "*axes slots"]]:
-        return _corners.bind(values, stencil=self)
+        return linear_map(self._spread, self._collect, values)
 
     def onto_nodes(self, values: Sequence[Float[Array, "*axes slots"]]) -> Float[Array, "*axes nodes"]:
-        return junction(_onto_nodes.bind(*jnp.broadcast_arrays(*values), stencil=self)[0])
+        return junction(linear_map(self._collect, self._spread, *jnp.broadcast_arrays(*values))[0])
 
     def _spread(self, barrier: Callable[[Array], Array], values: Array) -> list[Array]:
         # Padding that is fused into a loop keeps that loop from being vectorised.
@@ -74,37 +69,6 @@ class Shifted(Stencil):
         parts = (each[..., first : first + self.node_count] for first, each in firsts)
         # One loop over the arrays of all stencils would not be vectorised either.
         return [barrier(functools.reduce(jnp.add, parts))]
-
-
-def _linear_map(name: str, apply: Callable[..., list[Array]], transpose: Callable[[], Primitive]) -> Primitive:
-    """Spreading and collecting are each other's transposes. Those that JAX would work out are full of padding."""
-
-    def call(*values: Array, stencil: Shifted, barrier: Callable[[Array], Array] = lambda each: each) -> list[Array]:
-        return apply(stencil, barrier, *values)
-
-    def shapes(*values: Any, stencil: Shifted) -> list[Any]:
-        results = jax.eval_shape(functools.partial(call, stencil=stencil), *values)
-        return [values[0].update(shape=each.shape, weak_type=False) for each in results]
-
-    def batch(values: Sequence[Array], axes: Sequence[Any], stencil: Shifted) -> tuple[list[Array], list[int]]:
-        results = primitive.bind(*batch_first(values, axes), stencil=stencil)
-        return results, [0] * len(results)
-
-    def jvp(values: Sequence[Array], tangents: Sequence[Any], stencil: Shifted) -> tuple[list[Array], ...]:
-        return tuple(primitive.bind(*map(ad.instantiate_zeros, each), stencil=stencil) for each in (values, tangents))
-
-    def pull_back(cotangents: Sequence[Any], *values: Any, stencil: Shifted) -> list[Array | None]:
-        results = transpose().bind(*map(ad.instantiate_zeros, cotangents), stencil=stencil)
-        return [result if ad.is_undefined_primal(each) else None for each, result in zip(values, results, strict=True)]
-
-    primitive = new_primitive(name, call, shapes, jvp, batch)
-    lower_with_barriers(primitive, call)
-    ad.primitive_transposes[primitive] = pull_back
-    return primitive
-
-
-_corners = _linear_map("jaxsar_corners", Shifted._spread, lambda: _onto_nodes)
-_onto_nodes = _linear_map("jaxsar_onto_nodes", Shifted._collect, lambda: _corners)
 
 
 def stencils(node_count: int, elements: Int[np.ndarray, "elements corners"]) -> list[Stencil]:

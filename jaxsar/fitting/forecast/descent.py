@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from threadpoolctl import threadpool_limits
 
 from jaxsar.core.backend import low_effort_options, map_batch, tuned_jit
-from jaxsar.core.batches import spread, stacked
+from jaxsar.core.batches import placed, spread, stacked
 from jaxsar.filters.kalman import ExtendedKalman
 from jaxsar.fitting.forecast.objective import window_cost
 from jaxsar.fitting.forecast.windows import Loop, Window
@@ -66,6 +66,7 @@ def descend(
     count = turns * WINDOWS_PER_STEP
     places = (len(loop) * np.arange(count) // count).reshape(turns, -1)
     idle, states = stacked([problem.tracker.init()] * WINDOWS_PER_STEP), dict[int, TrackerState]()
+    problem = placed(problem, WINDOWS_PER_STEP)
     with threadpool_limits(1, "blas"):
         for step in range(steps):
             turn = step % turns
