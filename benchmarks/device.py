@@ -86,8 +86,8 @@ class Job(NamedTuple):
 
 def jobs(take: jaxsar.Take) -> dict[str, Job]:
     def plain_ckf() -> jaxsar.ClothTracker:
-        options = {"noise": jaxsar.PlainNoise(1e-6, 1e-7), "unknown_forces": None, "learner": None}
-        return jaxsar.ClothTracker(sheet(5, 4, 0.15), jaxsar.CubatureKalman(), **options)
+        options = {"noise": jaxsar.PlainNoise(1e-6, 1e-7), "unknown_forces": None, "moving_pins": False}
+        return jaxsar.ClothTracker(sheet(5, 4, 0.15), jaxsar.CubatureKalman(), learner=None, **options)
 
     def tracker() -> jaxsar.ClothTracker:
         return jaxsar.ClothTracker(sheet(5, 4, 0.15))
@@ -135,11 +135,11 @@ def batches(take: jaxsar.Take, deadline: float) -> None:
     print("One vmap over a model's parameters: its size, seconds to compile and to run, and the work in a second")
     for done, (name, job) in enumerate(every := list(jobs(take).items())):
         function, began = jax.vmap(job.build()), time.perf_counter()
-        until, estimate = began + (deadline - began) / (len(every) - done), 0.0
+        until, compiling, widest = began + (deadline - began) / (len(every) - done), 0.0, (1, 0.0)
         # The size of 1,024 comes early on a GPU, so that it is measured whatever the compiler takes.
         for size in SIZES if jax.default_backend() == "cpu" else (1, 1024, 64, 4096, 256, 16, 4):
-            if time.perf_counter() + estimate > until:
-                break
+            if time.perf_counter() + compiling + 2 * widest[1] * np.clip(size / widest[0], 1, 16) > until:
+                continue
             factors, began = jnp.linspace(1.0, 1.2, size), time.perf_counter()
             compiled = jax.jit(function).lower(factors).compile(compiler_options())
             compiling = time.perf_counter() - began
@@ -150,7 +150,7 @@ def batches(take: jaxsar.Take, deadline: float) -> None:
                 continue
             rate = size * job.work / taken
             print(f"  {name:12}{size:6}{compiling:7.1f}{taken:9.3f}{rate:12.1f} {job.unit}", flush=True)
-            estimate = compiling + 2 * 6 * taken
+            widest = max(widest, (size, taken))
 
 
 def timed(function: Callable[..., jax.Array], *arguments: Any) -> float:
@@ -161,7 +161,7 @@ def timed(function: Callable[..., jax.Array], *arguments: Any) -> float:
 
 
 def lowering(take: jaxsar.Take) -> None:
-    """What a GPU would be given. A barrier ends a kernel, so barriers are a lower bound on the launches."""
+    """What a GPU would be given. Each barrier would force a launch, and each turn of an unknown loop a wait."""
     print("In the CUDA lowering of a batch: barriers, loops, and the loops whose length is not known")
     for name, job in jobs(take).items():
         lowered = jax.jit(jax.vmap(job.build())).trace(jnp.ones(4)).lower(lowering_platforms=("cuda",)).as_text()

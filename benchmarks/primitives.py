@@ -44,16 +44,16 @@ def onto_nodes(stencil: Shifted, values: list[jax.Array]) -> jax.Array:
 VARIANTS = {
     "jaxsar": contextlib.nullcontext(),
     "Equinox's checkpointed loop": patch.object(verlet, "repeat", equinox_loop(kind="checkpointed", checkpoints=24)),
-    "Equinox's bounded loop, of JAX's scans": patch.object(verlet, "repeat", equinox_loop(kind="bounded", base=48)),
+    "Equinox's bounded loop, of JAX's scans": patch.object(verlet, "repeat", equinox_loop(kind="bounded", base=8)),
     "JAX's transposes of the stencils": patch.multiple(Shifted, corners=corners, onto_nodes=onto_nodes),
 }
 
 
 def seconds(cloth: jaxsar.Cloth) -> float:
     jax.clear_caches()
-    gradient = jax.grad(lambda cloth: jaxsar.simulate(cloth, 100).positions[-1].sum())
+    gradient = jax.grad(lambda cloth: jaxsar.simulate(cloth, 10).positions[-1].sum())
     compiled, times = jax.jit(gradient).lower(cloth).compile(compiler_options()), []
-    for _ in range(5):
+    for _ in range(10):
         began = time.perf_counter()
         jax.block_until_ready(compiled(cloth))
         times.append(time.perf_counter() - began)
@@ -61,14 +61,17 @@ def seconds(cloth: jaxsar.Cloth) -> float:
 
 
 def main() -> None:
-    points = 0.02 * np.array([(column, 0, row) for row in range(21) for column in range(21)])
-    for made_of, material in (("springs", None), ("Textile", jaxsar.Textile())):
-        cloth, own = jaxsar.Cloth.grid(points, (21, 21), pinned=range(21), material=material), None
+    for side, material in ((21, None), (21, jaxsar.Textile()), (64, None), (64, jaxsar.Textile())):
+        points, own = 0.02 * np.array([(column, 0, row) for row in range(side) for column in range(side)]), None
+        cloth = jaxsar.Cloth.grid(points, (side, side), pinned=range(side), material=material)
         for name, variant in VARIANTS.items():
             with variant:
                 taken = seconds(cloth)
             own = own or taken
-            print(f"{made_of:9}{name:42}{1e3 * taken:8.0f} ms{taken / own:6.1f} times", flush=True)
+            print(
+                f"{side} {'Textile' if material else 'springs':9}{name:42}{1e3 * taken:8.0f} ms{taken / own:6.1f} times",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
