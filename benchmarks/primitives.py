@@ -68,10 +68,8 @@ def main() -> None:
             with variant:
                 taken = seconds(cloth)
             own = own or taken
-            print(
-                f"{side} {'Textile' if material else 'springs':9}{name:42}{1e3 * taken:8.0f} ms{taken / own:6.1f} times",
-                flush=True,
-            )
+            made_of = "Textile" if material else "springs"
+            print(f"{side} {made_of:9}{name:42}{1e3 * taken:8.0f} ms{taken / own:6.1f} times", flush=True)
 
 
 if __name__ == "__main__":
