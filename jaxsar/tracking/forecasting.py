@@ -65,7 +65,7 @@ def forecast_from(
     same = (jnp.abs(ratio - 1) < 1e-5) & (learnt.horizon > 0)
     positions = rarely(~same, at_another_horizon, learnt.forecast.T)
     if not model.moving_pins:
-        positions = jnp.where(dynamics.cloth.is_free[:, None], positions, modelled(horizon))
+        positions = jnp.where(model.cloth.is_free[:, None], positions, modelled(horizon))
     if covariance is not None:
         stated = learnt.covariance() * jnp.maximum(growth, 0.1) ** 2
         if not has_cloth_model and state.shape is not None:

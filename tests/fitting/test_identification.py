@@ -114,3 +114,8 @@ def test_the_posts_comparison_of_euler_and_rk4(tmp_path):
     rows = {row["steps"]: row for row in csv.DictReader((tmp_path / "post.csv").read_text().splitlines())}
     assert int(rows["3"]["Euler's steps to match RK4"]) == pytest.approx(2100, rel=0.03)
     assert float(rows["10"]["RK4"]) / float(rows["100"]["RK4"]) == pytest.approx(1e4, rel=0.2)
+
+
+def test_a_cloth_of_fabric_is_sent_to_the_function_for_it(take):
+    with pytest.raises(jaxsar.InputError, match="identify_fabric"):
+        jaxsar.identify(replace(TRUE, material=jaxsar.Textile()), take)

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import select
 import socket
 import threading
 import time
@@ -167,6 +168,28 @@ def test_the_command_sends_what_tracking_its_recording_gives(tracker, tmp_path, 
 def test_live_says_what_is_wrong(capsys, line, message):
     assert command(*line.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_live_saves_its_flags_as_a_show_that_does_the_same(tracker, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jaxsar.write_take("take.csv", TAKE)
+    jaxsar.save_model("towel.jaxsar", tracker)
+    (tmp_path / "shows").mkdir()
+    with socket.socket(type=socket.SOCK_DGRAM) as receiver:
+        receiver.bind(("127.0.0.1", 0))
+        receiver.settimeout(5)
+        flags = "--model", "towel.jaxsar", "--osc", f"127.0.0.1:{receiver.getsockname()[1]}", "--save", "learnt.jaxsar"
+        for line in (("live", "take.csv", *flags, "--save-show", "shows/a.toml"), ("show", "shows/a.toml")):
+            assert command(*line, "--duration", 0.3) == 0
+            markers = np.reshape(list(OscBundle(receiver.recv(9000)))[1].params, (9, 3))
+            assert np.abs(markers - TAKE.positions[0]).max() < 0.1
+            assert jaxsar.load_model("learnt.jaxsar").marker_names == tracker.marker_names
+            (tmp_path / "learnt.jaxsar").unlink()
+            while select.select([receiver], [], [], 0)[0]:
+                receiver.recv(9000)
+        kept = (tmp_path / "shows" / "a.toml").read_bytes()
+        assert command("live", "take.csv", *flags, "--save-show", "shows/a.toml") == 1
+        assert (tmp_path / "shows" / "a.toml").read_bytes() == kept
 
 
 def test_the_replay_command_sends_every_frame(tmp_path):

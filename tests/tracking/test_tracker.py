@@ -106,6 +106,12 @@ def test_pins_that_were_expected_to_stay_still_are_followed():
     assert rms(errors(unready.run(recording()[1]))[150:]) < 2 * rms(errors(tracker().run(recording()[1]))[150:])
 
 
+def test_fixed_pins_are_forecast_where_the_model_holds_them():
+    fixed = replace(tracker(), moving_pins=False)
+    forecast = fixed.run(recording()[1][:30])
+    np.testing.assert_allclose(forecast.positions[-1, :2], fixed.cloth.rest_positions[:2], atol=1e-6)
+
+
 def test_a_stray_reflection_is_gated():
     forecast = tracker().run(edited(lambda positions: np.add.at(positions, (slice(200, 203), 4), 0.08)))
     assert np.argwhere(forecast.report.outliers[50:]).tolist() == [[150, 4], [151, 4], [152, 4]]
