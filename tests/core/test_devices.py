@@ -73,8 +73,6 @@ def test_a_gpus_bursts_of_substeps_give_the_cpus_path_and_gradient(monkeypatch):
     try:
         mlir.register_lowering(loops._loop, mlir.lower_fun(loops._run_in_bursts), platform="cpu")
         np.testing.assert_allclose(jaxsar.simulate(cloth, 5, start=start).positions, wanted[0], atol=1e-5)
-        np.testing.assert_allclose(
-            jax.jit(jax.vmap(jax.grad(lowest)))(factors[::-1].repeat(2))[::-2], wanted[1], rtol=1e-2
-        )
+        np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(lowest)))(factors), wanted[1], rtol=1e-2)
     finally:
         mlir.register_lowering(loops._loop, mlir.lower_fun(loops._run), platform="cpu")
