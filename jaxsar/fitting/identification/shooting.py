@@ -4,6 +4,7 @@ The cost is the sum, over frames and free nodes, of `exp(alpha t)` times the squ
 position to the recorded one.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -91,7 +92,7 @@ class ShootingProblem(eqx.Module):
         cloth = self.changed(changes)
 
         # A gradient then stores one state a frame, and works the rest out again.
-        @jax.checkpoint
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def frame(state: ClothState, row: tuple[Array, _Rows]) -> tuple[ClothState, Array]:
             index, rows = row
             restart = (restart_every > 0) & (index > 0) & (index % jnp.maximum(restart_every, 1) == 0)
