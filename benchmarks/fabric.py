@@ -14,13 +14,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from jaxsar.core.backend import prepare_for_batches
-
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
 import jaxsar
+from jaxsar.core.backend import prepare_for_batches
 from jaxsar.fitting.identification.free_run import Drive, FineMesh
 from jaxsar.fitting.identification.wide_differences import minimise
 
