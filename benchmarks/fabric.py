@@ -24,6 +24,7 @@ from jaxsar.fitting.identification.free_run import Drive, FineMesh
 from jaxsar.fitting.identification.wide_differences import minimise
 
 # From the markers on the bar and the table, which do not give their surfaces.
+prepare_for_batches()
 OBSTACLES = {
     "free": [],
     "bar": [jaxsar.Capsule([-0.5225, 0.6945, 0.33], [0.018, 0, 1.432], 0.02)],
@@ -148,7 +149,6 @@ def compare(kind: str, given: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    prepare_for_batches()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"any of {', '.join(OBSTACLES)}; all unless given")

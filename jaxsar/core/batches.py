@@ -55,11 +55,16 @@ def spread(
     @functools.partial(tuned_jit, options=options)
     @functools.wraps(function)
     def run(mesh: Mesh, shared: Any, members: Any) -> _Result:
-        one = functools.partial(function, shared)
-        share = _alone(one) if len(jax.tree.leaves(members)[0]) == mesh.size else within(one)
+        arrays, rest = eqx.partition(shared, eqx.is_array)
+        mapped = _alone if len(jax.tree.leaves(members)[0]) == mesh.size else within
+
+        def share(arrays: Any, members: Any) -> _Result:
+            return mapped(functools.partial(function, eqx.combine(arrays, rest)))(members)
+
         if mesh.size == 1:
-            return share(members)
-        return jax.shard_map(share, mesh=mesh, in_specs=_MEMBERS, out_specs=_MEMBERS, check_vma=False)(members)
+            return share(arrays, members)
+        specs: Any = {"in_specs": (_COPIES, _MEMBERS), "out_specs": _MEMBERS}
+        return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(arrays, members)
 
     def call(shared: Any, members: Any) -> _Result:
         # Arrays that came back from an earlier call are placed already, and the others would compile anew.
