@@ -5,6 +5,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
@@ -48,6 +49,8 @@ def on_cpu() -> bool:
 
 def prepare_for_batches() -> None:
     """Give a command's process a CPU device for each core, since XLA runs a loop of small operations on one."""
+    # Tracing a gradient makes millions of objects, and each full collection would walk them all.
+    gc.set_threshold(20_000, 20, 100)
     with contextlib.suppress(RuntimeError):  # JAX has computed already, as in a notebook
         if jax.config.values["jax_num_cpu_devices"] < 1:
             jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, _MAX_CPU_DEVICES))
