@@ -23,8 +23,8 @@ from jaxsar.core.backend import prepare_for_batches
 from jaxsar.fitting.identification.free_run import Drive, FineMesh
 from jaxsar.fitting.identification.wide_differences import minimise
 
-# From the markers on the bar and the table, which do not give their surfaces.
 prepare_for_batches()
+# From the markers on the bar and the table, which do not give their surfaces.
 OBSTACLES = {
     "free": [],
     "bar": [jaxsar.Capsule([-0.5225, 0.6945, 0.33], [0.018, 0, 1.432], 0.02)],
