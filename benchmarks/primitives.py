@@ -19,7 +19,7 @@ import jaxsar
 from jaxsar.cloth.integrators import verlet
 from jaxsar.cloth.meshes.stencil import Shifted
 from jaxsar.compilation import compiler_options
-from jaxsar.core.backend import barrier, junction
+from jaxsar.core.backend import barrier, fan_out
 from jaxsar.core.loops import MAX_REPEATS, repeat
 
 
@@ -38,7 +38,7 @@ def corners(stencil: Shifted, values: jax.Array) -> list[jax.Array]:
 
 
 def onto_nodes(stencil: Shifted, values: list[jax.Array]) -> jax.Array:
-    return junction(stencil._collect(barrier, *jax.numpy.broadcast_arrays(*values))[0])
+    return fan_out(stencil._collect(barrier, *jax.numpy.broadcast_arrays(*values))[0])
 
 
 VARIANTS = {

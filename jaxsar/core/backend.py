@@ -255,7 +255,7 @@ def barrier(tree: _Result) -> _Result:
 
 
 @jax.custom_jvp
-def junction(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def fan_out(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Mark a value that has many uses, so that a gradient adds up their cotangents once and keeps the sum.
 
     XLA would work that sum out again in each loop that needs it, and such loops grow too long to be vectorised.
@@ -263,7 +263,7 @@ def junction(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return value
 
 
-junction.defjvp(lambda primals, tangents: (primals[0], barrier(tangents[0])))
+fan_out.defjvp(lambda primals, tangents: (primals[0], barrier(tangents[0])))
 
 
 def joined(parts: Sequence[Array], axis: int = 0) -> Array:

@@ -17,7 +17,9 @@ from jaxsar.render.stage.raster import rasterise
 
 GRID, SIZE = (7, 5), (0.48, 0.72)
 """The dots' rows and columns, and the metres between the outer ones."""
-_DOT_RADIUS, _RATE, _SECONDS = 0.011, 50, 5
+_DOT_RADIUS = 0.011  # m
+_RATE = 50  # Hz
+_SECONDS = 5
 _MIDDLE = (0, -0.35, 0.1)
 
 

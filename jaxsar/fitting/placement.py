@@ -18,7 +18,9 @@ Beam = Literal["fixed-free", "free-free"]
 SurfaceKind = Literal["triangles", "spline"]
 Shares = Float[np.ndarray, " markers"]
 MAX_MARKERS_A_SIDE = 20
-_DENSE, _SHAPES, _STEPS = 257, 64, 300
+_DENSE = 257  # samples along a side
+_SHAPES = 64
+_STEPS = 300  # of Adam
 
 
 class Placement(NamedTuple):

@@ -19,7 +19,9 @@ _KEYS = {
     "camera_matrix": ("cameramatrix", "k"),
     "distortion_coefficients": ("distortioncoefficients", "distcoeffs", "d"),
 }
-_PLACE, _PINHOLES, _FISHEYES = ("rvec", "tvec"), ("plumb_bob", "rational_polynomial"), ("equidistant", "fisheye")
+_PLACE = ("rvec", "tvec")
+_PINHOLES = ("plumb_bob", "rational_polynomial")
+_FISHEYES = ("equidistant", "fisheye")
 
 
 def load_camera(path: PathLike) -> Camera:

@@ -10,7 +10,9 @@ Times = Float[np.ndarray, " frames"]
 _LEAST_ODD_STEPS = 3
 # As a share of a step: rounding finer than the first does no harm, and beyond the second it could hide any rate.
 _HARMLESS, _COARSE = 1e-3, 0.25
-_MAX_DECIMALS, _MAX_FIGURES, _LARGEST = 6, 7, 1e11
+_MAX_DECIMALS = 6  # to which a file may have rounded its times
+_MAX_FIGURES = 7  # significant ones, likewise
+_LARGEST = 1e11  # time or frame number whose rounding is undone
 
 
 @np.errstate(all="ignore")

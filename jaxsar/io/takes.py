@@ -18,7 +18,9 @@ from jaxsar.io.workbook import table_lines
 from jaxsar.takes.take import Take
 
 _TEXT_EXPORTS = (motive, motive_legacy, trc, qualisys, vicon)
-_CHARACTERS_THAT_TELL, _LARGEST_ROOM, _RATE_TOLERANCE = 200, 50.0, 0.005
+_CHARACTERS_THAT_TELL = 200  # of each of the first lines
+_LARGEST_ROOM = 50.0  # m; a larger take is in another unit
+_RATE_TOLERANCE = 0.005  # share by which a given rate may differ from the file's own
 
 
 def read_take(path: PathLike, *, unit: str | None = None, frame_rate: float | None = None) -> Take:

@@ -13,8 +13,12 @@ from scipy.spatial.transform import Rotation
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 
-MIN_PAIRS, MAX_PAIRS, PAIRS_FOR_DISTORTION = 6, 100_000, 15
-_MIN_THICKNESS, _MAX_FOCAL_DOUBT, _MAX_ERROR_SHARE = 0.02, 0.1, 0.02
+MIN_PAIRS = 6  # a projection matrix has eleven unknowns
+MAX_PAIRS = 100_000
+PAIRS_FOR_DISTORTION = 15  # from which it is tried unasked
+_MIN_THICKNESS = 0.02  # share of their extent, below which points lie on a line or a plane
+_MAX_FOCAL_DOUBT = 0.1  # relative deviation of the focal length
+_MAX_ERROR_SHARE = 0.02  # RMS error over the picture's longer side
 # Nobody holds a marker on a cross better than this, however well a few pairs happen to fit.
 _LEAST_PIXEL_NOISE = 0.5
 Values = Float[np.ndarray, "pairs axes"]

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 Markers = Float[np.ndarray, "markers 3"]
-_MEMORY, _MAX_GAP, _MAX_WAITING = 3.0, 0.1, 2000
+_MEMORY = 3.0  # s
+_MAX_GAP = 0.1  # s between two frames that a forecast is scored against
+_MAX_WAITING = 2000  # forecasts
 
 
 class RunningError:

@@ -9,7 +9,9 @@ from scipy.spatial.distance import cdist
 from jaxsar.streams.sources.source import LiveFrame
 
 Points = Float[np.ndarray, "points 3"]
-_STILL_SECONDS, _STILL_METRES, _NEW_METRES = 0.3, 0.003, 0.05
+_STILL_SECONDS = 0.3
+_STILL_METRES = 0.003
+_NEW_METRES = 0.05  # from the scenery's points, and from the last pair
 _ROUNDS = (("far from the projector", (0.1, 0.5, 0.9)), ("as near to it as the cameras can see", (0.88, 0.48, 0.12)))
 
 

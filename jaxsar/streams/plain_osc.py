@@ -13,8 +13,9 @@ from jaxsar.streams.tracking import LiveForecast
 from jaxsar.tracking.tracker import ClothTracker
 
 MESH = (17, 17)
-# A number takes five bytes with its type, so this many leave room for the address within 1,400.
-_NUMBERS, _TEXT_BYTES, _NAME_BYTES = 252, 1200, 255
+_NUMBERS = 252  # of five bytes with their types, which leave room for the address within 1,400
+_TEXT_BYTES = 1200  # of names in one message
+_NAME_BYTES = 255  # of one name
 _BEAT_SECONDS, _BEATS_A_LAYOUT = 0.25, 4
 _WRITERS: dict = {"i": write_int, "f": write_float, "s": write_string}
 

@@ -16,7 +16,10 @@ from jaxsar.vision.flashes import onsets
 Display = Callable[[Rgb], object]
 """It sends a picture to the projector, and returns once that has left the computer."""
 MAX_DELAY = 0.6
-_MIN_CONTRAST, _MIN_LIT, _STRIDE, _LIT_PICTURES = 30, 0.002, 8, 3
+_MIN_CONTRAST = 30  # grey levels between lit and dark
+_MIN_LIT = 0.002  # share of the camera's picture
+_STRIDE = 8  # between the pixels that are read
+_LIT_PICTURES = 3  # that must show a change
 
 
 def photograph(show: Display, feed: CameraFeed, patterns: Iterable[Grey], settle: float) -> list[Grey]:

@@ -17,7 +17,9 @@ from jaxsar.io.marker_table import frame_line, header_line
 from jaxsar.streams.sources.source import LiveFrame
 
 _WRITE_SECONDS, _LAST_TRIES = 0.2, 5
-_MAX_NAMES, _MAX_NAMELESS, _SPARE_COLUMNS = 1000, 1024, 8
+_MAX_NAMES = 1000
+_MAX_NAMELESS = 1024
+_SPARE_COLUMNS = 8  # least number that is added at once
 _MAX_WAITING_FRAMES, _FRAMES_AT_ONCE = 100_000, 100
 _GRACE_SECONDS, _SILENCE_SECONDS = 0.05, 1.0
 

@@ -23,7 +23,9 @@ from jaxsar.takes.names import is_nameless
 from jaxsar.takes.take import Take
 
 _ASSET, _TICKS_PER_SECOND = "take", 10_000_000
-_CLIENT_TIMEOUT, _MAX_CLIENTS, _GREETING_SECONDS = 10.0, 64, 0.2
+_CLIENT_TIMEOUT = 10.0  # s
+_MAX_CLIENTS = 64
+_GREETING_SECONDS = 0.2
 _TRACKABLES_IN_A_PACKET = 200
 
 

@@ -14,7 +14,9 @@ from jaxsar.takes.take import Take
 PerMarker = Float[np.ndarray, " markers"]
 # Powers of ten of Q over R, for a frame. Each later search is finer, around the best so far.
 _SEARCHES = (np.arange(-12.0, 7), np.linspace(-0.75, 0.75, 7), np.linspace(-0.2, 0.2, 9))
-_MIN_VARIANCE, _MIN_COUNT, _MAX_FRAMES = 1e-14, 150, 10_000
+_MIN_VARIANCE = 1e-14  # m²
+_MIN_COUNT = 150  # sightings from which a marker's fit is trusted
+_MAX_FRAMES = 10_000  # that are fitted
 
 
 class _Tuned(NamedTuple):

@@ -13,8 +13,9 @@ from jaxsar.takes.take import Take
 _LAGS = np.array([0.01, 0.02, 0.035, 0.055, 0.08, 0.12, 0.18, 0.27, 0.4])  # seconds, at up to 100 Hz
 # As shares of the features' mean square.
 _PENALTIES = 10.0 ** np.arange(-6, 2)
-# Larger cloths are seen through this many principal components of their motion.
-_MAX_COMPONENTS, _MAX_TRAINING_FRAMES, _FOLDS = 75, 8000, 5
+_MAX_COMPONENTS = 75  # principal ones, through which a larger cloth's motion is seen
+_MAX_TRAINING_FRAMES = 8000
+_FOLDS = 5  # of the cross-validation
 
 
 class _Rows(NamedTuple):

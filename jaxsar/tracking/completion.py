@@ -16,9 +16,12 @@ from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
 
 Flags = Bool[Array, " markers"]
 Gram = Float[Array, "neighbours neighbours markers"]
-_MEMORY, _POSITION_LAG, _VELOCITY_LAG = 60.0, 0.06, 0.03
-# As shares of a link's mean square: the ridge, what a hidden neighbour costs, and the misfit of a useless placing.
-_RIDGE, _HIDDEN, _USELESS = 1e-4, 30.0, 0.1
+_MEMORY = 60.0  # s
+_POSITION_LAG = 0.06  # s in which a missing marker is drawn to its place
+_VELOCITY_LAG = 0.03  # s
+_RIDGE = 1e-4  # as a share of a link's mean square, like the next two
+_HIDDEN = 30.0  # what a hidden neighbour adds to the ridge
+_USELESS = 0.1  # misfit from which a placing is not used
 # The seconds for which a fault may go unnoticed.
 _NOTICE = 0.5
 

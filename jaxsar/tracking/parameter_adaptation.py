@@ -20,7 +20,9 @@ from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, TrackerState
 from jaxsar.tracking.tracker import ClothTracker, pipeline_of
 
-_MAX_CHANGE_A_FRAME, _MAX_LOG_FACTOR, _CAUTION = 0.02, 2.5, 25.0
+_MAX_CHANGE_A_FRAME = 0.02  # of a parameter's logarithm
+_MAX_LOG_FACTOR = 2.5
+_CAUTION = 25.0  # damping of a step, in mean square misses
 
 
 class AdaptiveState(NamedTuple):

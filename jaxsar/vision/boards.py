@@ -16,7 +16,9 @@ from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import require_size
 
 MAX_CORNERS_A_SIDE = 100
-_SEARCH_SIDE, _MIN_CORNERS, _MAX_RMS = 1280, 8, 1.5
+_SEARCH_SIDE = 1280  # pixels, to which a larger picture is shrunk
+_MIN_CORNERS = 8
+_MAX_RMS = 1.5  # pixels
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,10 @@ from scipy.spatial import KDTree
 Pixels = Float[np.ndarray, "dots 2"]
 Grid = Int[np.ndarray, "rows columns"]
 """Which dot is at each place, or -1."""
-_SEEDS, _NEIGHBOURS, _MIN_DOTS, _MAX_SIDE = 4, 8, 8, 200
+_SEEDS = 4  # dots from which a grid is grown
+_NEIGHBOURS = 8
+_MIN_DOTS = 8
+_MAX_SIDE = 200  # dots
 # How far a dot may be from its place, as shares of the spacing. The surest dots join first.
 _SYMMETRY, _TOLERANCES = 0.15, (0.12, 0.33)
 _MIN_FILL, _MIN_BORDER = 0.7, 0.4

@@ -14,8 +14,13 @@ Labels = Int[np.ndarray, " nodes"]
 Joint = Float[np.ndarray, "nodes 2 nodes 2"]
 # As shares of the spacing: how far a dot may be from its prediction, what the others can never say of its place, and
 # how far it may have gone in a fold that hid it.
-_REACH, _OWN_WAY, _WANDER = 0.45, 0.012, 0.03
-_GATE, _MARGIN, _MAX_EVICTIONS, _SCENERY_COST = 25.0, 6.0, 8, 200.0
+_REACH = 0.45
+_OWN_WAY = 0.012
+_WANDER = 0.03
+_GATE = 25.0  # squared deviations
+_MARGIN = 6.0  # by which a match must cost less than its rivals
+_MAX_EVICTIONS = 8
+_SCENERY_COST = 200.0  # factor on the squared distance to a dot that seems to be scenery
 
 
 def label_dots(

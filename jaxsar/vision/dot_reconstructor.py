@@ -17,12 +17,21 @@ from jaxsar.vision.dot_labels import Labels, label_dots, others, overruled, unta
 from jaxsar.vision.dots import DotLook, Dots, Grey, find_dots, usual_looks
 from jaxsar.vision.reconstructor import Pictures, Reconstructor
 
-_MIN_SEEN, _MIN_DOTS, _AUDIT_SECONDS, _SCENERY_SECONDS = 0.25, 4, 0.045, 10.0
+_MIN_SEEN = 0.25  # share of the dots
+_MIN_DOTS = 4
+_AUDIT_SECONDS = 0.045  # between checks of the labels
+_SCENERY_SECONDS = 10.0  # for which a left-over dot's place is remembered
 # A label is dropped if its dot lies this many pixels from the new shape, or if it stretches the cloth by this share.
 _MAX_MISS, _MAX_STRETCH = 2.5, 0.2
-_SIZE_RANGE, _SCENERY_CELL, _MOSTLY, _NEARLY_FULL, _ASTRAY = 2.2, 4, 0.7, 0.9, 0.2
+_SIZE_RANGE = 2.2  # factor either way on a dot's expected radius
+_SCENERY_CELL = 4  # pixels
+_MOSTLY = 0.7  # share of the nodes that have a dot
+_NEARLY_FULL = 0.9  # share of a grid's places
+_ASTRAY = 0.2  # spacings by which a new label moves its node
 # In spacings from a node.
-_FAR, _BESIDE, _CROWDED = 2.5, 1.0, 0.2
+_FAR = 2.5
+_BESIDE = 1.0
+_CROWDED = 0.2
 # A dot that has been left over at one place in this many pictures is surely not the cloth's.
 _STEADY_PICTURES = 15
 

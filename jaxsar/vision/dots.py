@@ -11,7 +11,10 @@ Grey = UInt8[np.ndarray, "height width"]
 MAX_DOTS = 3000
 # A dot differs from its surroundings by this share of the brighter of the two, and by these grey levels more.
 _CONTRAST, _GRAIN = 0.25, 8
-_MIN_PEAK, _MIN_AREA, _MAX_ELONGATION, _MIN_FILL = 0.08, 3, 5.0, 0.7
+_MIN_PEAK = 0.08  # mean contrast over a dot
+_MIN_AREA = 3  # pixels
+_MAX_ELONGATION = 5.0  # long axis over short
+_MIN_FILL = 0.7  # share of its ellipse that a dot covers
 
 
 class DotLook(NamedTuple):

@@ -12,7 +12,9 @@ Grey = UInt8[np.ndarray, "height width"]
 Frames = Callable[[], Iterable[tuple[float, Grey]]]
 """Gives a video's times and pictures afresh on each call."""
 Series = Float[np.ndarray, " frames"]
-_BLOCKS_A_SIDE, _MIN_CONTRAST, _MAX_DELAY = 24, 30, 1.0
+_BLOCKS_A_SIDE = 24
+_MIN_CONTRAST = 30  # grey levels
+_MAX_DELAY = 1.0  # s
 _MIN_FLASHES = 5
 _FLASH_WIDTHS = np.array([0.02, 0.08, 0.16, 0.25, 0.35, 0.5, 0.75, 1])
 """In frames."""

@@ -11,7 +11,9 @@ from jaxsar.vision.boards import Board, view_of
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.opencv import cv2
 
-_MIN_CONTRAST, _MIN_PIXELS, _MIN_CORNERS = 20, 40, 8
+_MIN_CONTRAST = 20  # grey levels between lit and dark
+_MIN_PIXELS = 40  # decoded round a corner
+_MIN_CORNERS = 8
 # In the projector's pixels, and then in the camera's.
 _MAX_DECODING_MISS, _MAX_SHIFT = 4.0, 0.5
 

@@ -19,9 +19,18 @@ from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size
 from jaxsar.vision.rectangles import misfits
 
-_FEATURES, _MIN_FEATURES, _MAX_SIDE, _MIN_SIDE = 320, 25, 720, 60
-_WINDOW, _LEVELS, _MIN_LIKENESS, _MAX_MISS, _MIN_SEEN = 15, 3, 0.6, 2.5, 0.2
-_WARP_GRID, _MAX_CORNER_MISS, _CLEAR_MATCH = (41, 41), 0.03, 0.75
+_FEATURES = 320
+_MIN_FEATURES = 25
+_MAX_SIDE = 720  # pixels of the flat template
+_MIN_SIDE = 60  # pixels
+_WINDOW = 15  # pixels of Lucas-Kanade's patch
+_LEVELS = 3  # of its pyramid
+_MIN_LIKENESS = 0.6  # correlation with the template
+_MAX_MISS = 2.5  # pixels from the fitted shape
+_MIN_SEEN = 0.2  # share of the features
+_WARP_GRID = (41, 41)
+_MAX_CORNER_MISS = 0.03  # share of the mean side
+_CLEAR_MATCH = 0.75  # Lowe's ratio of the best match to the next
 
 
 class PrintReconstructor(Reconstructor):

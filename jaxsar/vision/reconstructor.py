@@ -17,8 +17,9 @@ from jaxsar.vision.opencv import cv2
 Pictures = Sequence[Grey | None]
 # A first shape is refused if a fifth of its links are strained more, or half its pixels missed by more.
 _MAX_STRAIN, _MAX_MISS = 0.028, 1.5
-# The filter bridges this many seconds in which too little is seen, or this many with no picture.
-_MAX_BLIND, _MAX_PAUSE, _JUST_NOW = 0.15, 0.5, 0.05
+_MAX_BLIND = 0.15  # s that the filter bridges while too little is seen
+_MAX_PAUSE = 0.5  # s that it bridges with no picture
+_JUST_NOW = 0.05  # s for which a sighting counts as current
 SAME_MOMENT = 0.001
 """Pictures within this many seconds count as simultaneous."""
 

@@ -16,7 +16,7 @@ from jaxsar.cloth.contact.obstacles import Obstacle, Point, Points, Values, turn
 from jaxsar.cloth.meshes.checks import place
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
 from jaxsar.cloth.model import Cloth, ClothState
-from jaxsar.core.backend import junction, tuned_jit
+from jaxsar.core.backend import fan_out, tuned_jit
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Field, Scalar, as_floats, cross3, dot3, is_traced, norm3, total
 
@@ -117,19 +117,19 @@ class Contacts:
         obstacle, touches = placed.obstacle, []
         for stencil in self._edges:
             start, end = stencil.corners(local)
-            edge = junction(end - start)
+            edge = fan_out(end - start)
             share = obstacle.nearest_on_edges(start, edge)
-            inside, share = (share > 0) & (share < 1) & stencil.used, junction(jnp.clip(share, 0, 1))
-            distance, normal = obstacle.surface(junction(start + share * edge))
-            normal = junction(normal - dot3(normal, edge) / (dot3(edge, edge) + 1e-14) * edge)
+            inside, share = (share > 0) & (share < 1) & stencil.used, fan_out(jnp.clip(share, 0, 1))
+            distance, normal = obstacle.surface(fan_out(start + share * edge))
+            normal = fan_out(normal - dot3(normal, edge) / (dot3(edge, edge) + 1e-14) * edge)
             touches.append(Touch(stencil, [1 - share, share], inside, distance, normal / norm3(normal)))
         for stencil in self._faces:
             origin, first, second = stencil.corners(local)
-            first, second = junction(first - origin), junction(second - origin)
+            first, second = fan_out(first - origin), fan_out(second - origin)
             weights, facing = barycentric(obstacle.tips(origin + (first + second) / 3) - origin, first, second)
             inside = (weights[0] > 0) & (weights[1] > 0) & (weights[2] > 0) & stencil.used
-            weights = [junction(jnp.where(inside, weight, 1 / 3)) for weight in weights]
-            distance, normal = obstacle.surface(junction(origin + weights[1] * first + weights[2] * second))
+            weights = [fan_out(jnp.where(inside, weight, 1 / 3)) for weight in weights]
+            distance, normal = obstacle.surface(fan_out(origin + weights[1] * first + weights[2] * second))
             # Where the triangle does not face the tip, one of its edges is nearer.
             agreement = dot3(normal, facing)
             inside &= jnp.abs(agreement) > 0.5
@@ -143,17 +143,17 @@ def barycentric(offset: Points, first: Points, second: Points) -> tuple[list[Val
     a, b, c = dot3(first, first), dot3(first, second), dot3(second, second)
     scale = 1 / (a + c + 1e-14)
     a, b, c, p, q = (scale * each for each in (a, b, c, dot3(offset, first), dot3(offset, second)))
-    size, normal = jnp.maximum(a * c - b * b, 1e-7), junction(cross3(first, second)) * scale
+    size, normal = jnp.maximum(a * c - b * b, 1e-7), fan_out(cross3(first, second)) * scale
     u, v = (c * p - b * q) / size, (a * q - b * p) / size
     return [1 - u - v, u, v], normal / norm3(normal)
 
 
 def coulomb(room: Values, normal: Points, velocity: Points, friction: Scalar, dt: Scalar) -> Points:
     """The change of a relative velocity that lets it close only `room`, and what friction can add to that."""
-    normal, velocity = junction(normal), junction(velocity)
-    towards = junction(dot3(velocity, normal))
+    normal, velocity = fan_out(normal), fan_out(velocity)
+    towards = fan_out(dot3(velocity, normal))
     push, sliding = jnp.maximum(-towards - room / dt, 0), velocity - towards * normal
-    return junction(push * normal - jnp.minimum(friction * push / norm3(sliding), 1) * sliding)
+    return fan_out(push * normal - jnp.minimum(friction * push / norm3(sliding), 1) * sliding)
 
 
 def shared_response(

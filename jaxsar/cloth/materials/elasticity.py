@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsar.cloth.materials.springs import Fabric, Hooke, SpringLaw, Springs, spring_response
 from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
-from jaxsar.core.backend import junction
+from jaxsar.core.backend import fan_out
 from jaxsar.core.numerics import Field, dot3, total
 
 PerNode = Float[Array, " nodes"]
@@ -79,8 +79,8 @@ class SpringNetwork(Elasticity):
     def forces(self, positions: Field, velocities: Field) -> Field:
         def of(stencil: Stencil, law: SpringLaw, springs: Springs) -> Field:
             offset, velocity = across(stencil, positions), across(stencil, velocities)
-            length = jnp.sqrt(junction(dot3(offset, offset)) + 1e-14)
-            rate = junction(dot3(offset, velocity)) / length
+            length = jnp.sqrt(fan_out(dot3(offset, offset)) + 1e-14)
+            rate = fan_out(dot3(offset, velocity)) / length
             along = (law.tension(springs, length, rate) - springs.transverse_damping * rate) / length
             pull = along * offset + springs.transverse_damping * velocity
             return stencil.onto_nodes([pull, -pull])

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsar.cloth.materials.elasticity import Body, Elasticity, Rates, across, pair_rates
 from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
-from jaxsar.core.backend import junction
+from jaxsar.core.backend import fan_out
 from jaxsar.core.numerics import Field, cross3, dot3, norm3, total
 
 Slots = Float[Array, " slots"]
@@ -36,7 +36,7 @@ class _Triangles(NamedTuple):
         """The derivatives along the warp and the weft: the columns of the deformation gradient."""
         origin, first, second = self.stencil.corners(values)
         first, second = first - origin, second - origin
-        warp, weft = (junction(shares[0] * first + shares[1] * second) for shares in (self.warp, self.weft))
+        warp, weft = (fan_out(shares[0] * first + shares[1] * second) for shares in (self.warp, self.weft))
         return warp, weft
 
     def forces(self, warp: Vectors, weft: Vectors) -> Field:

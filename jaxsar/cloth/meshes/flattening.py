@@ -15,7 +15,9 @@ Poses = Float[np.ndarray, "poses markers 3"]
 Flat = Float[np.ndarray, "markers 2"]
 """Metres to the right and down."""
 Pairs = Int[np.ndarray, "pairs 2"]
-_NEAR, _POSES_SEARCHED, _ROUNDS = 8, 6, 150
+_NEAR = 8  # neighbours of each point
+_POSES_SEARCHED = 6
+_ROUNDS = 150  # of the refinement
 # A triangle on the rim is no cloth if its outer edge faces so blunt an angle, or is so many spacings long.
 _MAX_RIM_ANGLE, _MAX_RIM_EDGE = np.radians(125), 2.6
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsar.core.backend import junction, linear_map
+from jaxsar.core.backend import fan_out, linear_map
 
 _MAX_PATTERNS, _MAX_SLOTS_PER_ELEMENT = 16, 2.2
 
@@ -56,7 +56,7 @@ class Shifted(Stencil):
         return linear_map(self._spread, self._collect, values)
 
     def onto_nodes(self, values: Sequence[Float[Array, "*axes slots"]]) -> Float[Array, "*axes nodes"]:
-        return junction(linear_map(self._collect, self._spread, *jnp.broadcast_arrays(*values))[0])
+        return fan_out(linear_map(self._collect, self._spread, *jnp.broadcast_arrays(*values))[0])
 
     def _spread(self, barrier: Callable[[Array], Array], values: Array) -> list[Array]:
         # Padding that is fused into a loop keeps that loop from being vectorised.

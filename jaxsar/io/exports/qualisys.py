@@ -15,7 +15,9 @@ SIGNATURE = re.compile(
     r'(^|[,;\t|])[ "]*(no_of_\w+|marker_names|data_included)[ "]*(?P<delimiter>[,;\t|])', re.IGNORECASE | re.MULTILINE
 )
 _CELLS_OF_A_BODY = 16
-_MAX_HEADER_ROWS, _ROWS_THAT_TELL, _NAME_KEYS = 10_000, 10, {"marker_names", "body_names"}
+_MAX_HEADER_ROWS = 10_000
+_ROWS_THAT_TELL = 10
+_NAME_KEYS = {"marker_names", "body_names"}
 
 
 def read(rows: Rows) -> common.TakeFile:

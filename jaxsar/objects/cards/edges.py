@@ -20,9 +20,12 @@ Rim = Float[np.ndarray, "4 samples 3"]
 """The colour just inside each edge."""
 _SAMPLES = 24
 _ALONG = np.linspace(0.1, 0.9, _SAMPLES, dtype=np.float32)
-_SEARCH_STEPS, _FINE_STEPS, _RIM_STEPS = 14, 10, 3
-# A step of this many grey levels counts as a whole edge, so a long faint edge beats a short bright one.
-_CLEAR, _FAINT, _RIM_TOLERANCE = 12.0, 2.5, 45.0
+_SEARCH_STEPS = 14  # to each side of an edge, in the coarse pass
+_FINE_STEPS = 10  # in the close pass
+_RIM_STEPS = 3  # from an edge to where the rim's colour is read
+_CLEAR = 12.0  # grey levels of a whole edge, so that a long faint edge beats a short bright one
+_FAINT = 2.5  # grey levels, below which there is no edge
+_RIM_TOLERANCE = 45.0  # levels by which the rim's colour may vary
 _SPARE = np.array([[0, 0], [9, 0], [9, 9], [0, 9]])
 _NEXT, _BEFORE = [1, 2, 3, 0], [3, 0, 1, 2]
 

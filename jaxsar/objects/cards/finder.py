@@ -18,11 +18,17 @@ from jaxsar.objects.cards.search.rectifier import Rectifier
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 
-# In frames. A search is slow, so it waits longest while it would hold up cards that are followed.
-_EAGER_SEARCHES, _PAUSE_IF_ALONE, _LONGEST_PAUSE, _BETWEEN_CHECKS, _KEPT_FREE = 3, 3, 30, 30, 30
-_LEAST_CHANGE, _NEWEST_SHARE, _BETTER = 8, 0.3, 0.15
-# A face adds this much to the log of the odds for each unit of likeness beyond the neutral one.
-_FACE_WEIGHT, _NEUTRAL_LIKENESS, _MIN_LIKENESS = 16.0, 0.55, 0.5
+_EAGER_SEARCHES = 3  # before the pauses between them begin to double
+_PAUSE_IF_ALONE = 3  # most frames between searches while no card is held
+_LONGEST_PAUSE = 30  # frames; a search is slow, and holds up the cards that are followed
+_BETWEEN_CHECKS = 30  # frames between checks of a held card
+_KEPT_FREE = 30  # frames for which a lost card waits for its own face
+_LEAST_CHANGE = 8  # grey levels, below which a picture is not worth another search
+_NEWEST_SHARE = 0.3  # of a card's running confidence
+_BETTER = 0.15  # confidence that an outline must gain to replace a held one
+_FACE_WEIGHT = 16.0  # log odds for each unit of likeness beyond the neutral one
+_NEUTRAL_LIKENESS = 0.55
+_MIN_LIKENESS = 0.5  # below which it is another card's face
 
 
 class _Offer(NamedTuple):

@@ -10,7 +10,9 @@ from jaxsar.objects.cards.edges import Corners, Quad
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.rectangles import cross2, side_lengths
 
-_MIN_SIDE, _MIN_SUPPORT, _MIN_MEAN_SUPPORT = 20, 0.2, 0.5
+_MIN_SIDE = 20  # pixels
+_MIN_SUPPORT = 0.2  # share of each side that shows an edge
+_MIN_MEAN_SUPPORT = 0.5  # of all four
 # As a share of the size. A card's outline and its printed frame are farther apart than this.
 _SAME = 0.025
 

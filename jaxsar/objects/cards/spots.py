@@ -8,7 +8,10 @@ from jaxsar.io.images import Rgb
 from jaxsar.vision.opencv import cv2
 
 Pixels = Float[np.ndarray, "points 2"]
-_HALF_PATCH, _NEAR, _MAX_REACH, _MIN_MATCH = 10, 12, 200, 0.75
+_HALF_PATCH = 10  # pixels
+_NEAR = 12  # pixels searched round a spot while the card is held
+_MAX_REACH = 200  # pixels, to which the search widens while it is lost
+_MIN_MATCH = 0.75  # correlation with the patch
 
 
 class Spots:

@@ -13,7 +13,12 @@ from jaxsar.vision.opencv import cv2
 
 Frames = Callable[[], Iterable[tuple[float, Rgb]]]
 """Gives a video's times and pictures afresh on each call."""
-_BACKGROUND_FRAMES, _MIN_CONTRAST, _MIN_AREA, _BLOBS_A_FRAME, _MAX_GAP, _MIN_SIGHTINGS = 32, 25, 6, 12, 5, 6
+_BACKGROUND_FRAMES = 32
+_MIN_CONTRAST = 25  # grey levels against the background
+_MIN_AREA = 6  # pixels
+_BLOBS_A_FRAME = 12  # the largest ones
+_MAX_GAP = 5  # frames that a trail may miss
+_MIN_SIGHTINGS = 6  # of a trail that counts
 
 
 class BlobPath(NamedTuple):

@@ -13,7 +13,11 @@ from jaxsar.objects.motion.filtering import Estimate, propagated
 
 Parameters = Float[np.ndarray, " parameters"]
 Misses = Float[np.ndarray, "axes frames"]
-_BLOCKS, _MAX_EVALUATIONS, _SIGNIFICANT, _SUSPICIOUS, _STRONG_EVIDENCE = 8, 60, 1e-3, 1e-2, 6
+_BLOCKS = 8  # of frames, which count as independent where misses are correlated
+_MAX_EVALUATIONS = 60
+_SIGNIFICANT = 1e-3  # p-value
+_SUSPICIOUS = 1e-2  # p-value
+_STRONG_EVIDENCE = 6  # in the Bayesian information criterion
 # As a share of the motion's size. No real recording is free of smooth errors below this.
 _TOLERATED = 0.01
 

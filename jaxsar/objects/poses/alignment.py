@@ -11,7 +11,9 @@ from scipy.spatial.transform import Rotation
 from jaxsar.core.errors import InputError
 from jaxsar.takes.pose_path import PosePath
 
-MIN_POSES, _MAX_FITTED, _MAX_GRID = 20, 600, 2_000_000
+MIN_POSES = 20
+_MAX_FITTED = 600  # poses; a longer path is thinned
+_MAX_GRID = 2_000_000  # samples in the search for the clocks' offset
 _SPEED_SECONDS, _GRID_SECONDS = 0.2, 0.02
 # A turn of a radian weighs like a shift of this many metres.
 _LEVER, _TYPICAL_MISS = 0.2, 0.005

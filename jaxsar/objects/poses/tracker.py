@@ -23,7 +23,10 @@ from jaxsar.optics.camera import Camera
 from jaxsar.optics.pnp import MIN_POINTS, Pixels, Points, PoseFits, flat_normal, solve_pnp
 
 MAX_BLIND_SECONDS = 0.5
-_ITERATIONS, _MAX_DOUBTED_FRAMES, _NOISE_MEMORY, _FRAMES_OF_ANY_NOISE = 2, 2, 60, 5
+_ITERATIONS = 2  # of the update's linearisation
+_MAX_DOUBTED_FRAMES = 2  # before the pose is solved afresh
+_NOISE_MEMORY = 60  # frames
+_FRAMES_OF_ANY_NOISE = 5  # before samples of the noise are clipped
 # Log odds: those that turn a flat object over, and those for one that faces the camera when nothing else tells.
 _FLIP_ODDS, _FACING_ODDS = 12.0, 5.0
 _DISTINCT_ANGLE = 0.2

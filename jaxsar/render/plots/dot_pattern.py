@@ -14,7 +14,9 @@ from jaxsar.tracking.shape.sheet import Sheet
 
 LEAST_PIXELS, GOOD_PIXELS = 4, 7
 MAX_SHARE_OF_SPACING = 1 / 3
-_INCH, _FOOT_NOTE, _RULER = 0.0254, 0.02, 0.1
+_INCH = 0.0254  # m
+_FOOT_NOTE = 0.02  # m below the pattern
+_RULER = 0.1  # m, for checking the printer's scale
 
 
 def dot_diameter(camera: Camera, distance: float, pixels: float = GOOD_PIXELS) -> float:

@@ -10,7 +10,11 @@ from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Reconstruction, Reconstructor
 
-_MESH, _FOUND, _HIDDEN, _FIRST, _FRACTION_BITS = (86, 180, 233), (0, 230, 120), (255, 110, 0), (255, 240, 80), 4
+_MESH = (86, 180, 233)
+_FOUND = (0, 230, 120)
+_HIDDEN = (255, 110, 0)
+_FIRST = (255, 240, 80)
+_FRACTION_BITS = 4  # of OpenCV's subpixel coordinates
 
 
 class ReconstructionOverlay:

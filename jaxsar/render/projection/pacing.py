@@ -4,8 +4,10 @@ import collections
 
 import numpy as np
 
-# Without vsync the pace is a little quicker than the display's. With it, a late start is then soon made up.
-_HASTE, _MEMORY, _IN_STEP, _RATE_TOLERANCE = 0.9, 16, 0.8, 0.03
+_HASTE = 0.9  # share of the period to wait, so that with vsync a late start is soon made up
+_MEMORY = 16  # frames
+_IN_STEP = 0.8  # mean resultant length of the swaps' phases, from which vsync is believed
+_RATE_TOLERANCE = 0.03  # share by which the measured period may differ from the stated one
 
 
 class Pacer:

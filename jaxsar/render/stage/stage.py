@@ -25,7 +25,10 @@ Up = str | Float[np.ndarray, "3"]
 """An axis, or a unit vector."""
 # In metres: a distance from the lens, and the left, right, bottom and top edges of the picture there.
 _THESIS_FRUSTUM = (4.0, -1.365, 1.365, -0.0862, 1.624)
-_RAYS_ACROSS, _PANEL, _TITLE_HEIGHT, _MAP_SIDE = 480, (250, 300), 40, 256
+_RAYS_ACROSS = 480
+_PANEL = (250, 300)  # pixels
+_TITLE_HEIGHT = 40  # pixels
+_MAP_SIDE = 256  # cells of the map of distances to the nearest marker
 _SPECTATOR_TURN = np.radians(28)
 _project = jax.jit(lambda camera, points: (camera.project(points), camera.local(points)[..., 2]))
 

@@ -11,7 +11,10 @@ from jaxsar.show.page.scene import COLOURS
 from jaxsar.show.status import DOUBTED, FAULTY, MISSING, SEEN, ClothStatus, ShowStatus
 
 Key = tuple[str, ...]
-_LIVE, _MAX_NAMES, _READING_SECONDS, _ECHO_SECONDS = "(live)", 12, 0.5, 0.6
+_LIVE = "(live)"
+_MAX_NAMES = 12  # listed in a line
+_READING_SECONDS = 0.5  # between updates of the figures
+_ECHO_SECONDS = 0.6  # for which a touched control is not overwritten
 
 
 class PagePanel:

@@ -17,7 +17,9 @@ from jaxsar.streams.wire.natnet.messages import Kind, ServerInfo
 from jaxsar.streams.wire.packets import PacketError
 
 _RETRY_SECONDS, _KEEP_ALIVE_SECONDS = 0.25, 1.0
-_USUAL_RATE, _PATIENT_REQUESTS, _LAST_UNSIZED = 120.0, 3 * len(REQUESTS), (4, 0)
+_USUAL_RATE = 120.0  # Hz, until the stream shows its own
+_PATIENT_REQUESTS = 3 * len(REQUESTS)  # that may go unanswered
+_LAST_UNSIZED = (4, 0)  # the last version whose sections do not state their sizes
 
 
 class NatNetSource(Source):

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from jaxsar.core.errors import InputError
 from jaxsar.streams.wire.packets import MAX_DATAGRAM_BYTES, Cursor, PacketError
 
-PORT, RATE, MAX_TRACKABLES = 24002, 100.0, 255
+PORT = 24002
+RATE = 100.0  # Hz
+MAX_TRACKABLES = 255  # a packet counts them in one byte
 Point = tuple[float, float, float]
 _INTEGER_ORDERS, _FLOAT_ORDERS = {b"AT": ">", b"TA": "<"}, {b"C4": ">", b"4C": "<"}
 _LIGHTING = (b"D4", b"4D")

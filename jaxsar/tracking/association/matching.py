@@ -23,10 +23,13 @@ from jaxsar.tracking.association.nearby import nearby_points
 from jaxsar.tracking.association.search import marker_spacing, misfit, search, strain_costs
 
 _GATE = 5.0  # standard deviations
-# Shares of the spacing: the least radius of a gate, what a second without a point adds to it, and the most.
-_MIN_RADIUS, _WIDENING, _MAX_RADIUS = 0.2, 1.5, 1.0
+_MIN_RADIUS = 0.2  # of a gate, in spacings
+_WIDENING = 1.5  # spacings that a second without a point adds to it
+_MAX_RADIUS = 1.0  # spacings
 _MAX_UNSEEN_SECONDS, _MAX_COMPARED_WITH_ALL = 0.3, 64
-_STRAINED, _PATIENCE_SECONDS, _CLEAR_GAIN = 6.0, 0.1, 3.0
+_STRAINED = 6.0  # summed cost of strained links, from which the labels are in trouble
+_PATIENCE_SECONDS = 0.1  # of trouble before a new search
+_CLEAR_GAIN = 3.0  # in misfit that its result needs to be taken
 
 
 class AssociationMemory(NamedTuple):

@@ -11,8 +11,9 @@ from jaxsar.core.linalg import cholesky, solve_factorised
 from jaxsar.core.numerics import Scalar, full_precision
 from jaxsar.tracking.association.assignment import Cloud, Matches, assign, gather, matched, separations
 
-# Cloth folds more easily than it stretches.
-_STRETCH, _SHORTENING, _MAX_SPRING_COST = 0.15, 0.3, 4.0
+_STRETCH = 0.15  # strain that costs one
+_SHORTENING = 0.3  # more, since cloth folds more easily than it stretches
+_MAX_SPRING_COST = 4.0
 HIDDEN_COST = 2.0
 # Each round pairs points within so many spacings, and then bends the template towards them with so much slack.
 _ROUNDS = ((3.0, 3.0), (2.0, 1.0), (1.2, 0.3), (0.8, 0.1), (0.6, 0.1))

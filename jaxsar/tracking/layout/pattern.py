@@ -15,10 +15,14 @@ from jaxsar.tracking.layout.members import DRIFT, is_rigid, keep, sampled_poses,
 from jaxsar.tracking.tracker import MAX_MARKERS
 
 Shape = tuple[int, int]
-_POSES_COMPARED, _FEW, _MAX_ON_A_BODY = 12, 4, 9
+_POSES_COMPARED = 12
+_FEW = 4  # markers
+_MAX_ON_A_BODY = 9  # markers that may be a rigid prop's
 # In spacings: how far a grid's markers may lie from straight rows and columns on the flat cloth.
 _MAX_CROOKEDNESS = 0.15
-_DOUBTFUL_STRAIN, _MAX_STRAIN, _CLEARLY_REGULAR = 0.035, 0.08, 0.15
+_DOUBTFUL_STRAIN = 0.035  # of the flat pattern, from which it is questioned
+_MAX_STRAIN = 0.08  # from which it is refused
+_CLEARLY_REGULAR = 0.15  # irregularity of a grid
 
 
 class Pattern(NamedTuple):

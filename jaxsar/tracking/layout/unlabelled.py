@@ -17,7 +17,9 @@ from jaxsar.tracking.layout.lattice import MAX_IRREGULARITY, Lattice, Points, fi
 from jaxsar.tracking.layout.pattern import Pattern, cloth_through, find_pattern, require_enough
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
-_MOMENTS, _TRIES_FOR_EACH_COUNT, _FRAMES_FOLLOWED = 100, 3, 10
+_MOMENTS = 100  # at which a start is tried, most of them early
+_TRIES_FOR_EACH_COUNT = 3  # of points
+_FRAMES_FOLLOWED = 10  # after such a moment
 _MAX_POSES_TRIED, _MIN_SHARE_SEEN = 3, 0.4
 
 

@@ -13,9 +13,13 @@ Shapes = Float[Array, "3 3 markers"]
 Flags = Bool[Array, " markers"]
 # A Gaussian in three dimensions has 95 % of its mass within this squared Mahalanobis distance.
 REGION, COVERAGE = 7.8147, 0.95
-_RATE, _SHAPE_MEMORY, _MAX_LOG_SIZE = 12.0, 2.0, 8.0
+_RATE = 12.0  # of the log size, per second and unit of missing coverage
+_SHAPE_MEMORY = 2.0  # s
+_MAX_LOG_SIZE = 8.0
 # A marker has few misses of its own to go by, so its region is partly the cloth's, and partly round.
-_OWN, _SHARED, _ROUND = 0.75, 0.15, 0.1
+_OWN = 0.75
+_SHARED = 0.15
+_ROUND = 0.1
 
 
 class Calibration(NamedTuple):

@@ -25,7 +25,10 @@ Flags = Bool[Array, " markers"]
 _PENALTIES = np.repeat([0.05, 0.5, 1.0, 1.0, 3.0], [1, 1, 2, VECTORS, CHANNELS])
 FEATURES = len(_PENALTIES)
 MIN_HORIZON = 0.01
-_HORIZON_MEMORY, _PIN_WEIGHT, _WILD_MISS, _MAX_SAMPLED = 0.5, 0.2, 4.0, 64
+_HORIZON_MEMORY = 0.5  # s
+_PIN_WEIGHT = 0.2  # of a pinned marker's miss, against a free one's
+_WILD_MISS = 4.0  # deviations
+_MAX_SAMPLED = 64  # markers that teach the weights in a frame
 
 
 class Observation(NamedTuple):

@@ -19,7 +19,10 @@ Vectors = Float[Array, "3 markers vectors"]
 Scalars = Float[Array, "markers scalars"]
 Weights = Float[Array, "inputs outputs"]
 VECTORS, SCALARS = 32, 64
-_PROBES, _MESSAGES, _LINK_SCALARS, _ROUNDS = 24, 16, 32, 2
+_PROBES = 24  # pairs of vectors whose products become a marker's scalars
+_MESSAGES = 16  # vectors along a link
+_LINK_SCALARS = 32
+_ROUNDS = 2  # of message passing
 _MARKER_FACTS, _LINK_FACTS = CHANNELS + 5, 8
 _STILL = 1e-6  # metres
 

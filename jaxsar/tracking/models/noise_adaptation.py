@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxsar.core.numerics import Scalar, dot3
 
-# A level rises at this rate for each unit of correlation above the tolerated one, and falls likewise below it.
-_RATE, _TOLERATED, _MAX_CORRELATION = 20.0, 0.4, 3.0
+_RATE = 20.0  # of a level, per second and unit of correlation beyond the tolerated one
+_TOLERATED = 0.4  # correlation of successive innovations, below which a level falls
+_MAX_CORRELATION = 3.0
 _MAX_LEVEL = 8.0
 _FAINT_SHARE = 1e-3
 

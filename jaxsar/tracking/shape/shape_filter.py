@@ -26,12 +26,17 @@ MAX_CAMERAS = 16
 _REACHES, _PUSHES = np.array([1.0, 0.25, 0.1, 1e-3]), np.array([1.0, 1.0, 0.5, 0.35])
 # Ripples run down a hanging cloth, so a push reaches less far that way.
 _DOWNWARD_SCALE = 3.0
-_VELOCITY_MEMORY, _LEVEL_RATE, _MAX_LEVEL = 0.5, 0.15, 100.0
+_VELOCITY_MEMORY = 0.5  # s
+_LEVEL_RATE = 0.15  # share of a frame's surprise that passes into the process noise
+_MAX_LEVEL = 100.0  # factor on that noise
 # A sheet's strains last, so seeing them again within this many seconds tells less.
 _STRAIN_MEMORY = 1 / 60
-# In deviations, where a miss begins to count less: for a link that is too short, one that is too long, and a pixel.
-_SLACK, _TAUT, _STRAY = 2.0, 3.0, 6.0
-_FAIR_PART, _STEREO_SECONDS, _MAX_STRETCH = 0.3, 0.1, 0.05
+_SLACK = 2.0  # deviations from which a link that is too short counts less
+_TAUT = 3.0  # likewise for one that is too long
+_STRAY = 6.0  # likewise for a pixel
+_FAIR_PART = 0.3  # of the points, with fewer of which a camera counts as blind
+_STEREO_SECONDS = 0.1  # for which a blind camera still counts towards stereo
+_MAX_STRETCH = 0.05  # by which the sheet's learnt size may differ from the given one
 # The seconds in which two cameras learn the sheet's size, and one its proportions.
 _SIZE_MEMORY, _ASPECT_MEMORY = 0.05, 0.25
 _START_ROUNDS, _START_SPEED = 12, 0.5

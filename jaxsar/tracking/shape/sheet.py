@@ -14,7 +14,9 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 
-MIN_SIDE, MAX_SHEET_NODES, MAX_SHEET_METRES = 3, 600, 100.0
+MIN_SIDE = 3  # nodes
+MAX_SHEET_NODES = 600
+MAX_SHEET_METRES = 100.0
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
 Nodes = Float[np.ndarray, "nodes 3"]
 

@@ -25,7 +25,9 @@ OFFSETS = (0.126 * np.sinh(np.arange(-28, 36) / 14)).astype(np.float32)
 """The places across a side, outwards, as shares of the quadrilateral's depth. They are densest at the side itself."""
 TILT_UNIT, EVIDENCE = 0.05, 6
 _ALONG = np.linspace(-0.25, 1.25, 64, dtype=np.float32)
-_PITCH, _BATCH, _NEAR_SIDE = 0.012, 8, 0.025
+_PITCH = 0.012  # between samples across an edge, as a share of the card's size
+_BATCH = 8  # outlines in one call of the network
+_NEAR_SIDE = 0.025  # share of the size within which an edge confirms a side
 Strips = UInt8[Any, "*quads 4 64 32 3"]
 Weights = Mapping[str, Any]
 

@@ -13,7 +13,11 @@ from jaxsar.vision.opencv import cv2
 from jaxsar.vision.rectangles import cross2
 
 Segments = Float[np.ndarray, "segments 2 2"]
-_MAX_LINES, _MIN_LENGTH, _MIN_SIDE, _MAX_SIDES, _MAX_QUADS = 220, 11, 14, 30_000, 6000
+_MAX_LINES = 220
+_MIN_LENGTH = 11  # pixels of a segment
+_MIN_SIDE = 14  # pixels between two corners
+_MAX_SIDES = 30_000
+_MAX_QUADS = 6000
 # Sines: of the least angle at a corner, and of the greatest between opposite sides.
 _MIN_CORNER, _MAX_TAPER = 0.55, 0.6
 _MIN_SUPPORT, _FAINT = 0.35, 1.2

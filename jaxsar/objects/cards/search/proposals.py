@@ -12,7 +12,9 @@ from jaxsar.objects.cards.search.rectifier import Rectifier
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.rectangles import misfits, side_lengths
 
-_SEARCH_SIDE, _MAX_SEEDS, _MAX_SEEDS_KEPT = 800, 96, 24
+_SEARCH_SIDE = 800  # pixels, to which a larger picture is shrunk
+_MAX_SEEDS = 96  # that are tried
+_MAX_SEEDS_KEPT = 24  # that are snapped to the edges
 # As a share of the size. Seeds that are nearer than this lead to the same card.
 _APART = 0.12
 _ROUNDS, _LEAST_LOG_ODDS = 2, -4.5

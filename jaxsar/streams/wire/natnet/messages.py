@@ -9,7 +9,9 @@ from typing import NamedTuple
 from jaxsar.core.errors import InputError
 from jaxsar.streams.wire.packets import MAX_DATAGRAM_BYTES, Cursor, PacketError
 
-COMMAND_PORT, DATA_PORT, GROUP = 1510, 1511, "239.255.42.99"
+COMMAND_PORT = 1510
+DATA_PORT = 1511
+GROUP = "239.255.42.99"
 Version = tuple[int, int]
 OLDEST, NEWEST_KNOWN = (2, 5), (4, 3)
 
