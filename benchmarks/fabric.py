@@ -1,9 +1,11 @@
 """Identify real cloth, and then run other takes freely from their two held markers, beside MuJoCo's flex.
 
     .venv/bin/python benchmarks/fabric.py DATA [free] [bar] [table] [--only jaxsar|mujoco] [--side 9] [--steps 6]
+        [--searches 1]
 
 DATA holds real-cloth/. Both simulators get the same mesh, start, air, search and number of runs. A long run is
-chaotic, so each scored take is run from several starts that lie half a millimetre apart.
+chaotic, so each scored take is run from several starts that lie half a millimetre apart. So is the search, and
+`--searches` repeats jaxsar's from hems that differ by a thousandth.
 """
 
 import argparse
@@ -112,7 +114,7 @@ def compare(kind: str, given: argparse.Namespace) -> None:
     takes = [take[: take.times.searchsorted(take.times[0] + FITTED_SECONDS)] for take in layout.takes]
     mesh = FineMesh.under(layout.cloth(), shape)
 
-    def report(name: str, fitted: tuple[float, float], run: Callable[[Drive], np.ndarray]) -> None:
+    def report(name: str, fitted: tuple[float, float], run: Callable[[Drive], np.ndarray]) -> float:
         def error(take: jaxsar.Take, seed: int) -> float:
             drive = mesh.drive(take)
             nudge = np.random.default_rng(seed).normal(0, NUDGE, drive.positions.shape)
@@ -128,13 +130,17 @@ def compare(kind: str, given: argparse.Namespace) -> None:
         errors = np.array([[error(take, seed) for take in scored] for seed in range(STARTS)])
         doubt = errors.mean(axis=1).std(ddof=1) / STARTS**0.5
         print(f" scored {words(errors.mean(axis=0).round(1))}; mean {errors.mean():.1f} ± {doubt:.1f} mm", flush=True)
+        return errors.mean()
 
-    if given.only != "mujoco":
+    means, settings = [], {"obstacles": OBSTACLES[kind], "steps": given.steps}
+    for search in range(0 if given.only == "mujoco" else given.searches):
         began = time.time()
-        found = jaxsar.identify_fabric(layout.cloth(), takes, shape, obstacles=OBSTACLES[kind], steps=given.steps)
+        found = jaxsar.identify_fabric(layout.cloth(), takes, shape, hem=0.08 * (1 + search / 1000), **settings)
         for name, (value, low, high, determined) in found.estimates.items():
             print(f"    {name:22}{value:10.3g}{low:10.3g}{high:10.3g}  {'' if determined else 'undetermined'}")
-        report("jaxsar", found.rms, functools.partial(mesh.run, found.cloth))
+        means.append(report("jaxsar", found.rms, functools.partial(mesh.run, found.cloth)))
+    if len(means) > 1:
+        print(f"{kind:6}{len(means)} searches: mean {np.mean(means):.1f}, from {min(means):.1f} to {max(means):.1f} mm")
     if given.only != "jaxsar":
         began, flex, drives = time.time(), Flex(mesh, OBSTACLES[kind]), [mesh.drive(take) for take in takes]
 
@@ -155,6 +161,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("jaxsar", "mujoco"))
     parser.add_argument("--side", type=int, default=9)
     parser.add_argument("--steps", type=int, default=6)
+    parser.add_argument("--searches", type=int, default=1)
     given = parser.parse_args()
     for kind in given.kinds or OBSTACLES:
         compare(kind, given)
