@@ -29,10 +29,11 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 import jax
 import pytest
 
-# As the commands that run batches do. The notebooks, in processes of their own, have one device.
+from jaxsar.core.backend import prepare_for_batches
+
+# Two on any machine. The notebooks, in processes of their own, have one device.
 jax.config.update("jax_num_cpu_devices", 2)
-# Full collections walk all that JAX has traced, and would take a tenth of the time.
-gc.set_threshold(20_000, 20, 100)
+prepare_for_batches()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -48,7 +48,7 @@ def on_cpu() -> bool:
 
 
 def prepare_for_batches() -> None:
-    """Give a command's process a CPU device for each core, since XLA runs a loop of small operations on one."""
+    """Collect garbage less often, and make each core a device, since XLA runs a loop of small operations on one."""
     # Tracing a gradient makes millions of objects, and each full collection would walk them all.
     gc.set_threshold(20_000, 20, 100)
     with contextlib.suppress(RuntimeError):  # JAX has computed already, as in a notebook

@@ -98,22 +98,21 @@ def fit(
     held, tuning_steps = HeldBack(takes, training, tracker), usual_steps(len(loop), tracker.cloth.mesh.node_count)
     # Most of a fit's time goes into compiling, which a second thread can do for the other half of the work.
     with side_thread() as aside:
-        trains = steps != 0 and has_cloth_model
-        tuned = aside(_tuned, tracker, loop, min(tuning_steps, 4 * (steps or tuning_steps)), held) if trains else None
-        baselines, errors = aside(held.baselines), np.zeros(0)
-        if trains:
-            bare = replace(tracker, learner=None)
+        if steps != 0 and has_cloth_model:
+            tuned = aside(_tuned, tracker, loop, min(tuning_steps, 4 * (steps or tuning_steps)), held)
+            waiting, bare = aside(held.baselines), replace(tracker, learner=None)
             parameters = tracker_parameters(bare, lengths, still_pins(tracker.cloth, training))
             schedule = _schedule(tracker, len(loop), interval, steps, learning_rate)
             tracker, errors = descend(bare, parameters, loop, schedule, progress)
-        elif steps != 0 and tracker.learner:
-            learner, errors = fine_tune(tracker, loop, steps or tuning_steps, progress)
-            tracker = replace(tracker, learner=learner)
-        # The baselines wait behind the learner's tuning, so this thread takes them over if it is free first.
-        early = held.baselines() if tuned and baselines.cancel() else None
-        tracker = replace(tracker, learner=tuned.result()) if tuned else tracker
-        scores = held.score(tracker) | (baselines.result() if early is None else early)
-        return Fit(tracker.at(origins[0]), scores, errors)
+            # The baselines wait behind the learner's tuning, so this thread takes them over if it is free first.
+            baselines = held.baselines().copy if waiting.cancel() else waiting.result
+            tracker = replace(tracker, learner=tuned.result())
+        else:
+            baselines, errors = aside(held.baselines).result, np.zeros(0)
+            if steps != 0 and tracker.learner:
+                learner, errors = fine_tune(tracker, loop, steps or tuning_steps, progress)
+                tracker = replace(tracker, learner=learner)
+        return Fit(tracker.at(origins[0]), held.score(tracker) | baselines(), errors)
 
 
 def _tuned(tracker: ClothTracker, loop: Loop, steps: int, held: HeldBack) -> Learner | None:
