@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import given, positive, refuse_given, two_numbers
 from jaxsar.core.errors import InputError, naming
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar.vision.boards import Board
@@ -72,7 +72,7 @@ def place(
     marker: Marker = None,
 ) -> None:
     """Place a camera in the world of a board. Leave the board where it is for the other cameras."""
-    check_output(out, [source])
+    outputs.claim(out, kinds.CAMERA)
     printed = board_of(board, square, charuco, marker)
 
     import contextlib

@@ -10,7 +10,7 @@ from jaxsar.cli import boards
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import refuse_given
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 
 def camera(
@@ -53,7 +53,7 @@ def camera(
     from jaxsar.io.images import listed_images, read_image
 
     images, names = listed_images(images), list[str]()
-    check_output(out, images)
+    outputs.claim(out, kinds.CAMERA)
 
     def pictures() -> Iterator[Any]:
         for path in images:

@@ -10,7 +10,7 @@ from jaxsar.cli import boards, streams
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given, two_numbers
 from jaxsar.core.errors import InputError, naming
-from jaxsar.io.files import check_output, check_outputs
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import Source
@@ -77,10 +77,10 @@ def projector(
 ) -> None:
     """Calibrate a projector from points in space and the pixels that light them."""
     positive(dwell=dwell, exposure=exposure, poses=poses)
-    check_output(out, [pairs, camera])
+    outputs.claim(out, kinds.PROJECTOR)
     if not camera:
         refuse_given("needs --camera", board=board, square=square, charuco=charuco, marker=marker, exposure=exposure)
-    check_outputs([out, pairs if collect else None])
+    outputs.claim(pairs if collect else None, kinds.PAIRS, is_input=True)
     pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
     if collect and camera:
         from jaxsar.cli.board_collection import collect_from_boards

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import note
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 
 def compare(
@@ -29,8 +29,7 @@ def compare(
     ] = None,
 ) -> None:
     """Compare tracked poses with ground truth, finding the time offset and the alignment."""
-    if plot:
-        check_output(plot, [estimate, truth])
+    outputs.claim(plot, kinds.PNG)
 
     import numpy as np
 

@@ -8,7 +8,7 @@ from typer import Option
 from jaxsar.cli.display import note, print_scores, print_slips
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.show import Duration, perform
-from jaxsar.io.files import check_output, write_bytes
+from jaxsar.io import kinds, outputs
 
 
 def demo(
@@ -31,11 +31,9 @@ def demo(
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
     if film:
-        return _film(out / "towel.mp4", out / "camera.yml", out / "projector.toml")
-    paths = [out / name for name in ("stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")]
+        return _film(*outputs.claim_folder(out, "towel.mp4", "camera.yml", "projector.toml"))
+    paths = outputs.claim_folder(out, "stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")
     animation, plot, markers, model, projector = paths
-    for path in paths:
-        check_output(path)
 
     import jaxsar
     from jaxsar.experiments.demo import SHOWN_SECONDS, TOWEL_UNDER_A_FAN, demonstrate
@@ -59,7 +57,7 @@ def demo(
     truth = TrueCloth(towel.times[frames], towel.positions[frames].reshape(-1, shape.rows, shape.columns, 3))
     comparison = Comparison(shown.tracker, shown.playback, surface, truth)
     print_slips(comparison.slips(most_moments=70))
-    write_bytes(animation, gif_bytes(*comparison.animation(jaxsar.Texture("checker", surface))))
+    outputs.write_bytes(animation, kinds.GIF, gif_bytes(*comparison.animation(jaxsar.Texture("checker", surface))))
     plot_errors(plot, shown.true_markers, shown.forecast, shown.errors)
     jaxsar.save_projector(projector, comparison.projector)
     jaxsar.write_take(markers, TOWEL_UNDER_A_FAN.measure(towel))
@@ -68,9 +66,6 @@ def demo(
 
 
 def _film(video: Path, calibration: Path, projector: Path) -> None:
-    for path in (video, calibration, projector):
-        check_output(path)
-
     from jaxsar.experiments.demo_film import GRID, SIZE, write_film
 
     note("Simulating and filming a towel under a fan")
@@ -81,16 +76,17 @@ def _film(video: Path, calibration: Path, projector: Path) -> None:
 
 def _live(folder: Path, duration: float | None) -> None:
     """A show file that is there already is kept, with what was tuned in it."""
-    check_output(file := folder / "show.toml")
-
     from jaxsar.core.backend import prepare_for_frames
     from jaxsar.show.settings import Settings
 
     prepare_for_frames(cloths=1)
-    if not file.exists():
+    if not (file := folder / "show.toml").exists():
         from jaxsar.experiments.demo import write_show
 
-        note("Simulating a towel under a fan")
-        write_show(file)
+        # A job of its own, because the show then reads these files.
+        with outputs.job():
+            outputs.claim_folder(folder, file.name, "towel.jaxsar", "markers.csv", "projector.toml")
+            note("Simulating a towel under a fan")
+            write_show(file)
         note(f"Wrote {file}, which jaxsar show can run too")
     perform(Settings(file), duration, windows=None)

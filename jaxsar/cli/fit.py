@@ -13,7 +13,7 @@ from jaxsar.cli.display import fit_progress, note, print_scores
 from jaxsar.cli.flags import given, refuse_given, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output, check_outputs
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import Layout
@@ -86,7 +86,9 @@ def fit(
 ) -> None:
     """Fit a cloth tracker to recorded takes or to videos."""
     flags = layout_flags(grid, pinned, up) | given(unlabelled=unlabelled)
-    check_outputs([out, picture, overlay], [*takes, config, *(cameras or [])])
+    outputs.claim(out, kinds.MODEL)
+    outputs.claim(picture, kinds.PNG)
+    outputs.claim(overlay, kinds.VIDEO)
     filming = films.filming(cameras, takes, size=size, corners=corners, offset=offset, overlay=overlay)
 
     from jaxsar.core.backend import prepare_for_batches
@@ -116,8 +118,8 @@ def fit(
         note(f"{sum(map(len, layout.takes))} {'unlabelled ' * layout.was_unlabelled}frames of {layout!r}")
         found = not {"grid", "pinned", "up"} <= set(known) or layout.was_unlabelled or not layout.runs_row_by_row
         if picture is None and found and (out.is_file() or not out.exists()):
-            picture = out.with_name(f"{out.stem}.layout.png")
-        showing = _showing(layout, picture, [*takes, config])
+            outputs.claim(picture := out.with_name(f"{out.stem}.layout.png"), kinds.PNG)
+        showing = _showing(layout, picture)
     with showing, fit_progress() as progress:
         result = jaxsar.fit(tracker, recordings, progress=progress, **settings.fit.model_dump(exclude_none=True))
     jaxsar.save_model(out, result.model)
@@ -130,14 +132,13 @@ def fit(
 
 
 @contextlib.contextmanager
-def _showing(layout: "Layout", picture: Path | None, inputs: list[Path | None]) -> Iterator[None]:
+def _showing(layout: "Layout", picture: Path | None) -> Iterator[None]:
     """Draw before the long fit, so that a wrong guess can be stopped. A refused fit leaves no picture."""
     if picture is None:
         yield
         return
     from jaxsar.render.plots.layout import plot_layout
 
-    check_output(picture, inputs)
     was_there = picture.exists()
     plot_layout(picture, layout)
     note(f"Check {picture}. To overrule it, stop with Ctrl-C and give --grid, --pinned or --up.")

@@ -11,7 +11,7 @@ from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
 from jaxsar.cli.flags import given, positive, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.core.errors import InputError, naming
-from jaxsar.io.files import check_outputs
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import Identification, Take
@@ -54,7 +54,8 @@ def compress(
     parameters: Table = None,
 ) -> None:
     """Fit every spring, damper and mass of a coarse cloth, so that it moves like a fine one."""
-    check_outputs([out, parameters], [config])
+    outputs.claim(out, kinds.MODEL)
+    outputs.claim(parameters, kinds.PARAMETERS)
 
     from jaxsar.experiments.configs.compression import CompressionConfig, rms_on
     from jaxsar.io.config import load_config
@@ -124,7 +125,8 @@ def identify(
 ) -> None:
     """Fit every spring, damper and mass to a drop test or, with --mesh, a fabric's parameters to any motion."""
     positive(duration=duration)
-    check_outputs([out, parameters], [*takes, check, config])
+    outputs.claim(out, kinds.MODEL if mesh is None else kinds.FABRIC)
+    outputs.claim(parameters, kinds.PARAMETERS)
     flags = layout_flags(grid, pinned, up)
     shape = None if mesh is None else two_numbers("--mesh", mesh, "ROWSxCOLS, such as 11x11")
     if shape is None and len(takes) > 1:

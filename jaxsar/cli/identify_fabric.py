@@ -11,8 +11,8 @@ from jaxsar.cli.display import note, print_table, progress_bar
 from jaxsar.cli.flags import given
 from jaxsar.experiments.configs.fit import FitConfig
 from jaxsar.fitting.identification.fabric import STEPS
+from jaxsar.io import kinds, outputs
 from jaxsar.io.columns import write_rows
-from jaxsar.io.files import write_bytes
 
 _UNITS = {
     "stretch": "N/m",
@@ -49,7 +49,7 @@ def identify_on_mesh(
             progress=lambda step, rms: show(step, total, f"steps, error {1e3 * rms:.1f} mm"),
             **given(steps=steps, hem=settings.material.hem),
         )
-    write_bytes(out, tomli_w.dumps(_scenario(found, takes[0], markers, settings)).encode())
+    outputs.write_text(out, kinds.FABRIC, tomli_w.dumps(_scenario(found, takes[0], markers, settings)))
     header = ["parameter", "unit", "value", "low", "high", "determined"]
     rows = [
         (name, _UNITS.get(name.split()[-1], ""), *each[:3], "yes" if each.determined else "no")

@@ -10,7 +10,8 @@ from jaxsar.cli import films, pictures, streams
 from jaxsar.cli.flags import given, numbers, positive, refuse_given
 from jaxsar.cli.show import Duration, Gpu, NoWindows, Realtime, perform
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_outputs
+from jaxsar.io import outputs
+from jaxsar.io.claims import Claim
 
 if TYPE_CHECKING:
     from jaxsar.show.settings import Settings
@@ -122,7 +123,10 @@ def live(
 ) -> None:
     """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""
     positive(rate=rate, duration=duration, exposure=exposure, frame_rate=frame_rate)
-    check_outputs([save, record, save_show, *(film or [])], [model, projector, *(cameras or [])])
+    if len(written := [path.resolve() for path in (save, record, save_show, *(film or [])) if path]) > len(
+        set(written)
+    ):
+        raise InputError("two outputs name one file; give each its own")
     tracks = not (record or film) or any(
         each is not None for each in (osc, save, projector, model, osc_layout, delay, rate, page, control)
     )
@@ -189,7 +193,6 @@ def _settings(values: dict[str, Any], file: Path | None) -> "Settings":
     import tomli_w
 
     from jaxsar.io.config import checked
-    from jaxsar.io.files import write_bytes
     from jaxsar.show.settings import Settings
     from jaxsar.show.show_file import ShowFile
 
@@ -202,7 +205,8 @@ def _settings(values: dict[str, Any], file: Path | None) -> "Settings":
     except InputError as error:
         raise InputError(re.sub(r"(?m)^flags,? ?([\w.]*): ", flag, str(error))) from None
     if file:
-        if file.exists():
-            raise InputError(f"{file} exists, and may hold a show's tuning; run it with jaxsar show, or name another")
-        write_bytes(file, tomli_w.dumps(values).encode())
+        with Claim(file) as held, outputs.rewriting(held) as scratch:
+            if file.exists():
+                raise InputError(f"{file} exists, and may hold a show's tuning; run it by jaxsar show, or name another")
+            scratch.write_text(tomli_w.dumps(values), "utf-8")
     return Settings(file, show)

@@ -40,6 +40,7 @@ from jaxsar.cli import (
 )
 from jaxsar.cli.display import note
 from jaxsar.core.errors import InputError
+from jaxsar.io import outputs
 
 _JOBS = {
     "Start here": [demo.demo],
@@ -107,7 +108,7 @@ def _options(
 
 def run(arguments: list[str] | None = None) -> None:
     """Run a command, and turn bad input into a message and an exit status."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), outputs.job():
         warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
         try:
             app(arguments, prog_name="jaxsar")

@@ -12,7 +12,8 @@ from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.pose import FrameRate
 from jaxsar.core.errors import InputError, naming
-from jaxsar.io.files import check_output, readable
+from jaxsar.io import outputs
+from jaxsar.io.files import readable
 
 if TYPE_CHECKING:
     from jaxsar.objects.motion.blobs import BlobPath
@@ -97,8 +98,7 @@ def motion(
         refuse_given(f"is not for {source}", through=through, frame_rate=frame_rate)
     else:
         refuse_given(f"is not for {source}", columns=columns, sheet=sheet, run=run)
-    for path in (out / "motion.png", out / "estimates.csv") if out else ():
-        check_output(path, [source])
+    outputs.claim_folder(out, "motion.png", "estimates.csv")
 
     import numpy as np
 

@@ -8,7 +8,7 @@ from typer import Option
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import positive, two_lengths, two_numbers
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 _USUAL_SHARE_OF_SPACING = 1 / 8
 
@@ -42,7 +42,7 @@ def pattern(
     positive(distance=distance, diameter=diameter)
     if (camera is None) != (distance is None):
         raise InputError("give both --camera and --distance, or neither")
-    check_output(out, [camera])
+    outputs.claim(out, kinds.DRAWING)
     counts = two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7")
     metres = two_lengths("--size", size, "metres, such as 0.57x0.81")
 

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import note
 from jaxsar.cli.flags import two_numbers
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 
 def place(
@@ -34,7 +34,7 @@ def place(
 ) -> None:
     """Say where to stick the markers, from how the cloth moves."""
     shape = two_numbers("--grid", grid, "ROWSxCOLS, such as 5x4")
-    check_output(out, [cloth])
+    outputs.claim(out, kinds.PNG)
 
     import numpy as np
 

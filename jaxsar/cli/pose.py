@@ -15,7 +15,7 @@ from typer import Argument, Option
 from jaxsar.cli.display import note, status_line
 from jaxsar.cli.flags import given, positive, refuse_given, two_lengths
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import Camera
@@ -28,6 +28,7 @@ FrameRate = Annotated[
     Option(metavar="HZ", help="The frames a second that were filmed. It overrules the video's timestamps."),
 ]
 _ADVICE = "Check its size, and that all four edges stand out; or give its picture in a config, or use a --tag"
+_ENDINGS = (".txt", ".pixels.csv", ".confidence.csv")
 _STILLS = (".png", ".jpg", ".jpeg")
 
 
@@ -74,7 +75,6 @@ def pose(
 ) -> None:
     """Track cards and other known objects with one camera."""
     positive(frame_rate=frame_rate, duration=duration)
-    check_output(out / "file")
 
     import jaxsar
     from jaxsar.experiments.configs.pose import PoseConfig
@@ -95,10 +95,10 @@ def pose(
     objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
     read_once = functools.cache(read_obj)
     solids = [read_once(path) if path else None for path in (own or mesh for own in meshes)]
-    if overlay:
-        check_output(overlay, sources)
-        if overlay.suffix.lower() not in _STILLS:
-            check_video_name(overlay)
+    if overlay and overlay.suffix.lower() not in _STILLS:
+        check_video_name(overlay)
+    outputs.claim(overlay, kinds.image(overlay) if overlay and overlay.suffix.lower() in _STILLS else kinds.VIDEO)
+    outputs.claim_folder(out, *(each.name + ending for each in objects for ending in _ENDINGS))
     lens = jaxsar.load_camera(camera) if camera else None
     is_camera = len(sources) == 1 and is_number(sources[0])
     frames = filmed_by(sources[0], lens and lens.size) if is_camera else read_footage(sources, frame_rate)
@@ -209,6 +209,9 @@ def _write_paths(out: Path, log: list[tuple[float, list["Sight"]]], confidences:
         write_rows(out / f"{name}.confidence.csv", ["time", "confidence"], np.c_[times, shares.round(3)])
         if known.any():
             jaxsar.write_poses(out / f"{name}.txt", jaxsar.PosePath(times[known] + horizon, poses[known]))
+        else:
+            # An earlier run's poses would pass for this one's.
+            (out / f"{name}.txt").unlink(missing_ok=True)
         titles = ["time", *(f"{axis}{point}" for point in range(len(sights[0].pixels)) for axis in "uv")]
         write_rows(
             out / f"{name}.pixels.csv", titles, np.c_[times, [sight.pixels.ravel().round(3) for sight in sights]]

@@ -12,7 +12,7 @@ from jaxsar.cli.display import note, print_slips, progress_bar
 from jaxsar.cli.flags import positive, refuse_given
 from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output, write_bytes
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, Playback, Take
@@ -53,15 +53,16 @@ def project(
     import numpy as np
 
     import jaxsar
-    from jaxsar.io.sheets import check_new_folder, write_obj_sequence
+    from jaxsar.io.sheets import claim_new_folder, write_obj_sequence
 
-    if meshes:
-        check_new_folder(meshes)
     if out:
         from jaxsar.io.video import check_video_name
 
-        check_output(out, [*sources, model, projector, texture])
         check_video_name(out)
+        outputs.claim(out, kinds.VIDEO)
+    else:
+        refuse_given("needs --out", texture=texture, mirror=mirror, fit=fit)
+    folder = outputs.hold(claim_new_folder(meshes)) if meshes else None
     tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
     surface, count = pictures.surface_of(tracker, margins), int(rate * np.ptp(recording.times) + 1e-6) + 1
     if count > _MAX_PICTURES:
@@ -90,8 +91,8 @@ def project(
             picture, render = output
             frames = (VideoFrame(at, render(sheet, picture.at(at - moments[0]))) for at, sheet in sheets("Rendering"))
             note(f"Wrote {write_video(out, frames, rate)} pictures to {out}")
-        if meshes:
-            write_obj_sequence(meshes, ((at + playback.delay, sheet) for at, sheet in sheets("Exporting")))
+        if folder:
+            write_obj_sequence(folder, ((at + playback.delay, sheet) for at, sheet in sheets("Exporting")))
             note(f"Wrote {count} meshes to {meshes}")
 
 
@@ -122,10 +123,8 @@ def stage(
     frame_rate: FrameRate = None,
 ) -> None:
     """Measure on a virtual stage how far the picture slips: static, tracked, and forecast."""
-    if out:
-        check_output(out, [*sources, model, truth, projector, texture])
-        if out.suffix.lower() != ".gif":
-            raise InputError(f"--out writes a GIF, so end {out} with .gif")
+    refuse_given("needs --out", texture=None if out else texture)
+    outputs.claim(out, kinds.GIF)
 
     import jaxsar
     from jaxsar.io.images import gif_bytes
@@ -146,7 +145,7 @@ def stage(
     comparison = Comparison(tracker, playback, surface, cloth, lens)
     print_slips(comparison.slips())
     if out:
-        write_bytes(out, gif_bytes(*comparison.animation(picture)))
+        outputs.write_bytes(out, kinds.GIF, gif_bytes(*comparison.animation(picture)))
         note(f"Wrote {out}")
 
 

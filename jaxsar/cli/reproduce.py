@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note, print_table
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import outputs
 
 
 def reproduce(
@@ -28,9 +28,6 @@ def reproduce(
     ] = None,
 ) -> None:
     """Rerun the reference experiments, such as the comparisons of integrators and of filters, and print the tables."""
-    if out:
-        check_output(out / "file")
-
     from jaxsar.experiments.reproductions.tables import EXPERIMENTS
     from jaxsar.io.columns import write_rows
     from jaxsar.io.config import shipped_config
@@ -38,6 +35,7 @@ def reproduce(
     names = [name.lower() for name in names or EXPERIMENTS]
     for name in sorted(set(names) - set(EXPERIMENTS)):
         raise InputError(f"there is no experiment {name!r}; choose from {', '.join(EXPERIMENTS)}")
+    outputs.claim_folder(out, *(f"{name}.csv" for name in dict.fromkeys(names)))
     for name in names:
         note(f"Running {name}")
         header, *rows = EXPERIMENTS[name](configs or shipped_config(""))

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from jaxsar.cli.display import note
 from jaxsar.core.errors import naming
-from jaxsar.io.files import check_outputs, write_bytes
+from jaxsar.io import kinds, outputs
 
 _MAX_GLTF_RATE = 60
 
@@ -32,7 +32,9 @@ def simulate(
     ] = None,
 ) -> None:
     """Simulate a cloth or a rope, and record its markers."""
-    check_outputs([out, animation, gltf], [config])
+    outputs.claim(out, kinds.TAKE)
+    outputs.claim(animation, kinds.GIF)
+    outputs.claim(gltf, kinds.GLTF)
 
     import jaxsar
     from jaxsar.experiments.configs.scenario import Scenario
@@ -57,5 +59,5 @@ def simulate(
     if animation:
         from jaxsar.render.plots.animation import animate
 
-        write_bytes(animation, animate(cloth.mesh, truth, scenario.shape.up))
+        outputs.write_bytes(animation, kinds.GIF, animate(cloth.mesh, truth, scenario.shape.up))
         note(f"Wrote {animation}")

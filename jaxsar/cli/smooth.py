@@ -8,7 +8,7 @@ from typer import Option
 from jaxsar.cli.display import note
 from jaxsar.cli.takes import AnyTake, FrameRate, Unit
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 
 def smooth(
@@ -49,7 +49,7 @@ def smooth(
     frame_rate: FrameRate = None,
 ) -> None:
     """Smooth each marker and fill its gaps. Noise that is not given is tuned by likelihood."""
-    check_output(out, [take])
+    outputs.claim(out, kinds.TAKE)
 
     import numpy as np
 

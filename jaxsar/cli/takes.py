@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxsar.cli.display import note, printable
-from jaxsar.io.files import check_output
+from jaxsar.io import kinds, outputs
 
 _MARKERS_LISTED = 400
 AnyTake = Annotated[
@@ -68,7 +68,7 @@ def convert(
     frame_rate: FrameRate = None,
 ) -> None:
     """Write a take as a marker table in metres, with its markers, their order and its axes unchanged."""
-    check_output(out, [take])
+    outputs.claim(out, kinds.TAKE)
 
     import jaxsar
 

@@ -12,7 +12,7 @@ from jaxsar.cli.flags import refuse_given
 from jaxsar.cli.pictures import Unlabelled
 from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_outputs
+from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import Report, Take
@@ -74,7 +74,9 @@ def track(
     frame_rate: FrameRate = None,
 ) -> None:
     """Forecast where the markers will be, from each frame of a take or of videos."""
-    check_outputs([out, report, overlay], [*sources, model, *(cameras or [])])
+    outputs.claim(out, kinds.TAKE)
+    outputs.claim(report, kinds.REPORT)
+    outputs.claim(overlay, kinds.VIDEO)
     filming = films.filming(
         cameras, sources, grid=grid, size=size, corners=corners, up=up, offset=offset, overlay=overlay
     )

@@ -9,8 +9,8 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.core.threads import side_thread
 from jaxsar.experiments.configs.scenario import Scenario
 from jaxsar.filters.local import LocalKalman
+from jaxsar.io import kinds, outputs
 from jaxsar.io.config import load_config, shipped_config
-from jaxsar.io.files import write_bytes
 from jaxsar.io.model_file import save_model
 from jaxsar.io.projector_file import save_projector
 from jaxsar.io.takes import write_take
@@ -64,4 +64,4 @@ def write_show(file: Path) -> None:
     write_take(file.with_name("markers.csv"), measured)
     sheets = towel.positions[::20].reshape(-1, shape.rows, shape.columns, 3)
     save_projector(file.with_name("projector.toml"), facing_projector(sheets, tracker.cloth.up).resized((960, 600)))
-    write_bytes(file, shipped_config("show.toml").read_bytes())
+    outputs.write_bytes(file, kinds.SETTINGS, shipped_config("show.toml").read_bytes())

@@ -7,7 +7,8 @@ import numpy as np
 import yaml
 
 from jaxsar.core.errors import InputError, naming
-from jaxsar.io.files import PathLike, text_lines, write_bytes
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike, text_lines
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.fisheye import fisheye_camera
 from jaxsar.optics.world import is_placed
@@ -97,4 +98,4 @@ def save_camera(path: PathLike, camera: Camera, rms: float | None = None) -> Non
         *(matrix(key, values[:, None]) for key, values in zip(_PLACE, place, strict=True) if is_placed(camera)),
         *([] if rms is None else [f"avg_reprojection_error: {rms:.6e}"]),
     ]
-    write_bytes(path, "\n".join([*lines, ""]).encode())
+    outputs.write_text(path, kinds.CAMERA, "\n".join([*lines, ""]))

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.core.errors import InputError
-from jaxsar.io import cells
+from jaxsar.io import cells, kinds, outputs
 from jaxsar.io.clocks import even_times
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.files import PathLike
 from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
 from jaxsar.io.units import in_seconds, time_unit
 from jaxsar.io.workbook import table_lines
@@ -153,5 +153,5 @@ def write_rows(path: PathLike, titles: Sequence[str], rows: Iterable[Iterable[An
             return cells.as_text(value)
         return str(value) if isinstance(value, int | np.integer) else f"{value:.{digits}g}".replace("nan", "")
 
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+    with outputs.text_stream(path, kinds.table(titles[0])) as stream:
         csv.writer(stream, lineterminator="\n").writerows(map(text, row) for row in itertools.chain([titles], rows))

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 import pydantic
 
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, text_lines
+from jaxsar.io.files import PathLike, as_input, text_lines
 from jaxsar.io.units import METRES, length_unit
 
 MAX_CONFIG_BYTES = 20_000_000
@@ -81,7 +81,7 @@ def checked(path: PathLike, values: dict[str, Any], schema: type[_Config]) -> _C
 
 
 def _from_config_folder(name: str, info: pydantic.ValidationInfo) -> str:
-    return str(((info.context or {}).get("folder", Path()) / name).resolve())
+    return str(as_input(((info.context or {}).get("folder", Path()) / name).resolve()))
 
 
 NamedFile = Annotated[str, pydantic.AfterValidator(_from_config_folder)]

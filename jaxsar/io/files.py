@@ -1,11 +1,11 @@
-"""Open users' text however it was saved, and write files whole or not at all."""
+"""Open users' files, and their text however it was saved."""
 
 import codecs
 import contextlib
 import os
-import secrets
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TextIO
 
@@ -24,13 +24,22 @@ _MARKS = (
 )
 
 
+on_input: ContextVar[Callable[[Path], None]] = ContextVar("on_input", default=lambda _: None)
+"""It is told of every file that is to be read, so that no output replaces one."""
+
+
+def as_input(path: Path) -> Path:
+    on_input.get()(path)
+    return path
+
+
 def readable(path: PathLike, max_bytes: int) -> Path:
     """The path of a file that exists, is not empty and is not too large."""
     path = Path(path)
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}; check the path")
-    size = path.stat().st_size
+    size = as_input(path).stat().st_size
     if size == 0:
         raise InputError(f"{path} is empty; save or copy it again")
     if size > max_bytes:
@@ -85,56 +94,3 @@ def _encoding(path: Path) -> str:
             warnings.warn(f"{path} is not UTF-8. It is read as Windows-1252, which may misspell names.", stacklevel=2)
             return "cp1252"
     return "utf-8"
-
-
-def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-    """Fail before long work, not after it, if its result could not be written or would replace an input."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a file to write")
-    if path.exists() and any(given and Path(given).exists() and path.samefile(given) for given in inputs):
-        raise InputError(f"{path} is an input too; choose another name for the output")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not (_is_special(path) or os.access(folder, os.W_OK)):
-        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
-
-
-def check_outputs(paths: Iterable[PathLike | None], inputs: Sequence[PathLike | None] = ()) -> None:
-    """`check_output` for those that are given, which must all differ."""
-    named = [Path(path) for path in paths if path]
-    for index, path in enumerate(named):
-        check_output(path, inputs)
-        if path.resolve() in [other.resolve() for other in named[:index]]:
-            raise InputError(f"two outputs name one file, {path}; give each its own")
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path to write to, which takes the place of `path` only if the block succeeds."""
-    check_output(path)
-    if _is_special(Path(path)):
-        yield Path(path)
-        return
-    target = Path(path).resolve()
-    scratch = target.with_name(f".jaxsar-{secrets.token_hex(6)}{target.suffix}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        with scratch.open("r+b") as stream:
-            os.fsync(stream.fileno())
-        scratch.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
-
-
-def _is_special(path: Path) -> bool:
-    """A pipe or a device must be written in place."""
-    return path.exists() and not path.is_file()
-
-
-def write_bytes(path: PathLike, data: bytes) -> None:
-    with replacing(path) as scratch:
-        scratch.write_bytes(data)

@@ -14,7 +14,8 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.core.origins import warn_if_far
-from jaxsar.io.files import PathLike, write_bytes
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 
 MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
 _KINDS = {1: gltf.SCALAR, 2: gltf.VEC2, 3: gltf.VEC3}
@@ -82,7 +83,9 @@ def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any
         bufferViews=document.views,
         buffers=[gltf.Buffer(byteLength=len(document.data))],
     )
-    write_bytes(path, _encoded(model, bytes(document.data), binary=Path(path).suffix.lower() == ".glb"))
+    outputs.write_bytes(
+        path, kinds.GLTF, _encoded(model, bytes(document.data), binary=Path(path).suffix.lower() == ".glb")
+    )
 
 
 def _own_uv(cloth: Cloth) -> Float[np.ndarray, "triangles 3 2"] | None:

@@ -11,7 +11,8 @@ from jaxtyping import UInt8
 from PIL import Image, ImageOps
 
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, readable, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike, as_input, readable
 
 Rgb = UInt8[np.ndarray, "height width 3"]
 MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
@@ -50,7 +51,7 @@ def listed_images(paths: Sequence[Path]) -> list[Path]:
             return sorted(found, key=order)
         raise InputError(f"{path} holds no images; check the path")
 
-    return [image for path in paths for image in listed(path)]
+    return [as_input(image) for path in paths for image in listed(path)]
 
 
 def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
@@ -73,8 +74,8 @@ def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
 
 
 def write_image(path: PathLike, picture: Rgb) -> None:
-    """In the format that its name ends with."""
-    with replacing(path) as scratch:
+    """As PNG or JPEG, whichever its name ends with."""
+    with outputs.replacing(path, kinds.image(path)) as scratch:
         Image.fromarray(picture).save(scratch)
 
 

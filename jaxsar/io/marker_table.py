@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.origins import FAR
-from jaxsar.io import cells
+from jaxsar.io import cells, kinds, outputs
 from jaxsar.io.clocks import Times, even_times
 from jaxsar.io.exports.common import TakeFile, unit_symbol
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.files import PathLike
 from jaxsar.io.table import Columns, Row, Rows, Table, read_table
 from jaxsar.io.table_header import Header, find_header
 from jaxsar.io.units import METRES, in_seconds, length_unit, time_unit
@@ -59,7 +59,7 @@ def _is_units_row(row: Row, header: Header) -> bool:
 
 
 def write_marker_table(path: PathLike, take: Take) -> None:
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+    with outputs.text_stream(path, kinds.TAKE) as stream:
         stream.write(header_line(take.names))
         stream.writelines(map(frame_line, take.times, take.positions))
 

@@ -29,7 +29,8 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.origins import ZERO
 from jaxsar.filters.kalman import CubatureKalman, ExtendedKalman, UnscentedKalman
 from jaxsar.filters.local import LocalKalman
-from jaxsar.io.files import PathLike, readable, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike, readable
 from jaxsar.io.model_migrations import VERSION, migrate
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.learning.network import LinkLayer, MarkerLayer, MotionNetwork
@@ -64,7 +65,7 @@ def save_model(path: PathLike, tracker: ClothTracker) -> None:
     """
     arrays: list[np.ndarray] = []
     description = {"format": FORMAT, "version": VERSION, "model": _describe(tracker, arrays)}
-    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with outputs.replacing(path, kinds.MODEL) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         # A bare ZipInfo carries no date, so that equal models make equal files.
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, indent=1))
         for index, values in enumerate(arrays):

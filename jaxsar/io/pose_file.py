@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxsar.core.errors import InputError
+from jaxsar.io import kinds, outputs
 from jaxsar.io.columns import read_series
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.files import PathLike
 from jaxsar.takes.pose_path import PosePath
 
 _HEADER = "timestamp tx ty tz qx qy qz qw"
@@ -42,5 +43,5 @@ def write_poses(path: PathLike, poses: PosePath) -> None:
         path: The file to write.
         poses: The poses, which are stored to six decimal places.
     """
-    with replacing(path) as scratch:
-        np.savetxt(scratch, np.c_[poses.times, poses.poses], "%.6f", header=_HEADER)
+    with outputs.text_stream(path, kinds.POSES) as stream:
+        np.savetxt(stream, np.c_[poses.times, poses.poses], "%.6f", header=_HEADER)

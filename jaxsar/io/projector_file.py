@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
 from jaxsar.core.errors import naming
+from jaxsar.io import kinds, outputs
 from jaxsar.io.config import Section, load_config
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io.files import PathLike
 from jaxsar.optics.camera import MAX_PIXELS_A_SIDE, Camera
 
 VERSION = 1
@@ -100,5 +101,4 @@ def save_projector(path: PathLike, projector: Camera) -> None:
         f"[lens]\nfocal = {listed(projector.focal)}\ncentre = {listed(projector.centre)}",
         f"[pose]\nrvec = {listed(rvec)}\ntvec = {listed(tvec)}",
     )
-    with replacing(path) as scratch:
-        scratch.write_text("\n\n".join(lines) + "\n", "utf-8")
+    outputs.write_text(path, kinds.PROJECTOR, "\n\n".join(lines) + "\n")

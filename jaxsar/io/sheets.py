@@ -1,7 +1,5 @@
 """A cloth's whole surface over time: read from NumPy archives, and written as OBJ for other tools."""
 
-import secrets
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterable
@@ -12,7 +10,8 @@ from jaxtyping import Float
 
 from jaxsar.cloth.surface import sheet_triangles, sheet_uv
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, check_output, readable
+from jaxsar.io.claims import Claim, is_protected
+from jaxsar.io.files import PathLike, readable
 
 MAX_SURFACE_BYTES = 2_000_000_000
 Sheet = Float[np.ndarray, "rows columns 3"]
@@ -37,29 +36,24 @@ def read_sheets(path: PathLike) -> tuple[Float[np.ndarray, " frames"], Float[np.
     return times, sheets
 
 
-def check_new_folder(folder: PathLike) -> None:
-    folder = Path(folder)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is not an empty folder; choose a new name")
-    check_output(folder / "file")
+def claim_new_folder(folder: Path) -> Claim:
+    if folder.exists() and (not folder.is_dir() or is_protected(folder) or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not an empty, writable folder; choose a new name")
+    return Claim(folder)
 
 
-def write_obj_sequence(folder: PathLike, frames: Iterable[tuple[float, Sheet]]) -> None:
+def write_obj_sequence(folder: Claim, frames: Iterable[tuple[float, Sheet]]) -> None:
     """cloth_000001.obj and so on, with UV coordinates, in a new folder that appears whole or not at all."""
-    check_new_folder(folder)
-    target, topology = Path(folder).resolve(), ""
-    scratch = target.with_name(f".jaxsar-{secrets.token_hex(6)}")
-    try:
-        scratch.mkdir(parents=True)
-        for number, (time, sheet) in enumerate(frames, start=1):
-            topology = topology or _topology((len(sheet), sheet.shape[1]))
-            vertices = "v %.5f %.5f %.5f\n" * (sheet.size // 3) % tuple(sheet.ravel().tolist())
-            (scratch / f"cloth_{number:06d}.obj").write_text(f"# time {time:.6f}\n{vertices}{topology}", "ascii")
-        if target.exists():
-            target.rmdir()
-        scratch.rename(target)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    folder.scratch.mkdir()
+    topology = ""
+    for number, (time, sheet) in enumerate(frames, start=1):
+        topology = topology or _topology((len(sheet), sheet.shape[1]))
+        vertices = "v %.5f %.5f %.5f\n" * (sheet.size // 3) % tuple(sheet.ravel().tolist())
+        (folder.scratch / f"cloth_{number:06d}.obj").write_text(f"# time {time:.6f}\n{vertices}{topology}", "ascii")
+    if folder.target.exists():
+        folder.scratch.chmod(folder.target.stat().st_mode)
+        folder.target.rmdir()
+    folder.scratch.rename(folder.target)
 
 
 def _topology(shape: tuple[int, int]) -> str:

@@ -13,7 +13,8 @@ from PIL import Image
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.extras import needing
-from jaxsar.io.files import PathLike, readable, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike, readable
 
 with needing("show"):
     import av
@@ -126,15 +127,10 @@ def check_video_name(path: PathLike) -> None:
         raise InputError(f"{path} names no kind of video that jaxsar writes; end it with {', '.join(_CODECS)}")
 
 
-def _in_place(path: PathLike) -> contextlib.nullcontext[Path]:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    return contextlib.nullcontext(Path(path).absolute())
-
-
 def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float, live: bool = False) -> int:
     """Write RGB frames at their own times, whole or not at all. `rate` is the usual one. Gives their number.
 
-    A `live` video is written quickly and in place, in pieces that stay readable if the program is killed.
+    A `live` video, which the caller has claimed, is written quickly and in place, in pieces that outlast a kill.
     """
     check_video_name(path)
     frames, count, tick = iter(frames), 0, Fraction(1, 60_000)
@@ -144,7 +140,7 @@ def write_video(path: PathLike, frames: Iterable[VideoFrame], rate: float, live:
     codec, piecewise = _CODECS[suffix], {"flush_packets": "1", **_PIECEWISE.get(suffix, {})}
     try:
         with (
-            _in_place(path) if live else replacing(path) as scratch,
+            contextlib.nullcontext(Path(path).absolute()) if live else outputs.replacing(path, kinds.VIDEO) as scratch,
             av.open(str(scratch), "w", container_options=piecewise if live else {}) as container,
         ):
             x264 = {"preset": "ultrafast", "tune": "zerolatency", "g": "30"} if live else {"preset": "veryfast"}

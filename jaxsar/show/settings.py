@@ -10,8 +10,9 @@ from typing import Any
 
 from jaxsar.core.errors import InputError, naming
 from jaxsar.core.extras import needing
+from jaxsar.io import kinds, outputs
 from jaxsar.io.config import checked, config_text, key_name, load_config
-from jaxsar.io.files import PathLike, write_bytes
+from jaxsar.io.files import PathLike
 from jaxsar.io.takes import read_take
 from jaxsar.show.show_file import ShowFile, Table
 from jaxsar.takes.take import Take
@@ -120,4 +121,4 @@ def _save(path: Path, changes: dict[Key, Any]) -> None:
         table = document[_spelling(document, key[0])][key[1]] if key[1:] else document
         table[_spelling(table, key[-1])] = list(value) if isinstance(value, tuple) else value
     checked(path, tomllib.loads(text := tomlkit.dumps(document)), ShowFile)
-    write_bytes(path, text.encode())
+    outputs.write_text(path, kinds.SETTINGS, text)

@@ -10,7 +10,7 @@ from typing import Any
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import check_outputs
+from jaxsar.io import kinds, outputs
 from jaxsar.render.projection.patterns import PATTERNS
 from jaxsar.render.projection.screen import delay_after
 from jaxsar.render.projection.textures import check_texture, warn_if_stretched
@@ -37,12 +37,10 @@ class Show:
 
     def __init__(self, stack: contextlib.ExitStack, settings: Settings, files: Mapping[str, RecordingFiles]) -> None:
         show, self.settings, self.media = settings.now, settings, Media(settings)
-        inputs = [table.model for table in show.cloth.values()] + [each.calibration for each in show.projector.values()]
-        outputs = [settings.file(table.save) for table in show.cloth.values() if table.save]
-        check_outputs(outputs, [settings.path, *(settings.file(each) for each in inputs if each)])
         for name, table in show.cloth.items():
             with settings.naming("cloth", name):
                 check_texture(self._picture(table))
+                outputs.claim(settings.file(table.save) if table.save else None, kinds.MODEL)
         sources, trackers = open_sources(stack, settings)
         self.recordings = {
             name: Recording(stack, source, files.get(name) or RecordingFiles.of(settings, name))

@@ -4,13 +4,13 @@ import contextlib
 import queue
 import threading
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, check_outputs
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 from jaxsar.io.video import VideoFrame, check_video_name, write_video
 from jaxsar.streams.sources.camera_feed import CameraFeed, LivePicture
 
@@ -34,11 +34,11 @@ class FilmRecorder:
         """
         if len(paths) != len(feeds):
             raise InputError(f"name one video for each of the {len(feeds)} cameras, not {len(paths)}")
-        check_outputs(paths)
-        for path in paths:
-            check_video_name(path)
-            if Path(path).exists():
-                raise InputError(f"{path} exists, and a recording never replaces a file; choose another name")
+        with contextlib.ExitStack() as claims:
+            for path in paths:
+                check_video_name(path)
+                claims.enter_context(outputs.claim_new(path, kinds.VIDEO))
+            self._claims = claims.pop_all()
         self.dropped = 0
         """The number of pictures that were lost because they came faster than they could be written."""
         self.failure: str | None = None
@@ -56,6 +56,7 @@ class FilmRecorder:
         self._done.set()
         for thread in self._threads:
             thread.join()
+        self._claims.close()
 
     def __enter__(self) -> Self:
         return self

@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+import contextlib
 import itertools
 import os
 import threading
@@ -12,7 +13,8 @@ from typing import Self
 import numpy as np
 
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, check_output, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 from jaxsar.io.marker_table import frame_line, header_line
 from jaxsar.streams.sources.source import LiveFrame
 
@@ -39,21 +41,19 @@ class Recorder:
         """Start the thread that writes. The file appears once a frame holds a point.
 
         Args:
-            path: The CSV file to write, which must not exist yet.
+            path: The CSV file to write, which must not exist yet. No other recorder can take it from now on.
         """
-        check_output(path)
+        self._claim = outputs.claim_new(path, kinds.TAKE)
         self.path, self.frames = Path(path), 0
         self.failure: str | None = None
         """Why the file cannot be written just now, or None. Meanwhile the frames wait in memory."""
-        if self.path.exists():
-            raise InputError(f"{path} exists, and a recording never replaces a file; choose another name")
         self._columns: dict[str | int, int] = {}
         """By a point's name, or by its rank among the points without one."""
         self._waiting: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._unwritten: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._late: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._written_until = self._heard_until = -np.inf
-        self._target, self._width, self._done = self.path, 0, threading.Event()
+        self._width, self._done = 0, threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, name="jaxsar recorder", daemon=True)
         self._thread.start()
 
@@ -81,6 +81,7 @@ class Recorder:
         """
         self._done.set()
         self._thread.join()
+        self._claim.close()
 
     def __enter__(self) -> Self:
         return self
@@ -97,9 +98,11 @@ class Recorder:
             time.sleep(_WRITE_SECONDS)
         failure, self._width = self.failure, 0
         names = (self.path.with_stem(f"{self.path.stem}-rest{count or ''}") for count in itertools.count())
-        self._target = next(name for name in names if not os.path.lexists(name))
-        if self._try_to_write():
-            self.failure = f"{failure}; the remaining frames are in {self._target}"
+        rest = next(name for name in names if not os.path.lexists(name))
+        with contextlib.suppress(InputError), self._claim:
+            self._claim = outputs.claim_new(rest, kinds.TAKE)
+            if self._try_to_write():
+                self.failure = f"{failure}; the remaining frames are in {rest}"
 
     def _try_to_write(self) -> bool:
         """A virus scanner or a spreadsheet may hold the file for a while."""
@@ -163,11 +166,11 @@ class Recorder:
         return list(places.values())
 
     def _append(self, text: bytes) -> None:
-        with self._target.open("r+b", buffering=0) as stream:
+        with self._claim.target.open("r+b", buffering=0) as stream:
             end = stream.seek(0, os.SEEK_END)
             try:
                 if stream.write(text) != len(text):
-                    raise OSError(f"cannot write {self._target}: the disk is full")
+                    raise OSError(f"cannot write {self._claim.target}: the disk is full")
                 os.fsync(stream.fileno())
             except OSError:
                 stream.truncate(end)
@@ -175,10 +178,10 @@ class Recorder:
 
     def _rewrite(self, added: int, text: bytes) -> None:
         names = (key if isinstance(key, str) else self._nameless(key) for key in self._columns)
-        with replacing(self._target) as scratch, scratch.open("wb") as new:
+        with outputs.rewriting(self._claim) as scratch, scratch.open("wb") as new:
             new.write(header_line(names).encode())
             if self._width:
-                with self._target.open("rb") as old:
+                with self._claim.target.open("rb") as old:
                     old.readline()
                     while chunk := old.read(1 << 18):
                         new.write(chunk.replace(b"\n", b",,," * added + b"\n"))

@@ -129,14 +129,6 @@ def test_names_stay_text_and_a_large_clock_keeps_its_digits(tmp_path):
     np.testing.assert_array_equal(again.positions, take.positions)
 
 
-def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
-    (tmp_path / "take.csv").write_text("old")
-    with pytest.raises(KeyboardInterrupt), files.replacing(tmp_path / "take.csv") as scratch:
-        scratch.write_text("half")
-        raise KeyboardInterrupt
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(derandomize=True, deadline=None, max_examples=300, database=None)
 @given(

@@ -12,9 +12,10 @@ import tomli_w
 from jaxsar.core.errors import InputError
 from jaxsar.experiments.configs.sweep import SweepConfig
 from jaxsar.experiments.sweeps.trial import Scores
+from jaxsar.io import kinds, outputs
+from jaxsar.io.claims import Claim
 from jaxsar.io.columns import write_rows
 from jaxsar.io.config import load_config
-from jaxsar.io.files import check_output, write_bytes
 from jaxsar.render.plots.experiments import plot_sweep
 
 # Version 2 has the same fields. Its runs were scored with no straight-line fallback.
@@ -37,6 +38,7 @@ class SweepFolder:
 
     def __init__(self, path: Path, config: SweepConfig, folder: Path, runs: int, active: bool) -> None:
         self._path, self._runs, self._active = path, runs, active
+        self._claim: Claim | None = None
         self._model = (folder / config.model.file).read_bytes() if config.model.file else b""
         self._config = (
             config.model_copy(update={"model": config.model.model_copy(update={"file": _MODEL})})
@@ -52,9 +54,10 @@ class SweepFolder:
         return np.zeros((self._runs, len(Scores._fields))), np.zeros(self._runs, np.int32)
 
     def open(self) -> tuple[np.ndarray, np.ndarray]:
-        """The scores so far, and which runs have them."""
+        """Claim the folder until `close`. Gives the scores so far, and which runs have them."""
         scores, done = self.blank()
         if self._active:
+            self._claim = Claim(self._path / "blocks")
             self._check()
             for block in (blocks := self._blocks()):
                 scores[block["runs"]], done[block["runs"]] = block["scores"], 1
@@ -67,12 +70,16 @@ class SweepFolder:
                 )
         return scores, done
 
+    def close(self) -> None:
+        if self._claim:
+            self._claim.close()
+
     def save(self, runs: np.ndarray, scores: np.ndarray, seconds: float) -> None:
         if self._active:
-            self._claim()
+            self._describe()
             inputs = np.array([*self._inputs.values()], str)
             np.savez(data := io.BytesIO(), version=VERSION, runs=runs, scores=scores, seconds=seconds, inputs=inputs)
-            write_bytes(self._path / "blocks" / f"{runs[0]:07d}.npz", data.getvalue())
+            outputs.write_bytes(self._path / "blocks" / f"{runs[0]:07d}.npz", kinds.BLOCK, data.getvalue())
 
     def finish(self, table: dict[str, np.ndarray]) -> None:
         if self._active:
@@ -83,7 +90,6 @@ class SweepFolder:
 
     def _check(self) -> None:
         resolved, model = self._path / "resolved.toml", self._path / _MODEL
-        check_output(resolved)
         if resolved.exists():
             try:
                 earlier = load_config(resolved, SweepConfig)
@@ -101,13 +107,13 @@ class SweepFolder:
         if self._model and model.exists() and model.read_bytes() != self._model:
             raise InputError(f"{model} exists, and is not this sweep's model; choose a new folder")
 
-    def _claim(self) -> None:
+    def _describe(self) -> None:
         """Only with the first results, so that a config that was refused can be mended and run again."""
         if not (resolved := self._path / "resolved.toml").exists():
-            if self._model:
-                write_bytes(self._path / _MODEL, self._model)
+            if self._model and not (self._path / _MODEL).exists():
+                outputs.write_bytes(self._path / _MODEL, kinds.MODEL, self._model)
             values = self._config.model_dump(exclude_none=True) | {"shape": self._config.shape.resolved()}
-            write_bytes(resolved, tomli_w.dumps(values).encode())
+            outputs.write_text(resolved, kinds.SETTINGS, tomli_w.dumps(values))
 
     def _blocks(self) -> list[dict[str, np.ndarray]]:
         blocks = []

@@ -4,6 +4,7 @@ A block is the same runs in the same places whatever the devices, and every devi
 That is why the results do not depend on how many there are.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -48,11 +49,17 @@ def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], ob
             "status", and its scores, such as the forecast's error "rms_mm".
     """
     settings = continued(load_config(config, SweepConfig), Path(out))
-    with naming(config):
-        return _run(settings, Path(out), Path(config).parent, progress)
+    with naming(config), contextlib.ExitStack() as stack:
+        return _run(stack, settings, Path(out), Path(config).parent, progress)
 
 
-def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, int], object] | None) -> Columns:
+def _run(
+    stack: contextlib.ExitStack,
+    config: SweepConfig,
+    out: Path,
+    folder: Path,
+    progress: Callable[[int, int], object] | None,
+) -> Columns:
     tracker, cloth = config.base_tracker(folder), config.cloth()
     runs = config.runs(
         next(name for name, kind in TRACKER_FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
@@ -66,6 +73,7 @@ def _run(config: SweepConfig, out: Path, folder: Path, progress: Callable[[int, 
     )
     tracker = tracker.reaching(float(runs["horizon"].max()))
     store = SweepFolder(out, config, folder, len(runs["seed"]), active=jax.process_index() == 0)
+    stack.callback(store.close)
     scores, done = _agreed(store)
     if progress:
         progress(int(done.sum()), len(done))

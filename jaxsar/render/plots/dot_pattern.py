@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from jaxsar.core.errors import InputError
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.sheet import Sheet
 
@@ -46,5 +47,5 @@ def write_dot_pattern(path: PathLike, sheet: Sheet, diameter: float, bright: boo
     axes.plot([hem, hem + ruler], [height + 0.3 * _FOOT_NOTE] * 2, color="black", linewidth=1, solid_capstyle="butt")
     flags = "--grid {}x{} --size {:g}x{:g}".format(*sheet.grid, *sheet.size)
     axes.text(hem, height + 0.7 * _FOOT_NOTE, f"The line is {1e3 * ruler:g} mm long. Cut this off. {flags}", size=7)
-    with replacing(path) as scratch:
+    with outputs.replacing(path, kinds.DRAWING) as scratch:
         figure.savefig(scratch)

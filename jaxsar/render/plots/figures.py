@@ -8,7 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 from jaxsar.takes.scores import Distances, Score
 from jaxsar.takes.take import Take
 
@@ -33,7 +34,7 @@ def plot_errors(path: PathLike, truth: Take, forecast: Take, errors: Mapping[str
 
 
 def save_figure(path: PathLike, figure: Figure) -> None:
-    with replacing(path) as scratch:
+    with outputs.replacing(path, kinds.PNG) as scratch:
         figure.savefig(scratch, dpi=110, format="png")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxsar.filters.status import Status
-from jaxsar.io.files import PathLike, replacing
+from jaxsar.io import kinds, outputs
+from jaxsar.io.files import PathLike
 from jaxsar.render.plots import report_figures
 from jaxsar.takes.baselines import Positions
 from jaxsar.takes.scores import Distances, Score, baseline_distances, coverage, distances, targets
@@ -87,11 +88,8 @@ def write_report(
     ]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f'<link rel="icon" href="data:,"><title>jaxsar: {html.escape(take.source)}</title><style>{_STYLE}</style>'
-    with replacing(path) as scratch:
-        page = (
-            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(sections) + "\n</body></html>\n"
-        )
-        scratch.write_text(page, "utf-8", "replace")
+    page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(sections) + "\n</body></html>\n"
+    outputs.write_text(path, kinds.REPORT, page)
     return judgement
 
 
