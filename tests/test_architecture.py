@@ -70,14 +70,19 @@ def test_every_public_name_loads():
     assert all(getattr(jaxsar, name).__name__ == name for name in jaxsar.__all__)
 
 
-def test_a_second_command_finds_its_compiled_code(tmp_path):
+def test_a_later_command_finds_its_compiled_code_though_the_cache_was_damaged(tmp_path):
     (tmp_path / "tiny.toml").write_text("[shape]\nrows = 2\ncolumns = 2\n[run]\nduration = 0.1")
     settings = {key: value for key, value in os.environ.items() if "CACHE" not in key}
     settings |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # however fast the machine compiles
     line = [sys.executable, "-m", "jaxsar", "simulate", tmp_path / "tiny.toml", "--out", tmp_path / "take.csv"]
-    _, second = (subprocess.run(line, env=settings, capture_output=True, text=True, check=True) for _ in range(2))
-    assert "cache hit for 'jit__simulate'" in second.stderr
+    subprocess.run(line, env=settings, capture_output=True, check=True)
+    for entry in tmp_path.rglob("jit__simulate-*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
+    entry.with_name("killed-cache").touch()
+    runs = [subprocess.run(line, env=settings, capture_output=True, text=True, check=True).stderr for _ in range(3)]
+    assert "Warning:" not in "".join(runs)
+    assert "cache hit for 'jit__simulate'" in runs[-1]
 
 
 def test_no_stage_imports_the_tracker_back():

@@ -1,15 +1,12 @@
 """The `jaxsar` command. Each subcommand imports JAX when it runs, so that help comes at once."""
 
-import contextlib
 import io
 import os
-import platform
 import signal
 import sys
 import warnings
 from typing import Annotated, Any
 
-import platformdirs
 import typer
 from typer.core import TyperGroup
 
@@ -20,6 +17,7 @@ from jaxsar.cli import (
     calibrate_projector,
     calibrate_timing,
     compare,
+    compile_cache,
     demo,
     fit,
     identify,
@@ -106,10 +104,15 @@ def _options(
     """Track moving cloth from markers or cameras, and forecast where it will be when the projector's light lands."""
 
 
+def _warn(message: object, *_: object, **__: object) -> None:
+    if not compile_cache.mends(str(message)):
+        note(f"Warning: {message}")
+
+
 def run(arguments: list[str] | None = None) -> None:
     """Run a command, and turn bad input into a message and an exit status."""
     with warnings.catch_warnings(), outputs.job():
-        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+        warnings.showwarning = _warn
         try:
             app(arguments, prog_name="jaxsar")
         except InputError as error:
@@ -120,22 +123,8 @@ def run(arguments: list[str] | None = None) -> None:
             sys.exit(1)
 
 
-def _keep_compiled_code() -> None:
-    """JAX reads these when it is imported. Code is compiled for one processor, and machines may share a home."""
-    # Loading makes XLA log errors about processor features that are only its own tuning flags.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    folder = platformdirs.user_cache_path("jaxsar") / platform.node()
-    with contextlib.suppress(OSError):
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(500_000_000))
-                os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-
-
 def main() -> None:
-    _keep_compiled_code()
+    compile_cache.keep_compiled_code()
     # The matrices are small. BLAS threads would only spin, and take the cores from XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Each command waits for its results anyway, and waking another thread for each frame adds a millisecond.
