@@ -145,7 +145,7 @@ def live(
 
     def file(name: Path | str | None) -> str | None:
         """A show file names other files from its own folder."""
-        return None if name is None else str(Path(name).absolute() if save_show and Path(name).exists() else name)
+        return None if name is None else str(Path(name).absolute() if save_show and _names_a_file(name) else name)
 
     cloth = given(model=file(model), markers=markers, rate=rate, picture=file(texture), fit=fit or "stretch")
     cloth |= given(save=save and str(save.absolute() if save_show else save))
@@ -186,6 +186,11 @@ def live(
     if not shown.live and (osc or save or projector or (filming and tracks)):
         cause = live_source.trouble() if filming else shown.refusal
         raise InputError(f"no cloth was found: {cause or 'no markers came'}")
+
+
+def _names_a_file(name: Path | str) -> bool:
+    """It may be followed by the name of one of its cameras."""
+    return Path(name).exists() or Path(str(name).rpartition("#")[0]).is_file()
 
 
 def _settings(values: dict[str, Any], file: Path | None) -> "Settings":

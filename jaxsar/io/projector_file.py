@@ -29,6 +29,7 @@ class Frustum(Section):
 class Lens(Section):
     focal: tuple[PositiveFloat, PositiveFloat]
     centre: tuple[Number, Number]
+    skew: Number = 0
 
 
 class Placement(Section):
@@ -62,7 +63,7 @@ class ProjectorFile(Section):
 
     def projector(self) -> Camera:
         if self.lens:
-            camera = Camera(self.size, self.lens.focal, self.lens.centre)
+            camera = Camera(self.size, self.lens.focal, self.lens.centre, skew=self.lens.skew)
         else:
             camera = Camera.from_frustum(self.size, **dict(self.frustum or {}))
         if self.placement:
@@ -98,7 +99,8 @@ def save_projector(path: PathLike, projector: Camera) -> None:
     rvec, tvec, _, distortion = projector.to_opencv()
     lines = (
         f"version = {VERSION}\nsize = {list(projector.size)}\ndistortion = {listed(distortion)}",
-        f"[lens]\nfocal = {listed(projector.focal)}\ncentre = {listed(projector.centre)}",
+        f"[lens]\nfocal = {listed(projector.focal)}\ncentre = {listed(projector.centre)}"
+        + f"\nskew = {float(projector.skew):.9g}" * bool(projector.skew),
         f"[pose]\nrvec = {listed(rvec)}\ntvec = {listed(tvec)}",
     )
     outputs.write_text(path, kinds.PROJECTOR, "\n\n".join(lines) + "\n")

@@ -72,6 +72,8 @@ class Camera(eqx.Module):
     """OpenCV's coefficients k1, k2, p1, p2, k3, k4, k5 and k6. Any that are left off the end are zero."""
     camera_from_world: SE3 = eqx.field(default_factory=SE3.identity)
     """The rigid transform from the world's axes to the camera's own, in metres. The default is the identity."""
+    skew: Float[Array, ""] = eqx.field(converter=as_floats, default=0.0)
+    """The entry of the intrinsic matrix that shifts x with y, in pixels. Few calibrations have one."""
 
     def __check_init__(self) -> None:
         for side in self.size:
@@ -113,14 +115,14 @@ class Camera(eqx.Module):
 
         Args:
             size: The picture's width and height, in pixels.
-            matrix: The intrinsic matrix, in pixels, of shape `(3, 3)`. Any skew in it is ignored.
+            matrix: The intrinsic matrix, in pixels, of shape `(3, 3)`.
             distortion: Up to eight distortion coefficients, in OpenCV's order.
             rvec: The rotation vector from the world's axes to the camera's, as three numbers in radians.
             tvec: The translation that follows that rotation, as three numbers in metres.
         """
         require_shape("the camera matrix", matrix := as_floats(matrix), 3, 3)
         pose = SE3.from_rotation_and_translation(SO3.exp(as_floats(rvec).ravel()), as_floats(tvec).ravel())
-        return cls(size, jnp.diagonal(matrix)[:2], matrix[:2, 2], distortion, pose)
+        return cls(size, jnp.diagonal(matrix)[:2], matrix[:2, 2], distortion, pose, matrix[0, 1])
 
     @classmethod
     def from_opengl(cls, size: tuple[int, int], projection: Any, view: Any = None) -> Self:
@@ -137,7 +139,7 @@ class Camera(eqx.Module):
         pose = SE3.from_matrix(
             jnp.diagonal(as_floats(_GL_FROM_CV))[:, None] * as_floats(np.eye(4) if view is None else view)
         )
-        return cls(size, half * jnp.diagonal(projection)[:2], centre, (), pose)
+        return cls(size, half * jnp.diagonal(projection)[:2], centre, (), pose, -half[0] * projection[0, 1])
 
     @classmethod
     def from_sensor(cls, size: tuple[int, int], focal_length: Scalar, pixel_pitch: Scalar, scale: Scalar = 1.0) -> Self:
@@ -189,7 +191,8 @@ class Camera(eqx.Module):
             size: The new width and height, in pixels.
         """
         scale = as_floats(size) / as_floats(self.size)
-        return replace(self, size=size, focal=self.focal * scale, centre=(self.centre + 0.5) * scale - 0.5)
+        centre = (self.centre + 0.5) * scale - 0.5
+        return replace(self, size=size, focal=self.focal * scale, centre=centre, skew=self.skew * scale[0])
 
     @property
     def position(self) -> Float[Array, "3"]:
@@ -198,8 +201,8 @@ class Camera(eqx.Module):
 
     @property
     def matrix(self) -> Float[Array, "3 3"]:
-        """OpenCV's intrinsic matrix, which holds the focal lengths and the principal point in pixels."""
-        return jnp.diag(jnp.append(self.focal, 1)).at[:2, 2].set(self.centre)
+        """OpenCV's intrinsic matrix, which holds the focal lengths, the skew and the principal point in pixels."""
+        return jnp.diag(jnp.append(self.focal, 1)).at[:2, 2].set(self.centre).at[0, 1].set(self.skew)
 
     def to_opencv(self) -> OpenCvCamera:
         """Return `rvec`, `tvec`, `matrix` and `distortion` as NumPy arrays, in the order of `cv2.projectPoints`."""
@@ -216,7 +219,8 @@ class Camera(eqx.Module):
         """
         (fx, fy), (cx, cy) = 2 * self.focal / as_floats(self.size), (2 * self.centre + 1) / as_floats(self.size)
         depth = [0, 0, (far + near) / (near - far), 2 * far * near / (near - far)]
-        projection = as_floats([[fx, 0, 1 - cx, 0], [0, fy, cy - 1, 0], depth, [0, 0, -1, 0]])
+        shear = -2 * self.skew / self.size[0]
+        projection = as_floats([[fx, shear, 1 - cx, 0], [0, fy, cy - 1, 0], depth, [0, 0, -1, 0]])
         return projection, jnp.diagonal(as_floats(_GL_FROM_CV))[:, None] * self.camera_from_world.as_matrix()
 
     @full_precision
@@ -247,9 +251,8 @@ class Camera(eqx.Module):
             local: The points on the camera's axes, in metres, of shape `(..., 3)`.
         """
         depth = local[..., 2:]
-        return (
-            self._distorted(local[..., :2] / jnp.where(jnp.abs(depth) < 1e-9, 1e-9, depth)) * self.focal + self.centre
-        )
+        flat = self._distorted(local[..., :2] / jnp.where(jnp.abs(depth) < 1e-9, 1e-9, depth))
+        return flat * self.focal + self.centre + flat[..., 1:] * self.skew * as_floats([1, 0])
 
     def rays(self, pixels: Any) -> Points:
         """Return the direction in which each pixel looks, with the distortion undone.
@@ -261,6 +264,7 @@ class Camera(eqx.Module):
             The point at a depth of 1 on each ray, on the camera's own axes, of shape `(..., 3)`.
         """
         wanted = (as_floats(pixels) - self.centre) / self.focal
+        wanted -= wanted[..., 1:] * self.skew * as_floats([1, 0]) / self.focal
 
         def improved(at: Pixels, _: None) -> tuple[Pixels, None]:
             value, slope = jax.linearize(self._distorted, at)

@@ -138,9 +138,9 @@ def view_of(board: Board, camera: Camera, picture: np.ndarray) -> BoardView:
             "a board of {}x{} is not in view; count its inner corners, not its squares".format(*board.corners)
         )
     seen, lens = np.isfinite(pixels[:, 0]), Lens(camera)
-    pairs = board.points[seen].astype(float), pixels[seen].astype(float), lens.matrix, lens.distortion
+    pairs = board.points[seen].astype(float), lens.unskewed(pixels[seen]), lens.matrix, lens.distortion
     place = cv2.solvePnPRefineLM(*pairs, *cv2.solvePnP(*pairs, flags=cv2.SOLVEPNP_IPPE)[1:])
-    placed = Camera.from_opencv(camera.size, lens.matrix, lens.distortion, *place)
+    placed = Camera.from_opencv(camera.size, camera.matrix, lens.distortion, *place)
     rms = float(np.sqrt(np.square(np.asarray(placed.project(pairs[0])) - pairs[1]).sum(axis=1).mean()))
     if not rms < _MAX_RMS:
         raise InputError(f"the board's corners are {rms:.1f} px off; check that it is flat, and the calibration")

@@ -30,7 +30,9 @@ class Lens:
     def __init__(self, camera: Camera, is_guessed: bool = False) -> None:
         self.is_guessed, self.zooms = is_guessed, _ZOOMS if is_guessed else (1.0,)
         _, _, self.matrix, self.distortion = camera.to_opencv()
-        self._is_ideal, self._terms = not self.distortion.any(), self.distortion.ravel()
+        # OpenCV's functions ignore a skew, so here it counts as distortion.
+        self._shear, self.matrix = np.array([self.matrix[0, 1], 0]), self.matrix * [[1, 0, 1], [1, 1, 1], [1, 1, 1]]
+        self._is_ideal, self._terms = not (self.distortion.any() or self._shear.any()), self.distortion.ravel()
         self._focal, self._centre = np.diagonal(self.matrix)[:2], self.matrix[:2, 2]
 
     def project(self, local: Float[np.ndarray, "*batch 3"]) -> Pixels:
@@ -41,12 +43,17 @@ class Lens:
             return ideal
         # OpenCV's projectPoints also makes a Jacobian, which is too slow for a patch of pixels.
         x, y = np.moveaxis((ideal - self._centre) / self._focal, -1, 0)
-        return np.stack(distorted(x, y, self._terms), axis=-1) * self._focal + self._centre
+        flat = np.stack(distorted(x, y, self._terms), axis=-1)
+        return flat * self._focal + self._centre + flat[..., 1:] * self._shear
+
+    def unskewed(self, pixels: Pixels) -> Pixels:
+        """As OpenCV takes them, with `matrix` and `distortion`."""
+        return pixels - (pixels[..., 1:] - self._centre[1]) / self._focal[1] * self._shear
 
     def undistorted(self, pixels: Pixels) -> Pixels:
         if self._is_ideal:
             return pixels
-        flat = np.asarray(pixels, float).reshape(-1, 1, 2)
+        flat = self.unskewed(np.asarray(pixels, float)).reshape(-1, 1, 2)
         return _undistort(flat, self.matrix, self.distortion, R=None, P=self.matrix, criteria=_ROUNDS).reshape(
             pixels.shape
         )

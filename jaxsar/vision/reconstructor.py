@@ -179,7 +179,7 @@ class Reconstructor(abc.ABC):
         flat, pixels = flat[known[camera]], np.asarray(seen.pixels)[camera, known[camera]]
         lens, pose = self._lenses[camera], self._poses[camera]
         _, rvecs, tvecs, _ = cv2.solvePnPGeneric(
-            flat, pixels.astype(float), lens.matrix, lens.distortion, flags=cv2.SOLVEPNP_IPPE
+            flat, lens.unskewed(pixels), lens.matrix, lens.distortion, flags=cv2.SOLVEPNP_IPPE
         )
         local = (self.sheet.flat @ cv2.Rodrigues(r)[0].T + t.ravel() for r, t in zip(rvecs, tvecs, strict=True))
         return [(each - pose[:3, 3]) @ pose[:3, :3] for each in local]
