@@ -39,10 +39,11 @@ def latency(
 
     import numpy as np
 
+    from jaxsar.io.clocks import mean_rate
     from jaxsar.vision.flashes import measure_latency
 
     lights, size = _lights(video, [led, flash] if led and flash else [])
-    rate = frame_rate or 1 / float(np.median(np.diff(lights.times)))
+    rate = frame_rate or mean_rate(lights.times)
     if frame_rate is None and rate < _SLOWEST_SLOW_MOTION:
         note(f"Warning: {video} plays at {rate:.0f} frames a second. If it was filmed faster, give --frame-rate.")
     with naming(video):

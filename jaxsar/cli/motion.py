@@ -95,7 +95,7 @@ def motion(
     if source.is_dir() and frame_rate is None:
         raise InputError(f"the pictures in {source} have no times; give --frame-rate")
     if is_table:
-        refuse_given(f"is not for {source}", through=through, frame_rate=frame_rate)
+        refuse_given(f"is not for {source}", through=through)
     else:
         refuse_given(f"is not for {source}", columns=columns, sheet=sheet, run=run)
     outputs.claim_folder(out, "motion.png", "estimates.csv")
@@ -108,7 +108,7 @@ def motion(
     shrunk = 1 if is_table else _shrinkage(source)
     blob = None if is_table else _tracked(source, shrunk, through, frame_rate)
     if blob is None:
-        times, places, unit = _table(source, columns, sheet, run)
+        times, places, unit = _table(source, columns, sheet=sheet, run=run, frame_rate=frame_rate)
     else:
         times, places, unit = blob.times, [0, len(blob.background) - 1] + blob.pixels * [1, -1], "px"
     unit = "m" if scale else unit
@@ -138,7 +138,7 @@ def _is_table(source: Path) -> bool:
         return b"\0" not in stream.read(4096) or zipfile.is_zipfile(stream)
 
 
-def _table(source: Path, columns: str | None, sheet: str | None, run: int | None) -> tuple[Any, Any, str]:
+def _table(source: Path, columns: str | None, **options: Any) -> tuple[Any, Any, str]:
     from jaxsar.io.columns import read_series
 
     def choose(titles: list[str]) -> list[str]:
@@ -150,7 +150,7 @@ def _table(source: Path, columns: str | None, sheet: str | None, run: int | None
             raise InputError(f"{source} has times alone; it needs a column of positions too")
         return heights[:1]
 
-    times, places, titles = read_series(source, choose, sheet=sheet, run=run)
+    times, places, titles = read_series(source, choose, **options)
     note(f"Reading {' and '.join(titles)} from {source}")
     return times, places, "m" if all(title.endswith(("(m)", "[m]")) for title in titles) else "units"
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FrameRate = Annotated[
     float | None,
-    Option(metavar="HZ", help="The frames a second that were filmed. It overrules the video's timestamps."),
+    Option(metavar="HZ", help="The frames a second that were filmed. It overrules the file's own times."),
 ]
 _ADVICE = "Check its size, and that all four edges stand out; or give its picture in a config, or use a --tag"
 _ENDINGS = (".txt", ".pixels.csv", ".confidence.csv")

@@ -29,6 +29,7 @@ def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None
     """Say what a take (a recording of markers) holds: its format, frames, rate, markers and gaps."""
     import numpy as np
 
+    from jaxsar.io.clocks import mean_rate
     from jaxsar.io.takes import read_take_file
     from jaxsar.tracking.layout.unlabelled import looks_unlabelled
 
@@ -38,7 +39,7 @@ def info(take: AnyTake, unit: Unit = None, frame_rate: FrameRate = None) -> None
     facts = {
         "format": printable(f"{format}, in {unit}"),
         "frames": f"{len(times)}, from {times[0]:.10g} to {times[-1]:.10g} s",
-        "rate": f"{1 / interval:.5g} Hz" + f", with {pauses} longer steps" * bool(pauses)
+        "rate": f"{mean_rate(times):.5g} Hz" + f", with {pauses} longer steps" * bool(pauses)
         if len(times) > 1
         else "unknown",
         "markers": f"{recording.marker_count}, at most {seen.sum(axis=1).max()} at once"

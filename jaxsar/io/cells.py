@@ -8,6 +8,7 @@ import unicodedata
 DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
+_ESCAPE = re.compile(r"_x([0-9A-F]{4,5}|10[0-9A-F]{4})_")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[., ]\d{3}")
 _MILLIONS = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})+")
 _GROUPED = {mark: re.compile(rf"[-+]?\d{{1,3}}([{group} ']\d{{3}})+\{mark}\d+") for mark, group in (".,", ",.")}
@@ -76,6 +77,18 @@ def as_text(name: str) -> str:
     return "'" + name if _FORMULA.match(name) else name
 
 
-def from_text(cell: str) -> str:
-    """Undo `as_text`."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+def as_name(name: str) -> str:
+    """`as_text`, with a workbook's escapes, such as _x000A_, for whatever reading would break at or tidy away."""
+    is_normal = unicodedata.is_normalized("NFC", name)
+
+    def is_kept(place: int, letter: str) -> bool:
+        is_tidied = (place == 0 and letter == " ") or not (is_normal or letter.isascii())
+        return letter.isprintable() and not is_tidied and not re.match(r"_x[0-9A-F]{4}", name[place : place + 6])
+
+    return as_text("".join(each if is_kept(at, each) else f"_x{ord(each):04X}_" for at, each in enumerate(name)))
+
+
+def from_name(cell: str) -> str:
+    """Undo `as_name`."""
+    text = cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)

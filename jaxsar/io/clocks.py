@@ -1,5 +1,6 @@
 """Restore times that a file rounded or cut short to their even clock. A filter would take the rounding for motion."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ Times = Float[np.ndarray, " frames"]
 _LEAST_ODD_STEPS = 3
 # As a share of a step: rounding finer than the first does no harm, and beyond the second it could hide any rate.
 _HARMLESS, _COARSE = 1e-3, 0.25
+_RATE_TOLERANCE = 0.005  # share by which a given rate may differ from the file's own
 _MAX_DECIMALS = 6  # to which a file may have rounded its times
 _MAX_FIGURES = 7  # significant ones, likewise
 _LARGEST = 1e11  # time or frame number whose rounding is undone
@@ -38,6 +40,27 @@ def even_times(times: Times, frames: Times | None = None, rates: Sequence[float]
             whole = [start for low, high in ranges if low <= (start := round((low + high) / 2 * rate) / rate) <= high]
             return ticks / rate + (whole[0] if whole else sum(ranges[0]) / 2)
     return times
+
+
+def mean_rate(times: Times) -> float:
+    """Frames a second, without the pauses. The median step of a jittery clock may be several per cent off."""
+    steps = np.diff(times)
+    return 1 / float(steps[steps < 1.6 * np.median(steps)].mean())
+
+
+def _runs_at(times: Times, rate: float) -> bool:
+    """Whether that may be the clock's own rate, as far as its jitter lets one tell."""
+    steps = np.diff(times)
+    doubt = _RATE_TOLERANCE + 2 * np.median(np.abs(steps - np.median(steps))) / steps.sum()
+    return any(abs(own / rate - 1) < doubt for own in (mean_rate(times), 1 / steps.mean()))
+
+
+def at_rate(source: object, times: Times, rate: float | None) -> Times:
+    """A rate that is given overrules the clock's own."""
+    if rate is None or len(times) < 2 or _runs_at(times, rate):
+        return times
+    warnings.warn(f"{source} runs at {mean_rate(times):.5g} Hz, but is read at {rate:g} Hz, as given.", stacklevel=4)
+    return times[0] + (times - times[0]) * mean_rate(times) / rate
 
 
 def _guessed_clocks(times: Times, frames: Times | None, quanta: Times) -> Iterator[tuple[Times, float]]:

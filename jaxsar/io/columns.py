@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from jaxsar.core.errors import InputError
 from jaxsar.io import cells, kinds, outputs
-from jaxsar.io.clocks import even_times
+from jaxsar.io.clocks import at_rate, even_times
 from jaxsar.io.files import PathLike
 from jaxsar.io.table import MAX_TITLE_LINES, Columns, Rows, Table, read_numbers
-from jaxsar.io.units import in_seconds, time_unit
+from jaxsar.io.units import FRAME_STEPS, in_seconds, time_unit
 from jaxsar.io.workbook import table_lines
 
 MAX_TABLE_BYTES = 200_000_000
@@ -50,12 +50,19 @@ def read_columns(path: PathLike, titles: Sequence[str], gaps: bool = False) -> F
 
 
 def read_series(
-    path: PathLike, choose: Callable[[list[str]], Sequence[str]], *, sheet: str | None = None, run: int | None = None
+    path: PathLike,
+    choose: Callable[[list[str]], Sequence[str]],
+    *,
+    sheet: str | None = None,
+    run: int | None = None,
+    frame_rate: float | None = None,
+    longest_step: float = FRAME_STEPS[1],
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, "rows chosen"], list[str]]:
     """Rising times in seconds, and the values and titles of the columns that `choose` picks from the others' titles.
 
     The time is the column whose title says so, or else the first. Without a header, the titles count from 1.
     `sheet` names or numbers a workbook's sheet. Where the clock starts again a new `run` begins. Both count from 1.
+    A clock without a unit needs a `frame_rate` if it usually steps by more than `longest_step`.
     """
     with table_lines(path, MAX_TABLE_BYTES, sheet, "Choose another by --sheet") as lines:
         head = list(itertools.islice(lines, MAX_TITLE_LINES))
@@ -86,9 +93,9 @@ def read_series(
         numbers, table = read_numbers(Rows(path, spaced, delimiter, first), columns)
     chosen = _run_of(path, table[:, 0], run)
     numbers, table = numbers[chosen], table[chosen]
-    seconds = in_seconds(table[:, 0], _time_unit_of(row[clock]))
+    seconds = in_seconds(path, table[:, 0], _time_unit_of(row[clock]), frame_rate, (0, longest_step))
     times = Table(path, numbers, table[:, :1], table).rising(even_times(seconds))
-    return times, table[:, 1:], [row[place] for place in places]
+    return at_rate(path, times, frame_rate), table[:, 1:], [row[place] for place in places]
 
 
 def _is_time(title: str) -> bool:

@@ -9,13 +9,13 @@ MAX_COORDINATE = 1e11
 
 
 def out_of_reach(points: Float[np.ndarray, "*batch axes"]) -> Bool[np.ndarray, "*batch axes"]:
-    """Those beyond `MAX_SPREAD` from zero or, if no point is that near to it, from the middle of the points."""
+    """Those beyond `MAX_SPREAD` from zero or, if most points are not that near to it, from the middle of the points."""
     beyond = (points > MAX_SPREAD) | (points < -MAX_SPREAD)
     if not beyond.any():
         return beyond
     # Zeros and 9999999 stand for a hidden point, on all axes alike.
     is_filler = (points == points[..., :1]).all(axis=-1) & (points.shape[-1] > 1)
     telling = (np.abs(points) <= MAX_COORDINATE).all(axis=-1) & ~is_filler
-    if not (telling.any() and beyond[telling].any(axis=-1).all()):
+    if not (telling.any() and beyond[telling].any(axis=-1).mean() > 0.5):
         return beyond
     return (np.abs(points - np.median(points[telling], axis=0)) > MAX_SPREAD) & points.any(axis=-1, keepdims=True)

@@ -1,6 +1,5 @@
 """Open users' files, and their text however it was saved."""
 
-import codecs
 import contextlib
 import os
 import warnings
@@ -9,19 +8,16 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TextIO
 
+import chardet
+
 from jaxsar.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 VIDEO_SUFFIXES = {".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v", ".mts"}
 MAX_LINE_CHARACTERS = 4_000_000
-_CHUNK_BYTES = 1 << 20
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_TELLING_BYTES = 1 << 20
+# Among all code pages, a few names in a table of numbers are too little to choose by.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 on_input: ContextVar[Callable[[Path], None]] = ContextVar("on_input", default=lambda _: None)
@@ -52,10 +48,15 @@ def text_lines(path: PathLike, max_bytes: int) -> Iterator[Iterator[str]]:
     """The lines of a file, one at a time, in any Unicode encoding and with any line ends."""
     path = readable(path, max_bytes)
     try:
-        with path.open(encoding=_encoding(path)) as stream:
+        with path.open("rb") as raw:
+            if (encoding := encoding_of(head := raw.read(_TELLING_BYTES))) is None:
+                raise UnicodeError
+        if "1252" in encoding and not head.isascii():
+            warnings.warn(f"{path} is not UTF-8. It is read as Windows-1252, which may misspell names.", stacklevel=2)
+        with path.open(encoding=encoding) as stream:
             yield _bounded_lines(stream, path)
     except UnicodeError:
-        raise InputError(f"{path} is not readable text; save it again as UTF-8") from None
+        raise InputError(f"{path} is not readable text; save it again as UTF-8, or a table as CSV or XLSX") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
@@ -69,28 +70,6 @@ def _bounded_lines(stream: TextIO, path: Path) -> Iterator[str]:
         yield line.lstrip("\ufeff")
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as stream:
-        chunk = stream.read(_CHUNK_BYTES)
-        if chunk.startswith(_WORKBOOK_MARKS):
-            raise InputError(
-                f"{path} is a workbook or an archive that cannot be read here; save a table as CSV or XLSX"
-            )
-        for mark, encoding in _MARKS:
-            if chunk.startswith(mark):
-                return encoding
-        for encoding, high, low in (("utf-16-le", chunk[1::2], chunk[::2]), ("utf-16-be", chunk[::2], chunk[1::2])):
-            if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-                return encoding
-        if b"\0" in chunk:
-            return "latin-1"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while chunk:
-                decoder.decode(chunk)
-                chunk = stream.read(_CHUNK_BYTES)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            warnings.warn(f"{path} is not UTF-8. It is read as Windows-1252, which may misspell names.", stacklevel=2)
-            return "cp1252"
-    return "utf-8"
+def encoding_of(data: bytes) -> str | None:
+    """None if it is no text."""
+    return chardet.detect(data, max_bytes=_TELLING_BYTES, include_encodings=_ENCODINGS)["encoding"]

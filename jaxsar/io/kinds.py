@@ -43,7 +43,7 @@ _FORMATS = VIDEO_SUFFIXES | {
 TAKE = Kind("a marker table", rb"time( \(s\))?,[^\r\n]*_x\b", (".csv",))
 PAIRS = Kind("a table of x, y, z, u and v alone", rb"(?i:\W*x\W+y\W+z\W+u\W+v)[^\w\r\n]*[\r\n]", (".csv",))
 PARAMETERS = table("parameter")
-POSES = Kind("poses in the TUM format", rb"# timestamp( \(s\))? tx ty tz qx qy qz qw", (".txt",))
+POSES = Kind("poses in the TUM format", rb"# timestamp(\(s\))? tx ty tz qx qy qz qw", (".txt",))
 MODEL = Kind("a jaxsar model", rb"PK\x03\x04.{26}model\.json")
 CAMERA = Kind("a camera file of jaxsar's", rb"%YAML:1\.0\s+---\s+image_width:", (".yml", ".yaml"))
 PROJECTOR = Kind("a projector file", rb"(?=.*\bsize *=).*\[(lens|frustum)\]", (".toml",))

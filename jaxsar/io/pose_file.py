@@ -6,9 +6,11 @@ from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
 from jaxsar.io.columns import read_series
 from jaxsar.io.files import PathLike
+from jaxsar.io.units import passes_for_seconds
 from jaxsar.takes.pose_path import PosePath
 
 _HEADER = "timestamp tx ty tz qx qy qz qw"
+_LONGEST_STEP = 4.0
 
 
 def read_poses(path: PathLike) -> PosePath:
@@ -20,7 +22,8 @@ def read_poses(path: PathLike) -> PosePath:
     Args:
         path: The file to read.
     """
-    times, values, titles = read_series(path, lambda titles: _in_order(path, titles))
+    # The format is in seconds, and key frames may be some way apart.
+    times, values, titles = read_series(path, lambda titles: _in_order(path, titles), longest_step=_LONGEST_STEP)
     lengths = np.linalg.norm(values[:, 3:], axis=1)
     known = np.isfinite(values).all(axis=1) & (lengths > 0)
     if not known.any() or np.abs(lengths[known] - 1).max() > 0.1:
@@ -43,5 +46,6 @@ def write_poses(path: PathLike, poses: PosePath) -> None:
         path: The file to write.
         poses: The poses, which are stored to six decimal places.
     """
+    header = _HEADER if not len(poses.times) or passes_for_seconds(poses.times) else _HEADER.replace(" ", "(s) ", 1)
     with outputs.text_stream(path, kinds.POSES) as stream:
-        np.savetxt(stream, np.c_[poses.times, poses.poses], "%.6f", header=_HEADER)
+        np.savetxt(stream, np.c_[poses.times, poses.poses], "%.6f", header=header)

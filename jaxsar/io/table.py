@@ -4,6 +4,7 @@ import array
 import csv
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -153,8 +154,12 @@ def read_numbers(
     points = coordinates.reshape(len(lines), coordinates.shape[1] // axes, axes)
     # Single columns may each hold another quantity.
     groups = [points] if axes > 1 or not points.size else np.hsplit(points, points.shape[1])
-    for frame, index in np.argwhere(np.hstack([*map(out_of_reach, groups)]).reshape(coordinates.shape))[:1]:
+    wild = np.hstack([*map(out_of_reach, groups)]).reshape(coordinates.shape)
+    for frame, index in np.argwhere(wild)[:1]:
         cell = f"'{coordinates[frame, index]:g}' under {titles[clocks + index][1]}"
-        problem = f"{cell} is not a number within {MAX_SPREAD:,.0f} of the others"
-        raise InputError(f"{rows.path}, line {lines[frame]}: {problem}; {_LEAVE_EMPTY}")
+        problem = f"{rows.path}, line {lines[frame]}: {cell} is not a number within {MAX_SPREAD:,.0f} of the others"
+        coordinates[wild] = np.nan
+        if all(np.isnan(group).any(axis=-1).all() for group in groups):
+            raise InputError(f"{problem}; {_LEAVE_EMPTY}")
+        warnings.warn(f"{problem}. All such cells ({wild.sum():,}) count as not seen.", stacklevel=2)
     return np.frombuffer(lines, np.int64), table

@@ -4,23 +4,21 @@ import itertools
 import warnings
 from dataclasses import replace
 
-import numpy as np
-
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_positive
+from jaxsar.io.clocks import at_rate
 from jaxsar.io.exports import c3d, motive, motive_legacy, qualisys, trc, vicon
 from jaxsar.io.exports.common import TakeFile
 from jaxsar.io.files import PathLike, readable
-from jaxsar.io.marker_table import read_marker_table, write_marker_table
+from jaxsar.io.kinds import TAKE
+from jaxsar.io.marker_table import MARKER_TABLE, read_marker_table, write_marker_table
 from jaxsar.io.table import MAX_TAKE_BYTES, MAX_TITLE_LINES, Rows
-from jaxsar.io.units import METRES, length_unit
+from jaxsar.io.units import METRES, length_unit, size_beyond_metres
 from jaxsar.io.workbook import table_lines
 from jaxsar.takes.take import Take
 
 _TEXT_EXPORTS = (motive, motive_legacy, trc, qualisys, vicon)
 _CHARACTERS_THAT_TELL = 200  # of each of the first lines
-_LARGEST_ROOM = 50.0  # m; a larger take is in another unit
-_RATE_TOLERANCE = 0.005  # share by which a given rate may differ from the file's own
 
 
 def read_take(path: PathLike, *, unit: str | None = None, frame_rate: float | None = None) -> Take:
@@ -33,8 +31,9 @@ def read_take(path: PathLike, *, unit: str | None = None, frame_rate: float | No
     Args:
         path: The file to read.
         unit: The unit of the file's lengths: "m", "dm", "cm", "mm", "in" or "ft". Unless this is given, a file that
-            names no unit is read in metres.
-        frame_rate: The rate of the frames, in Hz. A file that only counts its frames needs it.
+            names no unit is read in metres. A file whose points would then span more than a stage is refused.
+        frame_rate: The rate of the frames, in Hz. A file needs it if it only counts its frames, or if its clock
+            names no unit and is unlikely to be in seconds.
     """
     return read_take_file(path, unit, frame_rate).take
 
@@ -44,10 +43,10 @@ def read_take_file(path: PathLike, unit: str | None = None, frame_rate: float | 
         raise InputError(f"the unit must be one of {', '.join(METRES)}, but is {unit[:40]!r}")
     if frame_rate is not None:
         require_positive("the frame rate", frame_rate)
-    return _on_the_clock(_in_metres(_read(path), unit and length_unit(unit)), frame_rate)
+    return _on_the_clock(_in_metres(_read(path, frame_rate), unit and length_unit(unit)), frame_rate)
 
 
-def _read(path: PathLike) -> TakeFile:
+def _read(path: PathLike, frame_rate: float | None) -> TakeFile:
     path = readable(path, MAX_TAKE_BYTES)
     try:
         if c3d.is_c3d(path):
@@ -58,22 +57,25 @@ def _read(path: PathLike) -> TakeFile:
         head = list(itertools.islice(rest, MAX_TITLE_LINES))
         opening = "".join(line.rstrip("\n")[:_CHARACTERS_THAT_TELL].replace("\xa0", " ") + "\n" for line in head)
         lines = itertools.chain(head, rest)
-        for export in _TEXT_EXPORTS:
+        # A marker's name may be a word of an export's header.
+        for export in () if TAKE.describes("".join(head[:1]).encode()) else _TEXT_EXPORTS:
             if match := export.SIGNATURE.search(opening):
                 return export.read(Rows(path, lines, match["delimiter"]))
-        return read_marker_table(path, lines)
+        return read_marker_table(path, lines, frame_rate)
 
 
 def _in_metres(found: TakeFile, unit: str | None) -> TakeFile:
     take = found.take
-    if unit is None and found.unit is None:
-        low, high = (pick.reduce(take.positions, axis=(0, 1)) for pick in (np.fmin, np.fmax))
-        if (size := (high - low).max()) > _LARGEST_ROOM:
-            warnings.warn(
-                f"{take.source} names no unit, and in metres its points span {size:,.0f} m. Give --unit mm, cm or m "
-                '(in Python, unit="mm").',
-                stacklevel=4,
-            )
+    if (
+        unit is None
+        and (found.unit is None or found.format != MARKER_TABLE)
+        and (size := size_beyond_metres(take.positions))
+    ):
+        said = f"says that it is in {found.unit}, but then" if found.unit else "names no unit, and in metres"
+        raise InputError(
+            f"{take.source} {said} its points span {size:,.0f} m. Give its true unit by --unit mm, cm or m "
+            '(in Python, unit="mm")'
+        )
     if unit is None or unit == found.unit:
         return found._replace(unit=found.unit or "m")
     if found.unit:
@@ -92,14 +94,7 @@ def _on_the_clock(found: TakeFile, frame_rate: float | None) -> TakeFile:
                 "a table with times by jaxsar convert"
             )
         return found._replace(take=replace(take, times=take.times / frame_rate), timed=True)
-    if (
-        frame_rate is None
-        or len(take) < 2
-        or abs((own := 1 / take.usual_interval()) / frame_rate - 1) < _RATE_TOLERANCE
-    ):
-        return found
-    warnings.warn(f"{take.source} runs at {own:.5g} Hz, but is read at {frame_rate:g} Hz, as given.", stacklevel=4)
-    return found._replace(take=replace(take, times=take.times[0] + (take.times - take.times[0]) * own / frame_rate))
+    return found._replace(take=replace(take, times=at_rate(take.source, take.times, frame_rate)))
 
 
 def write_take(path: PathLike, take: Take) -> None:

@@ -16,6 +16,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
 from jaxsar.io.files import PathLike
 from jaxsar.io.marker_table import frame_line, header_line
+from jaxsar.io.units import LARGEST_CLOTH, passes_for_seconds
 from jaxsar.streams.sources.source import LiveFrame
 
 _WRITE_SECONDS, _LAST_TRIES = 0.2, 5
@@ -53,6 +54,7 @@ class Recorder:
         self._unwritten: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._late: collections.deque[LiveFrame] = collections.deque(maxlen=_MAX_WAITING_FRAMES)
         self._written_until = self._heard_until = -np.inf
+        self._box, self._with_units = np.full((2, 3), np.nan), False
         self._width, self._done = 0, threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, name="jaxsar recorder", daemon=True)
         self._thread.start()
@@ -142,11 +144,23 @@ class Recorder:
             row[columns] = frame.positions
             lines.append(frame_line(frame.time, row[:-1].round(7)))
         text = "".join(lines).encode()
-        if len(self._columns) > self._width:
-            self._rewrite(len(self._columns) - self._width, text)
+        with_units = self._with_units or self._needs_units(frames)
+        if len(self._columns) > self._width or with_units > self._with_units:
+            self._rewrite(len(self._columns) - self._width, with_units, text)
         else:
             self._append(text)
         self.frames, self._width = self.frames + len(frames), len(self._columns)
+        self._with_units = with_units
+
+    def _needs_units(self, frames: list[LiveFrame]) -> bool:
+        """Whether a reader might doubt that the file is in seconds and metres."""
+        points = np.concatenate([self._box, *(frame.positions for frame in frames)])
+        self._box = np.stack([np.fmin.reduce(points), np.fmax.reduce(points)])
+        times = [self._written_until] * bool(self.frames) + [frame.time for frame in frames]
+        is_early = self.frames < _FRAMES_AT_ONCE
+        return bool(np.linalg.norm(np.diff(self._box, axis=0)) > LARGEST_CLOTH) or (
+            is_early and not passes_for_seconds(np.array(times))
+        )
 
     def _places(self, names: tuple[str, ...]) -> list[int]:
         """Each point's column, or -1 past the limits."""
@@ -176,10 +190,10 @@ class Recorder:
                 stream.truncate(end)
                 raise
 
-    def _rewrite(self, added: int, text: bytes) -> None:
+    def _rewrite(self, added: int, with_units: bool, text: bytes) -> None:
         names = (key if isinstance(key, str) else self._nameless(key) for key in self._columns)
         with outputs.rewriting(self._claim) as scratch, scratch.open("wb") as new:
-            new.write(header_line(names).encode())
+            new.write(header_line(names, with_units).encode())
             if self._width:
                 with self._claim.target.open("rb") as old:
                     old.readline()

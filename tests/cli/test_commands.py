@@ -73,7 +73,7 @@ def test_track_writes_a_row_a_frame_at_the_moment_forecast(folder, tmp_path):
         ("fit absent.csv --grid 10x1", "absent.csv does not exist"),
         ("track rope.csv --model rope.csv", "rope.csv is damaged or is not a jaxsar model"),
         ("track rope.csv --model rope.jaxsar --filter pf", "--filter takes ekf, ckf, ukf"),
-        ("track rope.jaxsar --model rope.jaxsar", "rope.jaxsar is a workbook or an archive"),
+        ("track rope.jaxsar --model rope.jaxsar", "rope.jaxsar is not readable text"),
         ("simulate guess.toml", "unknown key 'fit'"),
     ],
 )

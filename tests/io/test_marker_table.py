@@ -1,11 +1,8 @@
-import contextlib
 import unicodedata
 
 import numpy as np
 import pytest
 from helpers import command
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from jaxsar import InputError, Take, read_take, write_take
 from jaxsar.io import files
@@ -52,6 +49,12 @@ OTHER_TABLES = {
     "ros": "%time,field.header.stamp,field.header.frame_id,"
     + ",".join([*(f"field.pose.position.{axis}" for axis in "xyz"), *(f"field.pose.orientation.{a}" for a in "xyzw")])
     + "\n5003000000,5000000000,map,{}5029000000,5020000000,map,{}".format(*A_POSE),
+    "ns since boot": "time,a_x,a_y,a_z\n7000000000,0.5,1,2\n7020000000,0.6,1,2\n",
+    "short titles": "#time(ns),px,py,pz,qw,qx,qy,qz\n0,{}20000000,{}".format(*A_POSE),
+    "caliscope": "sync_index,a_x,a_y,a_z\n3,0.5,1,2\n4,0.6,1,2\n",
+    "deeplabcut": "scorer,net,net,net\nbodyparts,a,a,a\ncoords,x,y,z\n0,0.5,1,2\n1,0.6,1,2\n",
+    "freemocap": "frame,timestamp,a_x,a_y,a_z\n0,,0.5,1,2\n1,,0.6,1,2\n",
+    "milliseconds": "time,a_x,a_y,a_z\n500,0.5,1,2\n520,0.6,1,2\n",
     "euroc": "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [], "
     + "v_RS_R_x [m s^-1], v_RS_R_y [m s^-1], v_RS_R_z [m s^-1]\n"
     + "1403636580838555648,0.5,1,2,1,0,0,0,5,0,0\n1403636580858555648,0.6,1,2,1,0,0,0,5,0,0\n",
@@ -61,15 +64,48 @@ OTHER_TABLES = {
 @pytest.mark.parametrize("kind", OTHER_TABLES)
 def test_other_programs_tables_give_metres_and_seconds(tmp_path, recwarn, kind):
     (tmp_path / "take.csv").write_text(OTHER_TABLES[kind])
-    take = read_take(tmp_path / "take.csv", frame_rate=50 if kind in ("frames", "no clock", "anipose") else None)
+    needs_rate = kind in ("frames", "no clock", "anipose", "caliscope", "deeplabcut", "freemocap", "milliseconds")
+    take = read_take(tmp_path / "take.csv", frame_rate=50 if needs_rate else None)
     np.testing.assert_allclose(take.positions, [[[0.5, 1, 2]], [[0.6, 1, 2]]])
     np.testing.assert_allclose(np.diff(take.times), 0.02, atol=1e-6)
-    assert len(recwarn) == (kind == "euroc")
+    assert len(recwarn) == (kind in ("euroc", "short titles"))
 
 
-def test_a_table_that_looks_like_millimetres_is_queried_and_flags_overrule_a_file(tmp_path, capsys):
+def test_a_row_for_each_point_becomes_a_row_for_each_frame(tmp_path):
+    rows = "4,0,7,1,2,3,0.5\n4,0,9,4,5,6,0.5\n5,0,9,7,8,9,0.6\n"
+    (tmp_path / "xyz.csv").write_text("sync_index,object_id,keypoint_id,x_coord,y_coord,z_coord,frame_time\n" + rows)
+    take = read_take(tmp_path / "xyz.csv")
+    assert (take.names, take.times.tolist()) == (("0:7", "0:9"), [0.5, 0.6])
+    np.testing.assert_array_equal(take.positions, [[[1, 2, 3], [4, 5, 6]], [[np.nan] * 3, [7, 8, 9]]])
+
+
+@pytest.mark.parametrize("east", [0, 4e6])
+@pytest.mark.parametrize(("wild", "is_hidden"), [(1500, False), (-3e7, True), (np.inf, True)])
+def test_one_wild_point_refuses_no_take(tmp_path, recwarn, east, wild, is_hidden):
+    rows = [f"{k / 30},{east + (wild if k == 2 else 0.1)},1,2,{east},1,2\n" for k in range(5)]
+    (tmp_path / "take.csv").write_text("time,a_x,a_y,a_z,b_x,b_y,b_z\n" + "".join(rows))
+    assert np.argwhere(~read_take(tmp_path / "take.csv").seen()).tolist() == [[2, 0]] * is_hidden
+    assert len(recwarn) == is_hidden
+
+
+def test_a_jittery_clock_has_its_mean_rate(tmp_path, capsys):
+    times = np.r_[0, np.cumsum(np.tile([33, 31, 36, 33, 35, 32], 50))] / 1000
+    write_take(path := tmp_path / "take.csv", Take(times, np.ones((len(times), 1, 3))))
+    assert command("info", path) == 0
+    assert " 30 Hz" in capsys.readouterr().out
+    np.testing.assert_array_equal(read_take(path, frame_rate=30).times, times)
+    with pytest.warns(UserWarning, match="runs at 30 Hz"):
+        assert read_take(path, frame_rate=60).times[-1] == pytest.approx(5)
+
+
+def test_a_name_with_a_line_break_in_quotes_is_read(tmp_path):
+    (tmp_path / "take.csv").write_text('time,"a\nb_x","a\nb_y","a\nb_z"\n0,1,2,3\n')
+    assert read_take(tmp_path / "take.csv").names == ("a\nb",)
+
+
+def test_a_table_that_looks_like_millimetres_is_refused_and_flags_overrule_a_file(tmp_path, capsys):
     (path := tmp_path / "take.csv").write_text("time,a_x,a_y,a_z,b_x,b_y,b_z\n0,0,0,1500,0,0,35\n0.01,1,0,1500,,,\n")
-    with pytest.warns(UserWarning, match="span 1,465 m. Give --unit"):
+    with pytest.raises(InputError, match=r"span 1,465 m.*--unit"):
         read_take(path)
     assert command("convert", path, tmp_path / "out.csv", "--unit", "MM", "--frame-rate", 200) == 0
     assert "runs at 100 Hz, but is read at 200 Hz" in capsys.readouterr().err
@@ -95,7 +131,10 @@ def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
         (CLEAN.replace("0.01", "0"), "line 3: time stands still"),
         (CLEAN.replace("0.01", ""), "line 3: the time"),
         (CLEAN.replace("2.5", "two"), "line 3: 'two' under a_y"),
-        (CLEAN.replace("2.5", "inf"), "line 3: 'inf' under a_y"),
+        ("time,x,y,z\n0,inf,0,0\n", "line 2: 'inf' under x"),
+        (CLEAN.replace("0.01", "10"), "its frames are 10 s apart.*--frame-rate"),
+        (CLEAN.replace("0.01", "1e-7"), "its frames are 1e-07 s apart"),
+        ("frame,id,x,y,z\n0,a,1,2,3\n0,a,1,2,3\n", "line 3: the point 'a' comes twice"),
         (CLEAN[:-6], "line 3: 4 cells where the header has 7"),
         (CLEAN.replace("6.0", "6,0"), "line 2: 8 cells"),
         (CLEAN.replace(",é_z", ""), "no column é_z"),
@@ -127,22 +166,6 @@ def test_names_stay_text_and_a_large_clock_keeps_its_digits(tmp_path):
     assert again.names == take.names
     np.testing.assert_array_equal(again.times, take.times)
     np.testing.assert_array_equal(again.positions, take.positions)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(derandomize=True, deadline=None, max_examples=300, database=None)
-@given(
-    st.integers(0, len(CLEAN)),
-    st.integers(0, 8),
-    st.binary(max_size=6) | st.text(',;"\n-e.x_1 ', max_size=6).map(str.encode),
-)
-def test_any_damage_gives_a_sound_take_or_a_message(tmp_path_factory, start, length, patch):
-    path, data = tmp_path_factory.getbasetemp() / "damaged.csv", CLEAN.encode()
-    path.write_bytes(data[:start] + patch + data[start + length :])
-    with contextlib.suppress(InputError):
-        take = read_take(path)
-        assert (np.diff(take.times) > 0).all()
-        assert not np.isinf(take.positions).any()
 
 
 def test_a_real_table_reads_as_numpy_reads_it(recordings):

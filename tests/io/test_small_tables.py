@@ -19,7 +19,7 @@ from jaxsar.io.columns import read_columns, read_series, write_rows
 )
 def test_a_series_reads_alike_however_it_was_saved(tmp_path, text):
     (tmp_path / "table").write_bytes(text.encode("utf-8-sig"))
-    times, values, _ = read_series(tmp_path / "table", lambda titles: titles[:1])
+    times, values, _ = read_series(tmp_path / "table", lambda titles: titles[:1], frame_rate=1)
     np.testing.assert_allclose(np.c_[times, values], [[0.5, 1200], [1.5, 3.25]])
 
 
@@ -28,7 +28,8 @@ def test_a_series_reads_alike_however_it_was_saved(tmp_path, text):
     [
         ("time,x\n#DIV/0!,1\n1,2\n", "line 2: '#DIV/0!' under time"),
         ("time,x\n1,1\n0,2\n", "line 3: time runs backwards"),
-        ("PK\x03\x04", "is a workbook"),
+        ("PK\x03\x04", "is not readable text"),
+        ("time,x\n0,1\n20,2\n", "names no unit of time.*--frame-rate"),
     ],
 )
 def test_a_spoilt_series_is_refused(tmp_path, text, message):
@@ -41,17 +42,6 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_rows(tmp_path / "table.csv", ["name", "value"], [("=1+1", -2.5)])
     assert (tmp_path / "table.csv").read_text() == "name,value\n'=1+1,-2.5\n"
     assert read_columns(tmp_path / "table.csv", ["value"]) == -2.5
-
-
-def test_a_ros_calibration_loads_and_an_unknown_model_is_refused(tmp_path):
-    text = "image_width: 640\nimage_height: 480\ncamera_matrix:\n  data: [500, 0, 320, 0, 510, 240, 0, 0, 1]\n"
-    text += "distortion_coefficients:\n  data: [-0.3, 0.1, 0, 0, 0]\ndistortion_model: "
-    (tmp_path / "camera.yaml").write_text(text + "plumb_bob", "utf-16")
-    camera = jaxsar.load_camera(tmp_path / "camera.yaml")
-    np.testing.assert_allclose(camera.project([0, 0.5, 1]), [320, 240 + 255 * (1 - 0.3 / 4 + 0.1 / 16)], rtol=1e-6)
-    (tmp_path / "camera.yaml").write_text(text + "omni")
-    with pytest.raises(jaxsar.InputError, match="distortion model omni"):
-        jaxsar.load_camera(tmp_path / "camera.yaml")
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.origins import warn_if_far
 from jaxsar.io.coordinates import out_of_reach
 from jaxsar.io.exports import common
+from jaxsar.io.files import encoding_of
 from jaxsar.io.table import require_samples
 
 _BLOCK, _KEY = 512, 0x50
@@ -21,7 +22,7 @@ _TEXT, _FLOAT = -1, 4
 _MAX_SHORT, _ROTATION_BYTES = 65535, 4 * 17
 # Models store these among the points, though they are no positions.
 _NOT_MARKERS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
-Parameters = dict[str, np.ndarray | list[str]]
+Parameters = dict[str, np.ndarray | list[bytes]]
 
 
 class _Numbers:
@@ -138,7 +139,7 @@ def _number(parameters: Parameters, name: str) -> int:
 def _parameters(data: bytes, numbers: _Numbers) -> Parameters:
     """By GROUP:NAME. Writers end the list in many ways, so the first record that makes no sense ends it."""
     groups: dict[int, str] = {}
-    values: dict[tuple[int, str], np.ndarray | list[str]] = {}
+    values: dict[tuple[int, str], np.ndarray | list[bytes]] = {}
     at = 0
     while at + 2 < len(data):
         length, group = np.frombuffer(data, np.int8, 2, at).tolist()
@@ -156,7 +157,7 @@ def _parameters(data: bytes, numbers: _Numbers) -> Parameters:
     return {f"{groups.get(group)}:{name}": value for (group, name), value in values.items()}
 
 
-def _value(data: bytes, at: int, numbers: _Numbers) -> np.ndarray | list[str] | None:
+def _value(data: bytes, at: int, numbers: _Numbers) -> np.ndarray | list[bytes] | None:
     kind, start = int.from_bytes(data[at : at + 1], signed=True), at + 2 + data[at + 1]
     shape = data[at + 2 : start]
     end = start + abs(kind) * math.prod(shape)
@@ -164,22 +165,14 @@ def _value(data: bytes, at: int, numbers: _Numbers) -> np.ndarray | list[str] | 
         return None
     if kind == _TEXT:
         width = shape[0] if shape else 1
-        return [_decoded(data[entry : entry + width]) for entry in range(start, end, width)]
+        return [data[entry : entry + width].partition(b"\0")[0].strip() for entry in range(start, end, width)]
     return numbers.floats(data[start:end]) if kind == _FLOAT else numbers.integers(data[start:end])
-
-
-def _decoded(text: bytes) -> str:
-    text = text.partition(b"\0")[0].strip()
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", "replace")
 
 
 def _texts(parameters: Parameters, name: str) -> list[str]:
     """A list of over 255 entries goes on in NAME2, NAME3 and so on."""
-    texts: list[str] = []
+    texts: list[bytes] = []
     part = 1
     while isinstance(value := parameters.get(f"POINT:{name}{part if part > 1 else ''}"), list):
         texts, part = texts + value, part + 1
-    return texts
+    return [text.decode(encoding_of(text) or "ascii", "replace") for text in texts]
