@@ -1,16 +1,17 @@
 """A 3-D model from a Wavefront OBJ file: its shape, and where a picture lies on it."""
 
-import io
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.meshes.mesh import triangulated
-from jaxsar.cloth.meshes.welding import WeldedMesh, weld
+from jaxsar.cloth.meshes.polygons import triangulated
+from jaxsar.cloth.meshes.welding import WeldedMesh, weld_corners
 from jaxsar.core.errors import InputError, naming
 from jaxsar.io import cells
+from jaxsar.io.coordinates import MAX_COORDINATE
 from jaxsar.io.files import PathLike, text_lines
+from jaxsar.io.units import LARGEST_GARMENT, metres_in
 
 MAX_OBJ_BYTES, MAX_TRIANGLES = 100_000_000, 500_000
 
@@ -21,69 +22,57 @@ class Solid(NamedTuple):
 
 
 def read_obj(path: PathLike) -> Solid:
-    return _solid(path, _one_object(path)[0])
+    vertices, faces, _ = _parsed(path)
+    with naming(path):
+        return Solid(vertices, triangulated(faces, vertices))
 
 
-def read_mesh(path: PathLike) -> WeldedMesh:
+def read_mesh(path: PathLike, *, unit: str | None = None) -> WeldedMesh:
     """Read a Wavefront OBJ file as one piece of cloth, with its texture coordinates if every corner has them.
 
-    As in `weld`, vertices in the same place are joined and faces are cut into triangles. The file's lengths and axes
-    are kept.
+    As in `weld`, vertices in the same place are joined and faces are cut into triangles. The file's axes are kept.
 
     Args:
         path: The file to read, with at most 500,000 triangles.
+        unit: The unit of the file's lengths, such as "cm". Unless it is given, they are metres, and a mesh of over 10 m
+            is refused.
     """
-    shape, picture = _one_object(path)
-    solid, flat = _solid(path, shape), picture and _parsed(picture)
-    uv = flat.vertices[flat.triangles, :2] * [1, -1] + [0, 1] if flat else None
+    vertices, faces, uv = _parsed(path)
     with naming(path):
-        return weld(*solid, uv)
+        mesh = weld_corners(vertices * metres_in(unit or "m"), faces, uv)
+        if unit is None and (size := np.ptp(mesh.positions, axis=0).max()) > LARGEST_GARMENT:
+            raise InputError(f'in metres it is {size:,.0f} m across; give its unit, as unit="cm" or unit="m"')
+    return mesh
 
 
-def _solid(path: PathLike, text: str) -> Solid:
-    solid = _parsed(text)
-    if not 0 < np.ptp(solid.vertices, axis=0).max() < np.inf:
-        raise InputError(f"{path} has vertices that are not finite, or all in one place; export it again")
-    return solid
-
-
-def _parsed(text: str) -> Solid:
-    from trimesh.exchange.obj import load_obj
-
-    (geometry,) = load_obj(io.StringIO(text), skip_materials=True, maintain_order=True)["geometry"].values()
-    return Solid(np.asarray(geometry["vertices"]), triangulated(geometry["faces"]))
-
-
-def _one_object(path: PathLike) -> tuple[str, str]:
-    """The file without groups, materials and relative indices. Then the same for its UVs, if all corners have them.
-
-    trimesh numbers the vertices anew in each group and at each seam, and a config counts them as the file does.
-    """
-    rows: dict[str, list[str]] = {"v": [], "vt": []}
-    faces, triangles = [], 0
+def _parsed(path: PathLike) -> tuple[Float[np.ndarray, "vertices 3"], list[list[int]], np.ndarray | None]:
+    """The vertices, the faces and each corner's UV. Libraries number the vertices anew, but a config counts them."""
+    vertices, uvs, faces, triangles = [], [], [], 0
     with text_lines(path, MAX_OBJ_BYTES) as lines:
         for number, line in enumerate(lines, start=1):
             kind, *words = line.partition("#")[0].lower().split() or [""]
             try:
                 if kind == "v":
-                    rows[kind].append("v {} {} {}".format(*cells.numbers(words[:3])))
+                    x, y, z = cells.numbers(words[:3])
+                    vertices.append((x, y, z))
                 elif kind == "vt":
-                    rows[kind].append("v {} {} 0".format(*cells.numbers([*words, "0"][:2])))
+                    u, v = cells.numbers([*words, "0"][:2])
+                    uvs.append((u, 1 - v))
                 elif kind == "f" and len(words) > 2:
-                    faces.append([_corner(word, len(rows["v"]), len(rows["vt"])) for word in words])
+                    faces.append([_corner(word, len(vertices), len(uvs)) for word in words])
                     triangles += len(words) - 2
             except (ValueError, IndexError):
                 problem = "not a vertex or a face of an OBJ file; export it again"
                 raise InputError(f"{path}, line {number}: {problem}") from None
             if triangles > MAX_TRIANGLES:
                 raise InputError(f"{path} has more than the limit of {MAX_TRIANGLES:,} triangles; simplify it")
-    if not faces or not all(0 < vertex <= len(rows["v"]) for face in faces for vertex, _ in face):
+    if not faces or not all(0 < vertex <= len(vertices) for face in faces for vertex, _ in face):
         raise InputError(f"{path} has no faces, or names a vertex that it lacks; export it again as OBJ")
-    shape, picture = (
-        "\n".join([*points, *("f " + " ".join(str(corner[part]) for corner in face) for face in faces), ""])
-        for part, points in enumerate(rows.values())
-    )
-    return shape, picture * all(0 < uv <= len(rows["vt"]) for face in faces for _, uv in face)
+    if not (np.abs(vertices).max() < MAX_COORDINATE and np.ptp(vertices, axis=0).max() > 0):
+        raise InputError(f"{path} has vertices that are not finite, or all in one place; export it again")
+    places = [uv - 1 for face in faces for _, uv in face]
+    uv = np.array(uvs)[places] if 0 <= min(places) <= max(places) < len(uvs) else None
+    return np.array(vertices), [[vertex - 1 for vertex, _ in face] for face in faces], uv
 
 
 def _corner(word: str, vertices: int, uvs: int) -> tuple[int, int]:

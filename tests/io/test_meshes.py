@@ -4,6 +4,7 @@ import numpy as np
 import pygltflib
 import pytest
 import trimesh
+from scipy.spatial.transform import Rotation
 
 import jaxsar
 
@@ -120,3 +121,38 @@ def test_gltf_has_y_up_and_takes_a_rope(tmp_path):
     rope = jaxsar.Cloth.rope(jaxsar.hanging_grid([0], [0, 1], up="z"), up="z")
     jaxsar.write_gltf(tmp_path / "rope.glb", rope, [0], rope.rest_positions[None])
     np.testing.assert_allclose(played(tmp_path / "rope.glb")[1][0], [[0, 0, 0], [0, -1, 0]])
+
+
+def area(mesh):
+    a, b, c = mesh.positions[mesh.triangles.T]
+    return np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_simple_polygon_keeps_its_area_its_corners_and_its_picture(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    if seed % 2:  # a star, with a corner in the middle of each side
+        tips = random.uniform(0.2, 1, 9) * np.exp(2j * np.pi * (np.arange(9) + random.uniform(0, 0.5, 9)) / 9)
+        outline = np.c_[tips, (tips + np.roll(tips, -1)) / 2].ravel()
+    else:  # a comb
+        teeth = [k / 4 + step for k in range(4) for step in (0.1j, 1j, 0.1 + 1j, 0.1 + 0.1j)]
+        outline = np.r_[teeth, np.linspace(0.85, 0, 5)]
+    outline = np.roll(outline, seed)
+    points = Rotation.random(random_state=seed).apply(np.c_[outline.real, outline.imag, 0 * outline.real])
+    lines = [
+        f"v {x:.6f} {y:.6f} {z:.6f}\nvt {at.real} {at.imag}" for (x, y, z), at in zip(points, outline, strict=True)
+    ]
+    (tmp_path / "a.obj").write_text("\n".join([*lines, "f " + " ".join(f"{k + 1}/{k + 1}" for k in range(len(lines)))]))
+    mesh = jaxsar.read_mesh(tmp_path / "a.obj")
+    shoelace = abs((outline.conj() * np.roll(outline, -1)).imag.sum()) / 2
+    assert (len(mesh.positions), area(mesh)) == (len(outline), pytest.approx(shoelace, rel=1e-4))
+    np.testing.assert_allclose(mesh.uv, np.c_[outline.real, 1 - outline.imag][mesh.triangles])
+    if seed < 2:
+        assert mesh.cloth(material=jaxsar.Textile(density=1)).node_mass.sum() == pytest.approx(shoelace, rel=1e-4)
+
+
+def test_loose_pieces_are_named():
+    square = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    for build in (jaxsar.weld, jaxsar.Cloth.from_triangles):
+        with pytest.warns(UserWarning, match=r"2 pieces.*4 nodes about \(2.500, 2.500, 2.000\)"):
+            build(np.r_[square, square + 2], [[0, 1, 2, 3], [4, 5, 6, 7]])

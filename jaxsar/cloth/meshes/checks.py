@@ -14,6 +14,7 @@ from jaxsar.core.errors import InputError
 
 # As shares of the mesh's usual edge.
 _SAME_PLACE, _SLIVER = 1e-3, 1e-3
+_PIECES_NAMED = 6
 
 
 def place(point: Any) -> str:
@@ -55,6 +56,21 @@ def warn_of_seams(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"]) -> None:
             f"nodes {groups[twins[0]]} and {twins[0]} are both at {place(positions[twins[0]])} but are not joined, so "
             "the cloth is cut there; to close such seams, build it from jaxsar.weld(vertices, faces)",
             stacklevel=3,
+        )
+    else:
+        warn_of_pieces(positions, mesh.triangles)
+
+
+def warn_of_pieces(positions: Float[np.ndarray, "nodes 3"], triangles: Int[np.ndarray, "triangles 3"]) -> None:
+    edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    labels = connected_components(coo_array((np.ones(triangles.size), edges), shape=(len(positions),) * 2), False)[1]
+    if len(pieces := np.unique(labels[triangles])) > 1:
+        members = (positions[labels == piece] for piece in pieces[:_PIECES_NAMED])
+        listed = ", ".join(f"{len(each)} nodes about {place(each.mean(axis=0))}" for each in members)
+        warnings.warn(
+            f"the mesh is in {len(pieces)} pieces that are not joined, so each falls unless it is held: {listed}"
+            f"{', ...' * (len(pieces) > _PIECES_NAMED)}. To sew them, put the vertices of each seam in one place.",
+            stacklevel=4,
         )
 
 

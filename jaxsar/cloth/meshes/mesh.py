@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
+from jaxsar.cloth.meshes.polygons import triangulated
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import cross3, dot3, full_precision, norm3
@@ -255,18 +256,6 @@ class Mesh:
 
     def _selector(self, nodes: Int[np.ndarray, "*count"]) -> Float[np.ndarray, "*count nodes"]:
         return (nodes[..., None] == np.arange(self.node_count)).astype(np.float32)
-
-
-def triangulated(faces: Any) -> Int[np.ndarray, "triangles 3"]:
-    """Convex faces, each as a fan about its first corner."""
-    try:
-        rows = faces.tolist() if hasattr(faces, "tolist") else list(faces)
-        triangles = np.array([(face[0], *pair) for face in rows for pair in itertools.pairwise(face[1:])])
-        if triangles.dtype.kind in "iu" and triangles.ndim == 2 and min(map(len, rows)) >= 3:
-            return triangles
-    except (TypeError, ValueError):
-        pass
-    raise InputError("triangles must be rows of three node indices, or of more for other faces")
 
 
 def _require_size(node_count: int) -> None:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.meshes.checks import coincident
-from jaxsar.cloth.meshes.mesh import MAX_NODES, Mesh, triangulated
+from jaxsar.cloth.meshes.checks import coincident, warn_of_pieces
+from jaxsar.cloth.meshes.mesh import MAX_NODES, Mesh
+from jaxsar.cloth.meshes.polygons import corners_of, cuts
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
 
@@ -69,22 +70,31 @@ def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
 
     It joins vertices that are in the same place, drops those that are in no face, and cuts the faces into triangles.
     Repeated and collapsed triangles are dropped too. The nodes keep the order of the vertices.
+    A warning names any pieces that are not joined.
 
     Args:
         vertices: The positions of the vertices, in metres, of shape `(vertices, 3)`.
-        faces: For each convex face, the indices of its three or more vertices, counted from 0.
+        faces: For each face, which may be any simple polygon, the indices of its three or more vertices, counted from 0.
         uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
             corners counts as a fan of triangles about its first corner.
     """
-    vertices, triangles = np.asarray(vertices, float), triangulated(faces)
+    corner_uv = None
+    if uv is not None:
+        corner_uv = np.empty((len(corners_of(faces)[0]), 2))
+        corner_uv[cuts(faces)] = uv
+    return weld_corners(vertices, faces, corner_uv)
+
+
+def weld_corners(vertices: Any, faces: Any, uv: Float[np.ndarray, "corners 2"] | None) -> WeldedMesh:
+    vertices = np.asarray(vertices, float)
     if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) > 4 * MAX_NODES:
         raise InputError(
             f"vertices must be at most {4 * MAX_NODES:,} rows of x, y and z, but have shape {vertices.shape}"
         )
-    if not 0 <= triangles.min() <= triangles.max() < len(vertices):
-        raise InputError(f"a face names a vertex that does not exist; they count from 0 to {len(vertices) - 1}")
     if not np.isfinite(vertices).all():
         raise InputError(f"vertex {np.isfinite(vertices).all(axis=1).argmin()} is not a number")
+    cut = cuts(faces, vertices)
+    triangles = corners_of(faces)[0][cut]
     first = coincident(vertices, triangles)
     triangles = first[triangles]
     # Exporters write some faces twice, once for each side, and collapse the sides of others.
@@ -94,6 +104,5 @@ def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
         raise InputError("no face of the mesh has an area")
     used, node_of = np.unique(triangles[kept]), np.full(len(vertices), -1)
     node_of[used] = np.arange(len(used))
-    return WeldedMesh(
-        vertices[used], node_of[triangles[kept]], node_of[first], None if uv is None else np.asarray(uv)[kept]
-    )
+    warn_of_pieces(vertices[used], node_of[triangles[kept]])
+    return WeldedMesh(vertices[used], node_of[triangles[kept]], node_of[first], None if uv is None else uv[cut[kept]])
