@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsar.core.numerics import Scalar, as_floats, dot3, norm3, require_positive, require_shape
+from jaxsar.core.origins import as_place
 
 
 class Airflow(eqx.Module):
@@ -46,7 +47,7 @@ class Fan(Airflow):
     the same.
     """
 
-    position: Float[Array, "3"] = eqx.field(converter=as_floats)
+    position: Float[Array, "3"] = eqx.field(converter=as_place)
     """Where the fan stands, in metres."""
     direction: Float[Array, "3"] = eqx.field(converter=as_floats)
     """The direction in which it blows in the middle of its sweep. The vector's length does not matter."""

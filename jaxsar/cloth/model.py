@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.air import Fan
-from jaxsar.cloth.contact.obstacles import Obstacle
+from jaxsar.cloth.contact.obstacles import Obstacle, Plane, turned
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
 from jaxsar.cloth.materials.bending import Bending
@@ -21,10 +21,11 @@ from jaxsar.cloth.materials.stretching import Chain, Membrane
 from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.meshes.checks import check_geometry, warn_of_seams
 from jaxsar.cloth.meshes.mesh import SPRING_KINDS, Mesh
+from jaxsar.cloth.meshes.polygons import triangulated
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats, is_traced, norm3, require_positive, require_shape, total
-from jaxsar.core.origins import ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
+from jaxsar.core.origins import FAR, ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
 
 NodeVectors = Float[Array, "nodes 3"]
 SpringValues = float | Mapping[str, float] | Float[Array | np.ndarray, "#springs"]
@@ -65,8 +66,14 @@ def placed_about(parts: _Parts, origin: Origin) -> _Parts:
     def placed(part: Any) -> Any:
         if not has_place(part):
             return part
-        warn_if_far(part.position, "Give the markers, the obstacles and the fans about a local origin")
-        return eqx.tree_at(lambda whole: whole.position, part, part.position - as_floats(origin))
+        if isinstance(part.position, jax.Array):
+            warn_if_far(part.position, "Give an obstacle's or a fan's position as plain numbers")
+        position = part.position - np.array(origin) if is_traced(part) else np.asarray(part.position, float) - origin
+        if isinstance(part, Plane) and part.spin is None and not is_traced(part) and np.abs(position).max() > FAR:
+            # Any of its points places a plane, but sliding is measured from that point.
+            normal = np.asarray(turned(part.normal[:, None], part.rotation), float)[:, 0]
+            position = normal * (normal @ position) / (normal @ normal)
+        return eqx.tree_at(lambda whole: whole.position, part, as_floats(position))
 
     return parts if origin == ZERO else jax.tree.map(placed, parts, is_leaf=has_place)
 
@@ -236,9 +243,10 @@ class Cloth(eqx.Module):
 
         Args:
             positions: The rest positions in metres, of shape `(nodes, 3)`.
-            triangles: The node indices of each face, of shape `(faces, 3)`. Convex faces may have more corners.
+            triangles: The node indices of each face, of shape `(faces, 3)`. A face may be any simple polygon.
             **options: The keyword arguments of `from_mesh`.
         """
+        triangles = triangulated(triangles, None if is_traced(positions) else positions)
         cloth = cls.from_mesh(Mesh.from_triangles(len(positions), triangles), positions, **options)
         if not is_traced(cloth.rest_positions):
             warn_of_seams(cloth.mesh, np.asarray(cloth.rest_positions, float))

@@ -3,10 +3,11 @@
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsar.core.numerics import is_traced
+from jaxsar.core.numerics import as_floats, is_traced
 
 Origin = tuple[float, float, float]
 ZERO: Origin = (0.0, 0.0, 0.0)
@@ -18,6 +19,13 @@ _SAMPLED_POINTS = 10_000
 def as_origin(values: Any) -> Origin:
     x, y, z = map(float, values)
     return x, y, z
+
+
+def as_place(values: Any) -> Any:
+    """JAX's floats, unless they would round a place on a map before its origin is subtracted."""
+    if is_traced(values) or isinstance(values, jax.Array) or not (np.abs(np.asarray(values, float)) > FAR).any():
+        return as_floats(values)
+    return np.asarray(values, float)
 
 
 def local_origin(points: Any, usual: Origin = ZERO) -> Origin:

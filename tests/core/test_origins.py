@@ -1,13 +1,16 @@
 """Markers at map coordinates give what the same markers give near zero."""
 
+import warnings
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import command, towel
 
 import jaxsar
+from jaxsar.experiments.configs.scenario import Scenario
 from jaxsar.io.coordinates import out_of_reach
 from jaxsar.streams.sources.source import LiveFrame
 
@@ -81,6 +84,22 @@ def test_numbers_that_stand_for_a_hidden_point_are_no_map_coordinates(offset):
 
 def test_what_cannot_hold_map_coordinates_says_so(far):
     with pytest.warns(UserWarning, match="float32"):
-        jaxsar.Cloth.grid(far.positions[0], (4, 3), obstacles=[jaxsar.Sphere(OFFSET, 0.1)])
+        jaxsar.Cloth.grid(far.positions[0], (4, 3), obstacles=[jaxsar.Sphere(jnp.array(OFFSET), 0.1)])
     with pytest.warns(UserWarning, match="float32"):
         jaxsar.PoseTracker(jaxsar.Camera((64, 48), (50, 50), (32, 24)), 10 * (far.positions[0] - OFFSET) + OFFSET)
+
+
+def test_a_scene_on_a_map_runs_as_it_does_near_zero():
+    def simulated(origin):
+        def at(*offset):
+            return np.add(origin, offset).tolist()
+
+        shape = {"rows": 4, "columns": 4, "pinned": [], "rotation": [1.57, 0, 0], "position": at(0.1, 0.3, 0.4)}
+        ball = {"kind": "sphere", "position": at(0.13, 0.07, 0.04), "radius": 0.17}
+        floor = {"kind": "plane", "position": [0, origin[1] + 0.11, 0], "normal": [0, 1, 0]}
+        fan = {"position": at(0.11, 0.23, 1.07), "direction": [0, 0, -1]}
+        values = {"shape": shape, "obstacle": [ball, floor], "fan": fan, "run": {"duration": 0.4}}
+        return Scenario.model_validate(values).simulate()[1].positions - origin
+
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(simulated([4.3e6, 1200, 5.1e6]), simulated([0, 0, 0]), atol=1e-4)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3, require_positive, require_shape
+from jaxsar.core.origins import as_place
 
 Point = Float[Array, "3"]
 Points = Float[Array, "3 count"]
@@ -109,7 +110,7 @@ class Plane(Obstacle):
     """An endless flat obstacle, such as a floor or a wall. The default is a floor at y = 0."""
 
     flat: ClassVar[bool] = True
-    position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    position: Point = eqx.field(converter=as_place, default=(0.0, 0.0, 0.0))
     """Any point on the plane, in metres, of shape `(3,)`."""
     normal: Point = eqx.field(converter=as_floats, default=(0.0, 1.0, 0.0))
     """A vector of any length that points out of the solid side, of shape `(3,)`."""
@@ -125,7 +126,7 @@ class Plane(Obstacle):
 class Sphere(Obstacle):
     """An obstacle in the shape of a ball."""
 
-    position: Point = eqx.field(converter=as_floats)
+    position: Point = eqx.field(converter=as_place)
     """The centre, in metres, of shape `(3,)`."""
     radius: Scalar = eqx.field(converter=as_floats)
     """The radius, in metres."""
@@ -149,7 +150,7 @@ class Sphere(Obstacle):
 class Capsule(Obstacle):
     """An obstacle in the shape of a round bar with a hemisphere at each end."""
 
-    position: Point = eqx.field(converter=as_floats)
+    position: Point = eqx.field(converter=as_place)
     """The middle of the bar, in metres, of shape `(3,)`."""
     axis: Point = eqx.field(converter=as_floats)
     """The vector from the centre of one hemisphere to the centre of the other, in metres, of shape `(3,)`."""
@@ -182,7 +183,7 @@ class Capsule(Obstacle):
 class Box(Obstacle):
     """An obstacle in the shape of a rectangular box."""
 
-    position: Point = eqx.field(converter=as_floats)
+    position: Point = eqx.field(converter=as_place)
     """The centre, in metres, of shape `(3,)`."""
     size: Point = eqx.field(converter=as_floats)
     """The whole lengths along x, y and z before any rotation, in metres, of shape `(3,)`."""
@@ -209,7 +210,7 @@ class SignedDistance(Obstacle):
 
     function: Callable[[Point], Scalar]
     """A JAX function from one point of shape `(3,)` to its distance from the surface in metres, negative inside."""
-    position: Point = eqx.field(converter=as_floats, default=(0.0, 0.0, 0.0))
+    position: Point = eqx.field(converter=as_place, default=(0.0, 0.0, 0.0))
     """Where the function's origin is put, in metres, of shape `(3,)`."""
 
     def distance(self, point: Point) -> Scalar:
