@@ -1,4 +1,4 @@
-"""One camera, as each program stores it."""
+"""One camera and a few points, as each program stores them."""
 
 ROS = """image_width: 640
 image_height: 480
@@ -46,3 +46,17 @@ FISHEYES = {
         "anipose": "[cam_0]\n" + TOML + "fisheye = true\n",
     }.items()
 }
+TRC = (
+    "PathFileType\nDataRate\tCameraRate\tNumMarkers\tUnits\n100\t100\t1\tmm\nFrame#\tTime\ta\n\t\tX1\tY1\tZ1\n"
+    "1\t0\t1\t2\t3\n2\t0.01\t1\t2\t4\n"
+)
+TABLES = [
+    TRC,
+    "time,a_x,a_y,a_z,b_x,b_y,b_z\n0.0,1.5,-2.25,3.0,4.0,5.0,6.0\n0.01,1.5,2.5,3.5,,,\n",
+    "scorer,net,net,net\nbodyparts,a,a,a\ncoords,x,y,z\n0,0.5,1,2\n1,0.6,1,2\n",
+    "sync_index,point_id,x_coord,y_coord,z_coord,frame_time\n4,7,1,2,3,0.5\n4,9,4,5,6,0.5\n5,9,7,8,9,0.51\n",
+    "Trajectories\n100\n,,top,,\nFrame,Sub Frame,X,Y,Z\n,,mm,mm,mm\n1,0,100,200,900\n2,0,100,200,901\n",
+    "NO_OF_FRAMES\t2\nFREQUENCY\t100\nMARKER_NAMES\ta\n1\t0.00\t1\t2\t3\n2\t0.01\t1\t2\t4\n",
+    "Format Version,1.23,Export Frame Rate,100,Length Units,Meters\n\n,Type,Marker,Marker,Marker\n,Name,a,a,a\n"
+    ",,Position,Position,Position\nFrame,Time (Seconds),X,Y,Z\n0,0,1,2,3\n1,0.01,1,2,4\n",
+]

@@ -15,6 +15,7 @@ from jaxsar.io import kinds, outputs
 if TYPE_CHECKING:
     from jaxsar import Source
 
+_POSES = 6
 _KEYS = "Space takes it, S skips it, Backspace goes back, Q stops"
 
 
@@ -73,13 +74,22 @@ def projector(
     charuco: boards.Charuco = None,
     marker: boards.Marker = None,
     exposure: streams.Exposure = None,
-    poses: Annotated[int, Option(metavar="N", help="With --camera, read the board at this many places.")] = 6,
+    poses: Annotated[int, Option(metavar="N", help="With --camera, read the board at this many places.")] = _POSES,
+    unit: Annotated[
+        str | None, Option(metavar="m|cm|mm", help="The unit of the points in PAIRS.csv, if that is in doubt.")
+    ] = None,
 ) -> None:
     """Calibrate a projector from points in space and the pixels that light them."""
     positive(dwell=dwell, exposure=exposure, poses=poses)
     outputs.claim(out, kinds.PROJECTOR)
     if not camera:
         refuse_given("needs --camera", board=board, square=square, charuco=charuco, marker=marker, exposure=exposure)
+        refuse_given("needs --camera", poses=poses != _POSES)
+    if camera or not collect:
+        network = {"interface": interface, "multicast": multicast, "natnet_version": natnet_version}
+        refuse_given("is for a stream that --collect names", scale=scale != 1, **network)
+    if collect and unit not in (None, "m"):
+        raise InputError("--collect measures in metres; for a stream in another unit, give --scale")
     outputs.claim(pairs if collect else None, kinds.PAIRS, is_input=True)
     pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
     if collect and camera:
@@ -99,10 +109,11 @@ def projector(
 
     import jaxsar
     from jaxsar.io.columns import PAIR_TITLES, read_columns
+    from jaxsar.io.units import metres_in
 
-    table = read_columns(pairs, PAIR_TITLES)
+    table, metres = read_columns(pairs, PAIR_TITLES), None if unit is None else metres_in(unit)
     with naming(pairs):
-        found = jaxsar.calibrate_projector(table[:, :3], table[:, 3:], pixels, distortion)
+        found = jaxsar.calibrate_projector(table[:, :3], table[:, 3:], pixels, distortion, scale=metres)
     for index in found.outliers:
         note(f"Warning: pair {index + 1} is {found.errors[index]:.0f} px off, and is left out.")
     jaxsar.save_projector(out, found.projector)

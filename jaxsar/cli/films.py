@@ -92,6 +92,8 @@ def read(
 
     if len(videos) != len(filming.calibrations):
         raise InputError(f"give one --camera for each video, not {len(filming.calibrations)} for {len(videos)}")
+    if problem := filming.idle_up():
+        raise InputError(problem)
     if overlay:
         check_video_name(overlay)
     reconstructor, found = filming.reconstructor(model, lambda: first_picture_of(videos[0])), []
@@ -127,7 +129,7 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
         return Filming(
             calibrations,
             None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7"),
-            None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81"),
+            None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81", 20),
             None if corners is None else _pixels(corners),
             flags.get("up"),
         )

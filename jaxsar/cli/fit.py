@@ -106,6 +106,7 @@ def fit(
     known = settings.layout.model_dump(exclude_none=True) | flags
     if filming:
         refuse_given("is not for videos", unlabelled=unlabelled, picture=picture, unit=unit, frame_rate=frame_rate)
+        settings.check_for_videos()
         filming.grid, filming.up = known.get("grid"), known.get("up")
         guess, filmed = films.read(filming, takes, None, offset, overlay)
         tracker = settings.filmed_tracker(replace(guess.cloth, pinned=known.get("pinned", guess.cloth.pinned)))

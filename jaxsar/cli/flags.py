@@ -30,16 +30,20 @@ def two_numbers(flag: str, text: str, example: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def two_lengths(flag: str, text: str, example: str) -> tuple[float, float]:
+def two_lengths(flag: str, text: str, example: str, largest: float) -> tuple[float, float]:
+    """In metres. They may end in a unit, which those over `largest` need."""
+    from jaxsar.io.units import metres_in
+
+    lengths, unit = re.fullmatch(r"(?s)(.*?)\s*([cdm]?m|in|ft)?\s*", text.lower()).groups()  # pyright: ignore[reportOptionalMemberAccess]
     try:
-        first, second = (
-            float(part.replace(",", ".")) for part in re.split(r"[x\N{MULTIPLICATION SIGN}]", text.lower())
-        )
+        first, second = (float(part.replace(",", ".")) for part in re.split(r"[x\N{MULTIPLICATION SIGN}]", lengths))
     except ValueError:
         first = second = math.nan
     if not (0 < first < math.inf and 0 < second < math.inf):
         raise InputError(f"{flag} takes {example}, not {text!r}")
-    return first, second
+    if unit is None and max(first, second) > largest:
+        raise InputError(f"{flag} is in metres unless it names a unit; write {lengths}mm, {lengths}cm or {lengths}m")
+    return first * metres_in(unit or "m"), second * metres_in(unit or "m")
 
 
 def numbers(flag: str, text: str, example: str) -> list[float]:

@@ -1,6 +1,7 @@
 """`jaxsar compress` and `jaxsar identify`."""
 
 import enum
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +15,7 @@ from jaxsar.core.errors import InputError, naming
 from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
-    from jaxsar import Identification, Take
+    from jaxsar import Cloth, Identification, Take
     from jaxsar.fitting.identification.methods import Search
 
 _THESIS_STEP = 0.005
@@ -142,12 +143,14 @@ def identify(
 
     import jaxsar
     from jaxsar.experiments.configs.fit import FitConfig
+    from jaxsar.experiments.configs.material import INTEGRATORS
     from jaxsar.io.config import load_config
 
     settings, other = (
         load_config(config, FitConfig) if config else FitConfig(),
         jaxsar.read_take(check, unit=unit, frame_rate=frame_rate) if check else None,
     )
+    settings.check_for_identify(on_mesh=shape is not None)
     known = settings.layout.model_dump(exclude_none=True) | flags
     layout = jaxsar.find_layout([jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in takes], **known)
     parts = [_part(take, start, duration) for take in layout.takes]
@@ -156,24 +159,40 @@ def identify(
 
         note(f"{sum(map(len, parts))} frames of {layout!r}")
         markers = layout.cloth()
-        other = other and jaxsar.ClothTracker(markers, marker_names=parts[0].names).in_marker_order(other)
+        other = other and _in_order(markers, other, parts[0].names)
         return identify_on_mesh(
             markers, parts, parts[0].times[0] - layout.takes[0].times[0], other, shape, settings, steps, out, parameters
         )
-    tracker, recording = settings.starting_tracker(layout), parts[0]
+    cloth, recording, told = (
+        settings.starting_cloth(layout),
+        parts[0],
+        "integrator" in settings.tracker.model_fields_set,
+    )
     # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
-    integrator = tracker.integrator if "integrator" in settings.tracker.model_fields_set else jaxsar.BackwardEuler()
+    integrator = INTEGRATORS[settings.tracker.integrator if told else "backward-euler"]()
     substeps = int(np.ceil(recording.usual_interval() / (settings.tracker.max_step or _THESIS_STEP) - 0.01))
     with fit_progress() as progress:
         found = jaxsar.identify(
-            tracker.cloth,
+            cloth,
             recording,
             _search(method, steps),
             integrator=integrator,
             substeps=substeps,
             progress=progress,
         )
-    _finish(found, found.rms_on(tracker.in_marker_order(other)) if other else None, out, parameters, recording.names)
+    _finish(
+        found,
+        found.rms_on(_in_order(cloth, other, recording.names)) if other else None,
+        out,
+        parameters,
+        recording.names,
+    )
+
+
+def _in_order(cloth: "Cloth", take: "Take", names: tuple[str, ...] = ()) -> "Take":
+    from jaxsar import ClothTracker
+
+    return ClothTracker(replace(cloth, obstacles=()), marker_names=names).in_marker_order(take)
 
 
 def _part(take: "Take", start: float | None, duration: float) -> "Take":
@@ -202,11 +221,17 @@ def _finish(
 ) -> None:
     import jaxsar
     from jaxsar.io.columns import write_rows
+    from jaxsar.tracking.tracker import MAX_DENSE_MARKERS
 
     # The parameters make up for the integrator's own damping at this step.
     step = round(float(found.matching.dt) / found.matching.substeps, 6)
     options = {"integrator": found.matching.integrator, "max_step": max(step, 0.001), "marker_names": names}
-    jaxsar.save_model(out, jaxsar.ClothTracker(found.cloth, **options))
+    # Only a dense filter uses what was identified. The model of a larger cloth is for simulating.
+    if found.cloth.mesh.node_count <= MAX_DENSE_MARKERS:
+        tracker = jaxsar.ClothTracker(found.cloth, jaxsar.ExtendedKalman(), **options)
+    else:
+        tracker = replace(jaxsar.ClothTracker(replace(found.cloth, obstacles=())), cloth=found.cloth, **options)
+    jaxsar.save_model(out, tracker)
     first, last = found.costs[[0, -1]]
     print(f"{'':32}{'before':>10}{'after':>10}\n{'cost':32}{first:>10.4g}{last:>10.4g}")
     for title, pair in (("fitted", (found.matching.rms(first), found.matching.rms(last))), ("other", other)):

@@ -130,6 +130,14 @@ def live(
     tracks = not (record or film) or any(
         each is not None for each in (osc, save, projector, model, osc_layout, delay, rate, page, control)
     )
+    if not tracks:
+        idle = {
+            "fixed_horizon": fixed_horizon,
+            "markers": markers,
+            "unlabelled": unlabelled,
+            "up": None if cameras else up,
+        }
+        refuse_given("has no effect while only recording; give --osc too", **idle)
     if projector is None:
         refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
         refuse_given("needs --projector", no_windows=no_windows)
@@ -149,7 +157,7 @@ def live(
 
     cloth = given(model=file(model), markers=markers, rate=rate, picture=file(texture), fit=fit or "stretch")
     cloth |= given(save=save and str(save.absolute() if save_show else save))
-    cloth |= {"track": tracks, "unlabelled": unlabelled, "fixed_horizon": fixed_horizon and tracks, "mirror": mirror}
+    cloth |= {"track": tracks, "unlabelled": unlabelled, "fixed_horizon": fixed_horizon, "mirror": mirror}
     if margins is not None:
         metres = numbers("--margins", margins, pictures.MARGINS_FORM)
         cloth["margins"] = metres[0] if len(metres) == 1 else metres
@@ -158,6 +166,8 @@ def live(
     filming = films.filming(cameras, sources, grid=grid, size=size, corners=corners, exposure=exposure, film=film)
     if filming:
         refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
+        if problem := filming.idle_up():
+            raise InputError(problem)
         if len(sources) != len(filming.calibrations) or any("://" in name for name in sources):
             raise InputError(
                 "name one camera for each --camera: its number, such as 0, or a video that stands in for it"

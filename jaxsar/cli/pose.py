@@ -75,9 +75,10 @@ def pose(
 ) -> None:
     """Track cards and other known objects with one camera."""
     positive(frame_rate=frame_rate, duration=duration)
+    refuse_given("needs --overlay or --window", mesh=None if overlay or window else mesh)
 
     import jaxsar
-    from jaxsar.experiments.configs.pose import PoseConfig
+    from jaxsar.experiments.configs.pose import LARGEST_CARD, PoseConfig
     from jaxsar.io.config import load_config
     from jaxsar.io.footage import read_footage
     from jaxsar.io.images import write_image
@@ -90,7 +91,10 @@ def pose(
     if settings.object:
         refuse_given(f"cannot change the objects in {config}; edit them there", size=size, count=count, tag=tag)
     else:
-        rectangle = given(size=size and two_lengths("--size", size, "metres, such as 0.057x0.087"), count=count)
+        rectangle = given(
+            size=size and two_lengths("--size", size, "metres, such as 0.057x0.087", LARGEST_CARD), count=count
+        )
+        rectangle |= given(unit=size and "m")
         settings = settings.model_copy(update={"object": _sections(rectangle, tag)})
     objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
     read_once = functools.cache(read_obj)
@@ -99,8 +103,11 @@ def pose(
         check_video_name(overlay)
     outputs.claim(overlay, kinds.image(overlay) if overlay and overlay.suffix.lower() in _STILLS else kinds.VIDEO)
     outputs.claim_folder(out, *(each.name + ending for each in objects for ending in _ENDINGS))
+    if all(each.tag for each in objects):
+        refuse_given("is for rectangles, and a tag is known by its number", min_confidence=min_confidence)
     lens = jaxsar.load_camera(camera) if camera else None
     is_camera = len(sources) == 1 and is_number(sources[0])
+    refuse_given("is for files, and a camera has its own clock", frame_rate=frame_rate if is_camera else None)
     frames = filmed_by(sources[0], lens and lens.size) if is_camera else read_footage(sources, frame_rate)
     first = next(frames)
     lens = _camera_for(first, lens, camera)

@@ -85,6 +85,8 @@ def track(
         refuse_given("is not for videos", unlabelled=unlabelled, adapt=adapt, unit=unit, frame_rate=frame_rate)
     if adapt and unlabelled:
         raise InputError("--adapt needs labelled markers; leave out --unlabelled")
+    if adapt and (filter or "").lower() == "local":
+        raise InputError("--adapt needs a cloth model, and the local filter has none; leave out --filter")
     if model is None:
         refuse_given("needs --model", adapt=adapt, filter=None if filter == "local" else filter)
 

@@ -12,7 +12,7 @@ from jaxsar.core.errors import InputError, naming
 from jaxsar.io import cells, kinds, outputs
 from jaxsar.io.camera_documents import read_document
 from jaxsar.io.files import PathLike
-from jaxsar.io.units import METRES, length_unit
+from jaxsar.io.units import metres_in
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.fisheye import fisheye_camera
 from jaxsar.optics.world import is_placed
@@ -129,15 +129,13 @@ def _place(cameras: dict[str, Table], name: str, file: str) -> tuple[np.ndarray,
     if all(_word(table, key) in ("", "null") and not isinstance(table.get(key), list | dict) for key in _PLACE):
         return ()
     turn, shift = _numbers(table, "rvec", 3, 9), _numbers(table, "tvec", 3)
-    if "unit" in table and not length_unit(_word(table, "unit")):
-        raise InputError(f"unit must be one of {', '.join(METRES)}")
     if "unit" not in table and (distance := np.linalg.norm(shift)) > _FARTHEST:
         problem = f"in metres the camera stands {distance:,.0f} m away; give it the key unit, as m, cm or mm"
         if "tvec" in table:
             raise InputError(problem)
         warnings.warn(f"{file}: {problem}. Until then only its lens is read.", stacklevel=3)
         return ()
-    metres = METRES[length_unit(_word(table, "unit")) or "m"]
+    metres = metres_in(_word(table, "unit") or "m")
     return turn if turn.size == 3 else _rotation_vector(turn.reshape(3, 3)), shift * metres
 
 

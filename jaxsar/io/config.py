@@ -1,6 +1,7 @@
 """Load a TOML file into a checked config."""
 
 import difflib
+import operator
 import tomllib
 import typing
 from pathlib import Path
@@ -43,6 +44,17 @@ class Section(pydantic.BaseModel):
             is_name = cls.keeps_case or str in (annotation, *typing.get_args(annotation))
             tidied[name] = value if is_name else _as_choice(value)
         return tidied
+
+    def refuse(self, reason: str, *keys: str) -> None:
+        """Any of these keys that is not at its default, since it would have no effect. A dot leads into a table."""
+        for key in keys:
+            value_of = operator.attrgetter(key)
+            if _plain(value_of(self)) != _plain(value_of(type(self).model_construct())):
+                raise InputError(f"{key} {reason}; leave it out")
+
+
+def _plain(value: Any) -> Any:
+    return value.model_dump() if isinstance(value, Section) else value
 
 
 def key_name(key: str) -> str:

@@ -115,5 +115,5 @@ def header_line(names: Iterable[str], with_units: bool) -> str:
 
 def frame_line(time: float, points: Float[np.ndarray, "markers 3"]) -> str:
     cell = ",%.7g" if points.dtype == np.float32 else ",%.13g" if (np.abs(points) > FAR).any() else ",%.10g"
-    numbers = cell * points.size % tuple(points.ravel().tolist())
-    return f"{round(float(time), 9)}" + numbers.replace("nan", "").replace("-inf", "").replace("inf", "") + "\n"
+    points = np.where(np.isfinite(points).all(axis=-1, keepdims=True), points, np.nan)
+    return f"{round(float(time), 9)}" + (cell * points.size % tuple(points.ravel().tolist())).replace("nan", "") + "\n"

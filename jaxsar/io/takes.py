@@ -13,7 +13,7 @@ from jaxsar.io.files import PathLike, readable
 from jaxsar.io.kinds import TAKE
 from jaxsar.io.marker_table import MARKER_TABLE, read_marker_table, write_marker_table
 from jaxsar.io.table import MAX_TAKE_BYTES, MAX_TITLE_LINES, Rows
-from jaxsar.io.units import METRES, length_unit, size_beyond_metres
+from jaxsar.io.units import METRES, length_unit, metres_in, size_beyond_metres
 from jaxsar.io.workbook import table_lines
 from jaxsar.takes.take import Take
 
@@ -39,8 +39,7 @@ def read_take(path: PathLike, *, unit: str | None = None, frame_rate: float | No
 
 
 def read_take_file(path: PathLike, unit: str | None = None, frame_rate: float | None = None) -> TakeFile:
-    if unit is not None and not length_unit(unit):
-        raise InputError(f"the unit must be one of {', '.join(METRES)}, but is {unit[:40]!r}")
+    metres_in("m" if unit is None else unit)
     if frame_rate is not None:
         require_positive("the frame rate", frame_rate)
     return _on_the_clock(_in_metres(_read(path, frame_rate), unit and length_unit(unit)), frame_rate)

@@ -14,7 +14,7 @@ _LEAST_STEP_IN_NS = 1e6  # in any larger unit, frames would be a second or more 
 Bounds = tuple[float, float]
 FRAME_STEPS = 1 / 5000, 0.9
 """The seconds from frame to frame at which cloth is recorded."""
-LARGEST_CLOTH, _LARGEST_ROOM = 20.0, 50.0  # m; what is larger is likelier in another unit
+LARGEST_GARMENT, LARGEST_CLOTH, _LARGEST_ROOM = 10.0, 20.0, 50.0  # m; what is larger is likelier in another unit
 _TELLING_FRAMES = 500
 _LENGTHS = {
     **{
@@ -41,6 +41,12 @@ _TIMES = {
 def length_unit(text: str) -> str | None:
     """Its key in `METRES`."""
     return _LENGTHS.get(cells.key(text).strip("()[]"))
+
+
+def metres_in(unit: str) -> float:
+    if not (symbol := length_unit(unit)):
+        raise InputError(f"the unit must be one of {', '.join(METRES)}, but is {unit[:40]!r}")
+    return METRES[symbol]
 
 
 def time_unit(text: str) -> str | None:
@@ -75,7 +81,7 @@ def passes_for_seconds(times: Float[np.ndarray, " frames"]) -> bool:
 
 def size_beyond_metres(positions: Float[np.ndarray, "frames markers 3"]) -> float | None:
     """How far the points spread or travel, if that is too far for metres. A few wild points do not count."""
-    seen = np.isfinite(positions).all(axis=-1)
+    seen = np.asarray(np.isfinite(positions).all(axis=-1))
     frames = np.flatnonzero(seen.any(axis=1))
     if not len(frames := frames[:: 1 + len(frames) // _TELLING_FRAMES]):
         return None

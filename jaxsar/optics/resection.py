@@ -17,6 +17,7 @@ MIN_PAIRS = 6  # a projection matrix has eleven unknowns
 MAX_PAIRS = 100_000
 PAIRS_FOR_DISTORTION = 15  # from which it is tried unasked
 _MIN_THICKNESS = 0.02  # share of their extent, below which points lie on a line or a plane
+_LONGEST_THROW = 30.0  # m; a longer one is likelier in another unit
 _MAX_FOCAL_DOUBT = 0.1  # relative deviation of the focal length
 _MAX_ERROR_SHARE = 0.02  # RMS error over the picture's longer side
 # Nobody holds a marker on a cross better than this, however well a few pairs happen to fit.
@@ -42,7 +43,9 @@ class Resection(NamedTuple):
         return float(np.sqrt(np.mean(np.delete(self.errors, self.outliers) ** 2)))
 
 
-def calibrate_projector(points: Any, pixels: Any, size: tuple[int, int], distortion: bool | None = None) -> Resection:
+def calibrate_projector(
+    points: Any, pixels: Any, size: tuple[int, int], distortion: bool | None = None, *, scale: float | None = None
+) -> Resection:
     """Find a projector's lens and pose from points in space and the pixels that light them.
 
     It minimises the reprojection error. It needs at least 6 pairs, whose points do not lie in one plane. With 12 pairs
@@ -54,6 +57,8 @@ def calibrate_projector(points: Any, pixels: Any, size: tuple[int, int], distort
         size: The width and height of the projector's picture, in pixels.
         distortion: Whether to fit the radial coefficients k1 and k2, which needs 12 pairs. By default they are fitted
             if at least 15 pairs are kept and the error clearly falls.
+        scale: The factor that turns the points into metres, such as 0.01. It is needed if the projector would otherwise
+            stand over 30 m from them.
 
     Returns:
         A named tuple. Its `projector` is the `Camera`, `errors` holds each pair's error in pixels, `outliers` lists the
@@ -63,7 +68,7 @@ def calibrate_projector(points: Any, pixels: Any, size: tuple[int, int], distort
     Raises:
         InputError: No projector fits the pairs, or they leave the focal length uncertain by 10 % or more.
     """
-    points, pixels = np.asarray(points, float), np.asarray(pixels, float)
+    points, pixels = np.asarray(points, float) * (scale or 1), np.asarray(pixels, float)
     _check(points, pixels, size)
     if distortion and len(points) < 2 * MIN_PAIRS:
         raise InputError(f"distortion needs {2 * MIN_PAIRS} pairs or more, but there are {len(points)}; collect more")
@@ -79,6 +84,12 @@ def calibrate_projector(points: Any, pixels: Any, size: tuple[int, int], distort
             if distortion or (found.squares - bent.squares) / 2 > 6 * bent.squares / (2 * len(kept) - 12) + 1e-6:
                 found = bent
         values = found.values.copy()
+        is_sound = found.focal_doubt < _MAX_FOCAL_DOUBT
+        if scale is None and is_sound and (throw := np.linalg.norm(values[7:10])) > _LONGEST_THROW:
+            raise InputError(
+                f"in metres the projector stands {throw:,.0f} m from these points. Give their true unit by --unit mm, "
+                "cm or m (in Python, scale=0.001)"
+            )
         values[7:10] -= Rotation.from_rotvec(values[4:7]).apply(middle)
         errors = np.linalg.norm(np.asarray(_camera(values, size).project(points)) - pixels, axis=1)
     result = Resection(

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,6 +29,9 @@ def open_cameras(
     filming = Filming(
         [settings.file(each) for each in table.calibrations], cloth.grid, cloth.size, cloth.corners, table.up
     )
+    # A stored show has to open, so this is no refusal.
+    if problem := filming.idle_up():
+        warnings.warn(f"source.{name}: {problem}.", stacklevel=2)
     names = [each if each.isdecimal() else str(settings.file(each)) for each in table.cameras]
     feeds = [
         stack.enter_context(CameraFeed(each, camera.size, frame_rate=table.frame_rate, exposure=table.exposure))

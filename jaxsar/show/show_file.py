@@ -1,6 +1,7 @@
 """A show file: the sources, cloths, projectors and outputs, and all that the operator tunes."""
 
 import re
+import warnings
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -167,6 +168,15 @@ class ShowFile(Table):
         for table in (*self.projector.values(), *self.osc):
             if unknown := set(table.cloths or ()) - set(self.cloth):
                 raise ValueError(f"there is no cloth {min(unknown)!r}; the cloths are {', '.join(self.cloth)}")
+        idle = [
+            f"cloth.{name}.unlabelled"
+            for name, each in self.cloth.items()
+            if each.unlabelled and self.source[self.source_of(name)].cameras
+        ]
+        idle += ["the mesh of a bundle" for table in self.osc if table.layout == "bundle" and table.mesh != MESH]
+        for key in idle:
+            # A stored show has to open, so this is no refusal.
+            warnings.warn(f"{key} has no effect; leave it out.", stacklevel=2)
         if any(table.layout == "bundle" and len(self.shown_by(table)) != 1 for table in self.osc):
             raise ValueError("the bundle layout of OSC carries one cloth; name it in cloths")
         monitors = [table.monitor for table in self.projector.values() if table.monitor is not None]

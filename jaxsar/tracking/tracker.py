@@ -33,7 +33,7 @@ from jaxsar.tracking.models.dynamics import ClothDynamics
 from jaxsar.tracking.models.markers import FreeMarkers, tracked_nodes
 from jaxsar.tracking.models.noise import ClothNoise, Noise, PlainNoise
 from jaxsar.tracking.models.unknown_forces import UnknownForces
-from jaxsar.tracking.pipeline import Pipeline
+from jaxsar.tracking.pipeline import MAX_BLIND_STEPS, Pipeline
 from jaxsar.tracking.results import Forecast, Report, TrackerState
 from jaxsar.tracking.trust.gate import Gate
 
@@ -45,6 +45,7 @@ MAX_FORECAST_STEPS = 500
 TRACKER_FILTERS: dict[str, type[GaussianFilter | LocalKalman]] = {**FILTERS, "local": LocalKalman}
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
+_MOST_GROWTH = 30  # a cloth unfolds, but never by as much as inches or centimetres are off
 _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
 
@@ -94,7 +95,9 @@ class ClothTracker(eqx.Module):
         Args:
             cloth: The model of the cloth, with one node for each of up to 2,500 markers.
             filter: The Kalman filter. The default is `ExtendedKalman()` up to 50 markers, and `LocalKalman()` above
-                that. Above 400 markers only `LocalKalman` is allowed.
+                that. Above 400 markers only `LocalKalman` is allowed. It has no cloth model, so it refuses obstacles,
+                `noise`, `unknown_forces`, `integrator`, `substeps`, `moving_pins`, `explicit_jacobian` and
+                `gain_lifetime`.
             horizon: How far past each frame to forecast, in seconds. It is at most 500 times `max_step`.
             noise: The noise of the motion and of the markers, as a `ClothNoise` or a `PlainNoise`. The default is
                 `ClothNoise.guess(cloth)`.
@@ -106,7 +109,7 @@ class ClothTracker(eqx.Module):
             max_step: The longest step of integration, between frames and in the forecast, in seconds.
             substeps: The least number of predictions for each frame.
             moving_pins: Whether the pins are tracked like other markers. If False, they are left out of the state and
-                stay where the cloth has them. `LocalKalman` always tracks them.
+                stay where the cloth has them.
             explicit_jacobian: Whether to give the EKF `I + dt J`, where J is the Jacobian of the state's rate of
                 change, in place of the derivative of the implicit step. It is meant for comparisons.
             marker_names: The name of each node's marker, which `fit` sets. A take that has the same names in another
@@ -125,6 +128,19 @@ class ClothTracker(eqx.Module):
             raise InputError(
                 f"the EKF, UKF and CKF take from 1 to {MAX_DENSE_MARKERS} markers, not {count}; use the local filter"
             )
+        # A copy by `replace` names every field, and keeps the settings of a cloth model for when its filter changes.
+        if noise is None or integrator is None or gain_lifetime is None or isinstance(learner, str):
+            changed = {
+                "noise": noise is not None,
+                "unknown_forces": unknown_forces is not True,
+                "integrator": integrator is not None,
+                "substeps": substeps != 1,
+                "moving_pins": not moving_pins,
+                "explicit_jacobian": explicit_jacobian,
+                "gain_lifetime": bool(gain_lifetime),
+                "the cloth's obstacles": bool(cloth.obstacles),
+            }
+            _require_effect(filter, [name for name, is_changed in changed.items() if is_changed])
         require_count("substeps", substeps, 100)
         require_positive("max_step", max_step)
         require_positive("the horizon", horizon, or_zero=True)
@@ -164,15 +180,19 @@ class ClothTracker(eqx.Module):
 
         Args:
             cloth: The model of the cloth, with one node for each marker.
-            filter: The Kalman filter. The default is `ExtendedKalman()` up to 50 markers, and `LocalKalman()` above
-                that.
+            filter: The Kalman filter. The default is `ExtendedKalman()`.
             horizon: How far past each frame to forecast, in seconds.
             noise: The noise of the motion and of the markers. The default is `PlainNoise()`.
         """
-        options = {"unknown_forces": None, "gate": None, "max_step": 0.005, "substeps": 2, "moving_pins": False}
-        return cls(
-            cloth, filter, horizon, noise=noise or PlainNoise(), integrator=BackwardEuler(), gain_lifetime=0, **options
-        )
+        options: dict[str, Any] = {
+            "unknown_forces": None,
+            "gate": None,
+            "max_step": 0.005,
+            "substeps": 2,
+            "moving_pins": False,
+        }
+        options |= {"noise": noise or PlainNoise(), "integrator": BackwardEuler(), "gain_lifetime": 0}
+        return cls(cloth, filter or ExtendedKalman(), horizon, **options)
 
     def __repr__(self) -> str:
         return f"ClothTracker({type(self.filter).__name__}, {1e3 * self.horizon:g} ms ahead, of {self.cloth!r})"
@@ -327,7 +347,9 @@ class ClothTracker(eqx.Module):
         horizon = self.horizon if horizon is None else horizon
         options: dict[str, Any] = {"unlabelled": unlabelled, "horizon": horizon, "uncertainty": uncertainty}
         origin, local = local_origin(take.positions, self.cloth.origin), self.at(ZERO)
-        positions = (take if unlabelled else self.in_marker_order(take)).about(origin).positions
+        take = take if unlabelled else self.in_marker_order(take)
+        _require_plausible(self, take, not unlabelled)
+        positions = take.about(origin).positions
         state, intervals, times = local.init(), take.intervals(), take.times + horizon
         if is_traced((self, state)):
             return local.scan(state, Frame(positions, intervals), **options)[1]._replace(times=times).in_world(origin)
@@ -380,7 +402,7 @@ class ClothTracker(eqx.Module):
         Args:
             take: A recording whose columns each follow one marker for a while.
         """
-        follower = ClothTracker(self.cloth, LocalKalman(), learner=None)
+        follower = ClothTracker(replace(self.cloth, obstacles=()), LocalKalman(), learner=None)
         matches = by_majority(take, np.asarray(follower.run(take, unlabelled=True).report.matches), self.cloth)
         return _picked(take, matches, self.marker_names)
 
@@ -399,6 +421,33 @@ class ClothTracker(eqx.Module):
         if needs_identifying(take, self.cloth, self.marker_names):
             return self.label_tracklets(take)
         return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.label_tracklets)
+
+
+def _require_effect(filter: GaussianFilter | LocalKalman, settings: list[str]) -> None:
+    if settings and isinstance(filter, LocalKalman):
+        raise InputError(
+            f"{settings[0]} would have no effect, since the local filter, which is the default above {LOCAL_ABOVE} "
+            "markers, has no cloth model; choose ExtendedKalman() as the filter, or do without"
+        )
+    if "explicit_jacobian" in settings and not isinstance(filter, ExtendedKalman):
+        raise InputError("explicit_jacobian is for the EKF alone; leave it out")
+
+
+def _require_plausible(tracker: ClothTracker, take: Take, labelled: bool) -> None:
+    """A wrong unit would otherwise switch the forecast off in silence."""
+    if len(take) > 2 and (step := take.usual_interval()) > MAX_BLIND_STEPS * tracker.max_step:
+        raise InputError(
+            f"the frames of {take.source} are {step:.4g} s apart, which is too far to forecast from. If its clock is "
+            "not in seconds, give its true rate by --frame-rate HZ (in Python, frame_rate=HZ)"
+        )
+    whole = take.positions[take.seen().all(axis=1)][:_FRAMES_PER_PIECE] if labelled else []
+    if len(whole) and not is_traced(tracker.cloth):
+        own, shown = (np.median(np.ptp(each, axis=-2).max(axis=-1)) for each in (tracker.cloth.rest_in_world, whole))
+        if shown > _MOST_GROWTH * own:
+            raise InputError(
+                f"the markers of {take.source} span {shown:.3g} m, but the model's span {own:.3g} m. Give the take's "
+                'true unit by --unit mm or cm (in Python, unit="mm")'
+            )
 
 
 def pipeline_of(tracker: ClothTracker, unlabelled: bool = False, frozen_jacobian: bool = False) -> Pipeline:

@@ -30,6 +30,8 @@ class Board(abc.ABC):
 
     def __post_init__(self) -> None:
         require_positive("the square's side", self.square)
+        if self.square >= 1:
+            raise InputError(f"the square's side is in metres, such as 0.025, but is {self.square:g}")
         if not 3 <= min(self.corners) <= max(self.corners) <= MAX_CORNERS_A_SIDE:
             across, down = self.corners
             raise InputError(f"a board has from 3 to {MAX_CORNERS_A_SIDE} inner corners each way, not {across}x{down}")

@@ -51,6 +51,12 @@ class Filming:
             model = replace(model, cloth=replace(cloth, pinned=model.cloth.pinned))
         return replace(model, marker_names=sheet.names)
 
+    def idle_up(self) -> str | None:
+        """Why `up` would have no effect, if so."""
+        if self.up is None or _can_be_up(self.cameras()[0], np.eye(3)[up_axis(self.up.lower())]):
+            return None
+        return "up needs a first camera that is placed in the world, and does not look along that axis; leave it out"
+
     def _sheet(self, model: ClothTracker | None) -> Sheet:
         grid, size = self.grid, self.size
         if model is not None:
@@ -68,7 +74,9 @@ class Filming:
         # A model that was fitted on a camera's own axes knows nothing of this world.
         if told is None and model is not None and np.max(model.cloth.upwards) > 0.99:
             told = np.asarray(model.cloth.upwards, float)
-        # Up cannot lie along the line of sight, or the top row would be a guess.
-        if told is None or not is_placed(camera) or abs(camera.camera_from_world.rotation().apply(told)[2]) > 0.9:
-            return upwards_of(camera)
-        return told
+        return told if told is not None and _can_be_up(camera, told) else upwards_of(camera)
+
+
+def _can_be_up(camera: Camera, direction: Any) -> bool:
+    """Up cannot lie along the line of sight, or the top row would be a guess."""
+    return is_placed(camera) and abs(float(camera.camera_from_world.rotation().apply(direction)[2])) <= 0.9

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import command, towel
+from samples import TRC
 
 import jaxsar
 from jaxsar.io import kinds, outputs
@@ -17,7 +18,6 @@ CAMERA = jaxsar.Camera((64, 48), (50, 50), (32, 24))
 SCENE = (
     '[shape]\nrows = 2\ncolumns = 2\n[[pin]]\nnodes = [0]\ntake = "hand.csv"\nmarker = "hand"\n[run]\nduration = 0.5\n'
 )
-TRC = "PathFileType\nDataRate\tCameraRate\tUnits\n100\t100\tmm\nFrame#\tTime\ta\n\t\tX1\tY1\tZ1\n1\t0\t1\t2\t3\n"
 WRITERS = {
     "take": lambda path: jaxsar.write_take(path, TAKE),
     "poses": lambda path: jaxsar.write_poses(path, jaxsar.PosePath(TAKE.times, np.tile(np.eye(7)[6], (60, 1)))),

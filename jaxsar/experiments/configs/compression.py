@@ -47,6 +47,7 @@ class CompressionConfig(Scenario):
     def target(self) -> Target:
         """The starting cloth, and the path of the fine nodes that it keeps: those nearest to an even grid."""
         (rows, columns), fine = self.coarse.grid, self.cloth()
+        self.refuse("is not for compress, whose markers are the coarse nodes", "markers")
         if self.pin:
             raise InputError("compress takes shape.pinned and [shake], but no [[pin]]")
         grid = fine.mesh.grid_nodes
@@ -63,7 +64,7 @@ class CompressionConfig(Scenario):
         )
         start = self.start(fine)
         return Target(
-            cloth,
+            replace(cloth, origin=fine.origin),
             self.simulate()[1].select(nodes.tolist()),
             ClothState(start.positions[nodes], start.velocities[nodes], start.time),
         )

@@ -9,12 +9,18 @@ from jaxsar.cloth.model import Cloth
 from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up
 from jaxsar.experiments.configs.paths import Obstacles
 from jaxsar.filters.kalman import FilterName
+from jaxsar.filters.local import LocalKalman
 from jaxsar.io.config import Section
 from jaxsar.tracking.layout.discovery import Layout
 from jaxsar.tracking.models.noise import PlainNoise
-from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, LOCAL_ABOVE, TRACKER_FILTERS, ClothTracker
 
 TrackerFilterName = Literal[FilterName, "local"]
+CLOTH_MODEL_KEYS = (
+    *("integrator", "substeps", "gain_lifetime", "unknown_forces", "moving_pins", "explicit_jacobian"),
+    *("air_drag", "plain_noise"),
+)
+NO_CLOTH_MODEL = f"has no effect with the local filter, which is the default for videos and above {LOCAL_ABOVE} markers"
 
 
 class LayoutSection(Section):
@@ -53,7 +59,14 @@ class TrackerSection(Section):
     def forces(self, up: str) -> list[Force]:
         return [Gravity.with_up(up), *([AirDrag()] if self.air_drag else [])]
 
+    def is_local(self, cloth: Cloth) -> bool:
+        return self.filter == "local" or (self.filter is None and cloth.mesh.node_count > LOCAL_ABOVE)
+
     def build(self, cloth: Cloth) -> ClothTracker:
+        if self.is_local(cloth):
+            return ClothTracker(
+                cloth, LocalKalman(), **self.model_dump(exclude_none=True, exclude={"filter", *CLOTH_MODEL_KEYS})
+            )
         options = self.model_dump(exclude_none=True, exclude={"filter", "integrator", "air_drag", "plain_noise"})
         noise = PlainNoise(**self.plain_noise.model_dump()) if self.plain_noise else None
         filter = TRACKER_FILTERS[self.filter]() if self.filter else None
@@ -89,8 +102,30 @@ class FitConfig(Section):
         """The shape filter has done the work of the cloth model and of the gate, so by default they are left out."""
         defaults = {"filter": "local", "gate": False, "learner": True}
         given = self.tracker.model_dump(include=set(defaults), exclude_none=True)
-        return self.tracker.model_copy(update=defaults | given).build(cloth)
+        return self._built(self.tracker.model_copy(update=defaults | given), cloth)
+
+    def check_for_videos(self) -> None:
+        keys = "material", "obstacle", "layout.unlabelled", "layout.flat", "layout.triangles", "tracker.air_drag"
+        self.refuse("is not for videos", *keys)
+
+    def check_for_identify(self, on_mesh: bool) -> None:
+        """The springs of a [material] come with start_from_takes = false, which is true of identify too."""
+        used = () if on_mesh else ("integrator", "max_step", "air_drag")
+        keys = [f"tracker.{key}" for key in TrackerSection.model_fields if key not in used]
+        keys += [f"fit.{key}" for key, value in self.fit if (key, value) != ("start_from_takes", False)]
+        self.refuse("is not for identify" + " --mesh" * on_mesh, *keys)
+
+    def starting_cloth(self, layout: Layout) -> Cloth:
+        if self.material.node_mass:
+            self.refuse("has no effect beside material.node_mass", "material.mass")
+        around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
+        return layout.cloth(**around, **self.material.springs())
 
     def starting_tracker(self, layout: Layout) -> ClothTracker:
-        around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
-        return self.tracker.build(layout.cloth(**around, **self.material.springs()))
+        return self._built(self.tracker, self.starting_cloth(layout))
+
+    def _built(self, section: TrackerSection, cloth: Cloth) -> ClothTracker:
+        if section.is_local(cloth):
+            keys = "material", "obstacle", "fit.learning_rate", "fit.start_from_takes"
+            self.refuse(NO_CLOTH_MODEL, *keys, *(f"tracker.{key}" for key in CLOTH_MODEL_KEYS))
+        return section.build(cloth)

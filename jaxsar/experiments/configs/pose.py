@@ -4,17 +4,21 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from jaxsar.core.errors import InputError
 from jaxsar.filters.kalman import FILTERS, FilterName
-from jaxsar.io.config import Section
+from jaxsar.io.config import LengthUnit, Section
 from jaxsar.io.images import read_image
+from jaxsar.io.units import METRES
 from jaxsar.objects.cards.model import ID_CARD, MAX_OBJECTS, ObjectModel
 from jaxsar.objects.poses.euler import EulerPoseTracker
 from jaxsar.objects.poses.model import PoseMotion
 from jaxsar.objects.poses.tracker import PoseTracker, RigidTracker
 from jaxsar.optics.camera import Camera
+
+LARGEST_CARD = 3.0  # m; a larger one is likelier in another unit
 
 
 class ObjectSection(Section):
@@ -26,6 +30,7 @@ class ObjectSection(Section):
     points: list[tuple[float, float, float]] | None = None
     first_pixels: list[tuple[float, float]] | None = None
     mesh: str | None = None
+    unit: LengthUnit | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -39,16 +44,21 @@ class ObjectSection(Section):
             raise ValueError("a tag needs the size of its black square, with both sides equal")
         if self.tag is not None and (clash := self.model_fields_set & {"count", "picture"}):
             raise ValueError(f"{min(clash)} is not for a tag, which is known by its number")
+        if self.unit and not (self.size or self.points):
+            raise ValueError("unit is that of size or of points; give one, or leave it out")
+        if not self.unit and (size := max(self.size or np.ptp(self.points or [[0]], axis=0))) > LARGEST_CARD:
+            raise ValueError(f'in metres it is {size:g} m across; give its unit, as "mm", "cm" or "m"')
         return self
 
     def models(self, folder: Path) -> list[ObjectModel]:
+        metres, (width, height) = METRES[self.unit or "m"], self.size or ID_CARD
         if self.points is not None:
-            return [ObjectModel.from_points(self.name, self.points, self.first_pixels)]
-        if self.tag is not None and self.size:
-            return [ObjectModel.from_tag(self.name, self.tag, self.size[0])]
+            return [ObjectModel.from_points(self.name, metres * np.array(self.points), self.first_pixels)]
+        if self.tag is not None:
+            return [ObjectModel.from_tag(self.name, self.tag, metres * width)]
         names = [self.name] if self.count == 1 else [f"{self.name}-{number + 1}" for number in range(self.count)]
         picture = read_image(folder / self.picture, 400) if self.picture else None
-        return [ObjectModel.rectangle(name, self.size or ID_CARD, picture) for name in names]
+        return [ObjectModel.rectangle(name, (metres * width, metres * height), picture) for name in names]
 
 
 class PoseTrackerSection(Section):

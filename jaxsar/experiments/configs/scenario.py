@@ -15,6 +15,7 @@ from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
 from jaxsar.cloth.meshes.checks import warn_of_seams
 from jaxsar.cloth.meshes.mesh import Mesh, hanging_grid, up_axis
+from jaxsar.cloth.meshes.polygons import triangulated
 from jaxsar.cloth.meshes.welding import WeldedMesh
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.pins import PinGroups, PinMotion, Shake
@@ -25,6 +26,7 @@ from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Mat
 from jaxsar.experiments.configs.paths import Obstacles, Pins
 from jaxsar.io.config import NamedFile, Section
 from jaxsar.io.obj_file import read_mesh
+from jaxsar.io.units import LARGEST_CLOTH, LARGEST_GARMENT
 from jaxsar.takes.take import Take
 
 MAX_RECORDED_POINTS = 100_000_000
@@ -79,10 +81,11 @@ class Shape(Section):
 
     def _in_place(self) -> "Built":
         if self.mesh is not None:
-            welded = read_mesh(self.mesh)
+            welded = read_mesh(self.mesh, unit="m")
             return Built(Mesh.from_triangles(len(welded.positions), welded.triangles), welded.positions, welded)
         if self.vertices is not None:
-            return Built(Mesh.from_triangles(len(self.vertices), self.triangles), np.array(self.vertices))
+            triangles = triangulated(self.triangles, self.vertices)
+            return Built(Mesh.from_triangles(len(self.vertices), triangles), np.array(self.vertices))
         xs = (
             np.linspace(-self.width / 2, self.width / 2, self.columns) * (self.columns > 1)
             if self.xs is None
@@ -161,6 +164,22 @@ class Scenario(Section):
     obstacle: Obstacles = Field(default_factory=list)
     self_collision: SelfCollisionSection | None = None
 
+    def check_scene(self) -> None:
+        """Refuse lengths that are unlikely to be metres, and keys that would have no effect."""
+        built, largest = self.shape.build(), LARGEST_GARMENT if self.shape.mesh else LARGEST_CLOTH
+        if self.shape.scale is None and (size := np.ptp(built.positions, axis=0).max()) > largest:
+            raise InputError(
+                f"in metres the shape is {size:,.0f} m across; give shape.scale, which is 0.01 for centimetres, 0.001 "
+                "for millimetres and 1 for metres"
+            )
+        if self.material.node_mass:
+            self.refuse("has no effect beside material.node_mass", "material.mass")
+        pinned, motion = self._pins(built)
+        if not pinned or (isinstance(motion, PinGroups) and 0 not in motion.groups):
+            self.refuse("moves only pins that have no path, and there are none", "shake")
+        if not (self.air.drag or self.air.friction):
+            self.refuse("has no effect without air.drag or air.friction", "air.wind", "fan")
+
     def cloth(self) -> Cloth:
         mesh, positions, file = built = self.shape.build()
         if max(self.marker_nodes() or [0]) >= mesh.node_count:
@@ -219,6 +238,7 @@ class Scenario(Section):
 
     def simulate(self) -> tuple[Cloth, Take]:
         """The cloth, and the true path of every node from time zero."""
+        self.check_scene()
         cloth, run = self.cloth(), self.run
         if run.duration * run.rate * cloth.mesh.node_count > MAX_RECORDED_POINTS:
             raise InputError(

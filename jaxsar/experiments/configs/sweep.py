@@ -12,9 +12,10 @@ from pydantic import AfterValidator, Discriminator, Field, PositiveFloat, Tag, m
 from jaxsar.cloth.materials.textiles import Textile
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
-from jaxsar.experiments.configs.fit import TrackerFilterName, TrackerSection
+from jaxsar.experiments.configs.fit import CLOTH_MODEL_KEYS, NO_CLOTH_MODEL, TrackerFilterName, TrackerSection
 from jaxsar.experiments.configs.material import Material
 from jaxsar.experiments.configs.scenario import Scenario
+from jaxsar.filters.local import LocalKalman
 from jaxsar.io.config import Section
 from jaxsar.io.model_file import load_model
 from jaxsar.tracking.tracker import TRACKER_FILTERS, ClothTracker
@@ -123,10 +124,26 @@ class SweepConfig(Scenario):
             raise ValueError("model.file holds the whole tracker; leave out model.grid, model.material and [tracker]")
         return self
 
+    def check(self, folder: Path) -> None:
+        """Refuse keys that would have no effect."""
+        self.check_scene()
+        self.refuse("is not for a sweep, which takes sweep.first_seed", "markers.seed")
+        if self.vary.filter:
+            self.refuse("has no effect beside vary.filter", "tracker.filter")
+        if not (self.air.wind or self.fan):
+            self.refuse("needs air.wind or a [fan]", "vary.wind")
+        is_local = isinstance(self.base_tracker(folder).filter, LocalKalman)
+        if set(self.vary.filter or ["local" if is_local else ""]) == {"local"}:
+            keys = "vary.model_stiffness", "vary.process_noise", "model.material"
+            self.refuse(NO_CLOTH_MODEL, *keys, *(f"tracker.{key}" for key in CLOTH_MODEL_KEYS))
+
     def base_tracker(self, folder: Path) -> ClothTracker:
         """It knows nothing of the wind, or of how the pins will move."""
         truth = self.cloth()
         nodes = np.array(self.marker_nodes() or range(truth.mesh.node_count))
+        # The other filters of a grid need the settings that the local one drops.
+        dense = [name for name in self.vary.filter or () if name != "local"] * (self.tracker.filter == "local")
+        section = self.tracker.model_copy(update={"filter": dense[0]}) if dense else self.tracker
         if self.model.file:
             tracker = load_model(folder / self.model.file)
         else:
@@ -137,11 +154,11 @@ class SweepConfig(Scenario):
                 "forces": self.tracker.forces(self.shape.up),
             } | material.springs()
             if self.model.grid:
-                tracker = self.tracker.build(Cloth.grid(truth.rest_positions[nodes], self.model.grid, **options))
+                tracker = section.build(Cloth.grid(truth.rest_positions[nodes], self.model.grid, **options))
             elif self.markers.nodes:
                 raise InputError("markers.nodes needs model.grid, which says how those markers lie, or model.file")
             else:
-                tracker = self.tracker.build(Cloth.from_mesh(truth.mesh, truth.rest_positions, **options))
+                tracker = section.build(Cloth.from_mesh(truth.mesh, truth.rest_positions, **options))
         if tracker.cloth.mesh.node_count != len(nodes):
             raise InputError(f"the model has {tracker.cloth.mesh.node_count} markers, but the scene has {len(nodes)}")
         return tracker

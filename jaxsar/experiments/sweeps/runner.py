@@ -8,6 +8,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsar.cloth.contact.response import require_clear
 from jaxsar.core.backend import compiler_options
 from jaxsar.core.errors import InputError, naming
+from jaxsar.core.origins import ZERO
 from jaxsar.experiments.configs.material import INTEGRATORS
 from jaxsar.experiments.configs.sweep import OBSTACLE_SHIFTS, SweepConfig
 from jaxsar.experiments.sweeps.folder import SweepFolder, continued
@@ -50,6 +52,9 @@ def run_sweep(config: PathLike, out: PathLike, progress: Callable[[int, int], ob
     """
     settings = continued(load_config(config, SweepConfig), Path(out))
     with naming(config), contextlib.ExitStack() as stack:
+        # A sweep that was begun is finished as it is.
+        if not Path(out, "resolved.toml").exists():
+            settings.check(Path(config).parent)
         return _run(stack, settings, Path(out), Path(config).parent, progress)
 
 
@@ -60,7 +65,7 @@ def _run(
     folder: Path,
     progress: Callable[[int, int], object] | None,
 ) -> Columns:
-    tracker, cloth = config.base_tracker(folder), config.cloth()
+    tracker, cloth = config.base_tracker(folder).at(ZERO), replace(config.cloth(), origin=ZERO)
     runs = config.runs(
         next(name for name, kind in TRACKER_FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
     )

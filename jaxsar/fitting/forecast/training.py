@@ -24,6 +24,7 @@ from jaxsar.takes.take import Take
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.tracker import ClothTracker
 
+LEARNING_RATE = 0.15
 _MIN_SCORED_FRAMES = 10
 # Unless told, a fit passes over its frames this often, or until it has seen this many positions of markers.
 _MAX_PASSES = 40
@@ -53,7 +54,7 @@ def fit(
     takes: Take | Sequence[Take],
     *,
     steps: int | None = None,
-    learning_rate: float = 0.15,
+    learning_rate: float = LEARNING_RATE,
     held_back: float = 0.15,
     start_from_takes: bool | None = None,
     progress: Callable[[FitProgress], object] | None = None,
@@ -70,7 +71,8 @@ def fit(
             the markers.
         steps: The number of the optimiser's steps. The default suits the length of the takes and the size of the cloth.
             With 0, the starting values are only set and scored.
-        learning_rate: The size of Adam's steps for the cloth model and its noise. It does not affect the learner.
+        learning_rate: The size of Adam's steps for the cloth model and its noise. It does not affect the learner, so
+            it is refused with `LocalKalman`, as `start_from_takes` is.
         held_back: The fraction at the end of each take that is kept for scoring, from 0 to below 1.
         start_from_takes: Whether to estimate the starting springs, drag and noise from the takes, in place of the
             tracker's own. By default this is done if the tracker has no marker names, as before its first fit.
@@ -78,6 +80,11 @@ def fit(
     """
     takes = [takes] if isinstance(takes, Take) else list(takes)
     _check_options(takes, steps, learning_rate, held_back)
+    has_cloth_model = not isinstance(tracker.filter, LocalKalman)
+    if not has_cloth_model and (learning_rate != LEARNING_RATE or start_from_takes):
+        raise InputError("learning_rate and start_from_takes are for a cloth model, and the local filter has none")
+    if not (has_cloth_model or tracker.learner) and steps:
+        raise InputError("with the local filter and no learner there is nothing to fit; leave out steps")
     start_from_takes = not tracker.marker_names if start_from_takes is None else start_from_takes
     tracker = replace(tracker, marker_names=tracker.in_marker_order(takes[0]).names)
     origins = [local_origin(take.positions, tracker.cloth.origin) for take in takes]
@@ -92,7 +99,6 @@ def fit(
         )
 
     interval, lengths = usual_interval(training), spring_lengths(tracker.cloth, training)
-    has_cloth_model = not isinstance(tracker.filter, LocalKalman)
     if start_from_takes and has_cloth_model:
         tracker = guess_from_takes(tracker, training, lengths)
     held, tuning_steps = HeldBack(takes, training, tracker), usual_steps(len(loop), tracker.cloth.mesh.node_count)

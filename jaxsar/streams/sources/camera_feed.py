@@ -68,6 +68,8 @@ class CameraFeed:
         """Functions that the reading thread calls with every picture. They must be quick."""
         self.trouble: str | None = None
         """Why no pictures come, or which setting the camera refused. It is None while all is well."""
+        if exposure and exposure >= 1:
+            raise InputError(f"the exposure is in seconds, such as 0.004, but is {exposure:g}")
         self._size, self._frame_rate, self._exposure, self._grey = size, frame_rate, exposure, grey
         self._mailbox, self._closed = Mailbox[LivePicture](), threading.Event()
         self._thread = threading.Thread(
