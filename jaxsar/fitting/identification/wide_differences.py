@@ -18,6 +18,7 @@ Residuals = Float[np.ndarray, "frames values"]
 REACH = 2.5
 _FIRST_WIDTH = 0.7
 _LAST_WIDTH = 0.12
+_STRIDES = (0.25, 0.6, 1.2, 2.5)  # they overshoot, since noise in the slopes makes a step too short
 _PROBES = (0.6, 1.2, 1.9)
 
 
@@ -46,7 +47,7 @@ def minimise(
         weight = count / (misses**2).sum()
         normal, slope = weight * jacobian @ jacobian.T + np.eye(size), weight * jacobian @ misses.ravel() + point
         known = np.r_[point[None], probes]
-        return Linearised(normal, slope, lambda points: runs.costs(points, count), known, REACH)
+        return Linearised(normal, slope, lambda points: runs.costs(points, count), known, REACH, _STRIDES)
 
     for step, (point, _) in enumerate(gauss_newton(linearise, np.zeros(size), steps)):
         if progress:
