@@ -123,7 +123,7 @@ def motion(
             until = _print_oscillation(found, mass)
     verdict = "a poor fit" if found.fit.is_poor else "a good fit"
     if isinstance(found, Fall) and found.wandering and not found.fit.is_poor:
-        verdict = "more than noise, so the doubt about gravity allows for an acceleration that wanders"
+        verdict = "perhaps more than noise, so the doubt about gravity allows for an acceleration that wanders"
     print(f"The model misses the positions by {100 * found.fit.misfit:.2g} % of the motion's size, which is {verdict}.")
     if out:
         from jaxsar.render.plots.motion import plot_motion

@@ -74,7 +74,7 @@ def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
 
     Args:
         vertices: The positions of the vertices, in metres, of shape `(vertices, 3)`.
-        faces: For each face, which may be any simple polygon, the indices of its three or more vertices, counted from 0.
+        faces: For each face, which may be any simple polygon, the indices of its vertices, counted from 0.
         uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
             corners counts as a fan of triangles about its first corner.
     """

@@ -40,7 +40,7 @@ class Fall:
     law: FlightLaw
     """The law of motion that was chosen: a parabola, or a flight with air drag."""
     wandering: SeriesFit | None = None
-    """A fit with drag and a wandering acceleration, if the misses are more than noise. It then gives `gravity`."""
+    """A fit with drag and a wandering acceleration, if the misses may be more than noise. It then gives `gravity`."""
 
     def __repr__(self) -> str:
         return "Fall(gravity {:.4g} +/- {:.2g})".format(*self.gravity)
@@ -140,8 +140,9 @@ def _wandering(times: Series, places: np.ndarray, fit: SeriesFit, law: FlightLaw
     """The air does least where the flight is slowest, so the acceleration counts as gravity's there."""
     slowest = float(times[np.abs(law.states(fit.parameters, times)[0, 1]).argmin()])
     of_height = [0, len(places), 2 * len(places), *[-1] * law.has_drag]
-    wander = find_wander(times, slowest, fit.slopes[0][:, of_height], fit.misses[0])
-    if wander is None or not (wander.is_suspected or fit.may_be_smooth):
+    # Gusts act only on what feels the air.
+    odds = 1.0 if law.has_drag or fit.may_be_smooth else 0.1
+    if (wander := find_wander(times, slowest, fit.slopes[0][:, of_height], fit.misses[0], odds)) is None:
         return None
     plain, dragged = fit.parameters if law.has_drag else np.r_[fit.parameters, 0], law._replace(has_drag=True)
     start = np.r_[plain[:-1], max(plain[-1], 0.05)]
