@@ -66,6 +66,17 @@ def test_a_run_that_diverges_is_marked_and_spoils_no_other(done):
     assert (done / "one" / "errors.png").stat().st_size > 10_000
 
 
+def test_a_folder_is_claimed_before_the_first_result(done, capsys):
+    def intrude(*_):
+        assert command("sweep", done / "sweep.toml", "--out", done / "busy") == 1
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jaxsar.run_sweep(done / "sweep.toml", done / "busy", intrude)
+    assert "is being written already" in capsys.readouterr().err
+    assert not (done / "busy").exists()
+
+
 def test_a_stopped_sweep_carries_on_with_four_devices_and_the_same_results(done):
     """What a kill leaves: some blocks, and a scratch file."""
     shutil.copytree(done / "one", done / "four")

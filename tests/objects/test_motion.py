@@ -162,6 +162,16 @@ def test_an_acceleration_that_wanders_widens_the_doubt_about_gravity():
     assert abs(fall.gravity.value - 9.81) < min(2 * fall.gravity.doubt, abs(plain.value - 9.81) / 2)
 
 
+def test_the_interval_of_a_fall_under_gusts_holds_the_truth():
+    times, held = np.arange(75) / 30, 0
+    fallen = np.log(np.cosh((9.81 * 0.02) ** 0.5 * times)) / 0.02
+    for random in map(np.random.default_rng, range(40)):
+        gusts = random.normal(0, 0.1, 75).cumsum().cumsum().cumsum() / 30**2
+        found = jaxsar.estimate_fall(times, gusts - fallen + random.normal(0, 0.005, 75), find_flight=False).gravity
+        held += abs(found.value - 9.81) < 1.96 * found.doubt < 2.5
+    assert held >= 36
+
+
 def test_a_sheet_and_a_run_are_chosen_and_a_default_is_told(tmp_path, capsys):
     book, random = openpyxl.Workbook(), np.random.default_rng(0)
     for title, gravities in (("Earth", (9.81, 9.81)), ("Far away", (1.62, 3.71))):

@@ -19,17 +19,20 @@ from jaxsar.filters.kalman import Kalman
 from jaxsar.filters.mixtures import Weights, interacted, merged
 from jaxsar.filters.status import Status
 from jaxsar.objects.poses.model import STATES, PoseModel, PoseMotion, Sighting, pose_of
+from jaxsar.objects.poses.shutter import Readout, Shutter
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.pnp import MIN_POINTS, Pixels, Points, PoseFits, flat_normal, solve_pnp
 
 MAX_BLIND_SECONDS = 0.5
 _ITERATIONS = 2  # of the update's linearisation
 _MAX_DOUBTED_FRAMES = 2  # before the pose is solved afresh
+_WILD = 9  # a sample of the noise is clipped at this multiple of its variance
 _NOISE_MEMORY = 60  # frames
 _FRAMES_OF_ANY_NOISE = 5  # before samples of the noise are clipped
 # Log odds: those that turn a flat object over, and those for one that faces the camera when nothing else tells.
 _FLIP_ODDS, _FACING_ODDS = 12.0, 5.0
 _DISTINCT_ANGLE = 0.2
+_LONGEST_READOUT = 0.2  # s
 
 
 class PoseEstimate(NamedTuple):
@@ -113,6 +116,10 @@ class RigidTracker(eqx.Module):
         return jax.lax.scan(lambda state, frame: self.advance(state, *frame), state, frames)
 
 
+def _as_floats_or_none(value: Any) -> Array | None:
+    return None if value is None else as_floats(value)
+
+
 class PoseState(NamedTuple):
     beliefs: Gaussian
     """One for each mode of motion."""
@@ -124,6 +131,7 @@ class PoseState(NamedTuple):
     flip_odds: Float[Array, ""]
     doubted_frames: Float[Array, ""]
     blind_for: Float[Array, ""]
+    shutter: Shutter
 
 
 class PoseTracker(RigidTracker):
@@ -141,20 +149,34 @@ class PoseTracker(RigidTracker):
     """The least standard deviation of a coordinate, in pixels. Any more is learnt from the reprojection errors."""
     gate: Scalar = eqx.field(converter=as_floats, default=5.0, kw_only=True)
     """A frame is rejected if its RMS innovation is over this many standard deviations for every mode."""
-    readout: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
-    """The seconds that a rolling shutter takes from the top row to the bottom. A frame's time is the middle row's."""
+    readout: Scalar | None = eqx.field(converter=_as_floats_or_none, default=None, kw_only=True)
+    """The seconds that a rolling shutter takes from the top row to the bottom. A frame's time is the middle row's.
+
+    Unless it is given, it is learnt while the object moves, and its doubt is part of each estimate's `covariance`.
+    """
 
     def __check_init__(self) -> None:
         require_positive("the pixel noise", self.pixel_noise)
         require_positive("the gate", self.gate)
-        require_positive("the readout", self.readout, or_zero=True)
+        if self.readout is not None:
+            require_positive("the readout", self.readout, or_zero=True)
+            if not is_traced(self.readout) and np.any(self.readout > _LONGEST_READOUT):
+                raise InputError(f"the readout is in seconds, such as 0.025, but is {float(self.readout):g}")
 
     def init(self) -> PoseState:
         """Make the state before the first frame, in which the tracker waits to see the object."""
         zero, count = jnp.zeros(()), len(self.motion.walks)
         beliefs = self._fresh(as_floats([0, 0, 1]))
         return PoseState(
-            beliefs, jnp.full(count, 1 / count + zero), SO3.identity(), zero, zero, zero, zero, zero + jnp.inf
+            beliefs,
+            jnp.full(count, 1 / count + zero),
+            SO3.identity(),
+            zero,
+            zero,
+            zero,
+            zero,
+            zero + jnp.inf,
+            Shutter.blank(),
         )
 
     def forecast(self, state: PoseState, horizon: Scalar) -> SE3:
@@ -179,7 +201,9 @@ class PoseTracker(RigidTracker):
         stale = ~(blind_for <= MAX_BLIND_SECONDS)
         beliefs, weights, reference = self._predicted(state, jnp.where(stale, 0, dt))
         seen = jnp.isfinite(pixels).all(axis=-1)
-        lags = self.readout * jnp.where(seen, pixels[:, 1] / self.camera.size[1] - 0.5, 0)
+        places = jnp.where(seen[:, None], pixels / as_floats(self.camera.size) - 0.5, 0)
+        readout, _ = self._readout(state.shutter)
+        lags = places @ readout
         rolled, still = jax.vmap(
             lambda lags: Sighting(self.camera, self.points, reference, lags)(weights @ beliefs.mean)
         )(jnp.stack([lags, 0 * lags]))
@@ -206,15 +230,49 @@ class PoseTracker(RigidTracker):
         # Fewer points than a pose needs cannot keep it for long.
         blind_for = jnp.where(used & (seen.sum() >= 3), 0, blind_for)
         flip_odds = jnp.where(restart, 0, flip_odds)
-        state = PoseState(beliefs, weights, reference, variance, count, flip_odds, doubted, blind_for)
-        belief = merged(beliefs, weights)
+        belief, shutter, response = merged(beliefs, weights), state.shutter, jnp.zeros((6, 2))
+        if self.readout is None:
+            unexplained, response = self._skew(belief.mean, reference, pixels, places, readout)
+            freedom = jnp.maximum(2 * seen.sum() - 6, 0)
+            # A wild corner counts no more than a usual one.
+            weight = jnp.minimum(_WILD * noise * freedom / (fits.squares.min() + 1e-12), 1)
+            learnt = shutter.after(unexplained, freedom, weight)
+            shutter = choose(used & solved & ~restart & jnp.isfinite(learnt.products).all(), learnt, shutter)
+        later, doubt = self._readout(shutter)
+        # The filters were sure of a pose that was bent by the readout before.
+        shift = jnp.pad(response @ (later - readout), (0, STATES - 6))
+        beliefs = beliefs._replace(covariance=beliefs.covariance + jnp.outer(shift, shift))
+        state = PoseState(beliefs, weights, reference, variance, count, flip_odds, doubted, blind_for, shutter)
         status = jnp.select(
             [restart & stale, restart, stale, ~used],
             [Status.STARTED, Status.DIVERGED, Status.WAITING, Status.COASTING],
             Status.TRACKING,
         )
         poses = (pose_of(belief.mean, reference, ahead) for ahead in (0.0, self.horizon))
-        return state, PoseEstimate(next(poses), next(poses), belief.covariance[:6, :6], status.astype(jnp.int8))
+        covariance = belief.covariance[:6, :6] + response @ doubt @ response.T + jnp.outer(shift[:6], shift[:6])
+        return state, PoseEstimate(next(poses), next(poses), covariance, status.astype(jnp.int8))
+
+    def _readout(self, shutter: Shutter) -> tuple[Readout, Float[Array, "2 2"]]:
+        if self.readout is None:
+            return shutter.readout(self.pixel_noise**2)
+        return self.readout * as_floats([0, 1]), jnp.zeros((2, 2))
+
+    def _skew(
+        self, mean: Vector, reference: SO3, pixels: Pixels, places: Pixels, readout: Readout
+    ) -> tuple[Float[Array, "coordinates 3"], Float[Array, "6 2"]]:
+        """What `Shutter.after` takes, and how the pose that fits the pixels moves with the readout."""
+
+        def errors(change: Float[Array, "8"]) -> tuple[Array, Array]:
+            sighting = Sighting(self.camera, self.points, reference, places @ (readout + change[6:]))
+            found = sighting(mean.at[:6].add(change[:6])) - jnp.nan_to_num(pixels).ravel()
+            return (found * jnp.isfinite(pixels).ravel(),) * 2  # pyright: ignore[reportReturnType]
+
+        slopes, now = jax.jacfwd(errors, has_aux=True)(jnp.zeros(8))
+        wanted = jnp.column_stack([slopes[:, 6:], slopes[:, 6:] @ readout - now])
+        basis, scales = jnp.linalg.qr(slopes[:, :6])
+        response = -jax.scipy.linalg.solve_triangular(scales, basis.T @ slopes[:, 6:])
+        is_sound = jnp.isfinite(response).all() & (jnp.isfinite(pixels).all(axis=1).sum() >= MIN_POINTS)
+        return wanted - basis @ (basis.T @ wanted), jnp.where(is_sound, response, 0)
 
     def _fresh(self, position: Float[Array, "3"]) -> Gaussian:
         """Vague about the pose and its velocity, on the scale of the distance."""
@@ -236,7 +294,7 @@ class PoseTracker(RigidTracker):
 
     def _learnt_noise(self, state: PoseState, sample: Scalar, solved: Bool[Array, ""]) -> tuple[Array, Array]:
         """A running mean of what no pose explains, which one wild frame hardly moves."""
-        limit = 9 * jnp.maximum(state.pixel_variance, self.pixel_noise**2)
+        limit = _WILD * jnp.maximum(state.pixel_variance, self.pixel_noise**2)
         sample = jnp.where(state.fits < _FRAMES_OF_ANY_NOISE, sample, jnp.minimum(sample, limit))
         count = jnp.minimum(state.fits + solved, _NOISE_MEMORY)
         change = jnp.where(solved, sample - state.pixel_variance, 0) / jnp.maximum(count, 1)
