@@ -48,7 +48,8 @@ def read_marker_table(path: PathLike, lines: Iterator[str], frame_rate: float | 
 
     def data() -> Iterator[Row]:
         for row in itertools.chain(first, rows):
-            owners.append(":".join(cells.label("".join(row[at : at + 1])) for at in header.identities))
+            if header.identities:
+                owners.append(":".join(cells.label("".join(row[at : at + 1])) for at in header.identities))
             yield row
 
     columns = Columns({column: kind for kind, column in clocks.items()}, titles, len(header.titles), ragged=False)

@@ -45,6 +45,7 @@ MAX_FORECAST_STEPS = 500
 TRACKER_FILTERS: dict[str, type[GaussianFilter | LocalKalman]] = {**FILTERS, "local": LocalKalman}
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
+_SMALLEST_CLOTH = 0.05  # m
 _MOST_GROWTH = 30  # a cloth unfolds, but never by as much as inches or centimetres are off
 _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
@@ -443,7 +444,7 @@ def _require_plausible(tracker: ClothTracker, take: Take, labelled: bool) -> Non
     whole = take.positions[take.seen().all(axis=1)][:_FRAMES_PER_PIECE] if labelled else []
     if len(whole) and not is_traced(tracker.cloth):
         own, shown = (np.median(np.ptp(each, axis=-2).max(axis=-1)) for each in (tracker.cloth.rest_in_world, whole))
-        if shown > _MOST_GROWTH * own:
+        if shown > _MOST_GROWTH * max(own, _SMALLEST_CLOTH):
             raise InputError(
                 f"the markers of {take.source} span {shown:.3g} m, but the model's span {own:.3g} m. Give the take's "
                 'true unit by --unit mm or cm (in Python, unit="mm")'

@@ -74,14 +74,14 @@ def test_an_empty_scene_is_said_to_be_empty(scene, tmp_path, capsys):
     [
         ("camera.yml", "camera.yml cannot be read as a video"),
         ("cards.mp4 --camera large.yml", "large.yml is for 1280x720 pixels, but the pictures have 640x360"),
-        ("cards.mp4 --camera tent.obj", "tent.obj has no image_width"),
+        ("cards.mp4 --camera tent.obj", "tent.obj: it has no camera_matrix"),
         ("cards.mp4 --size 3", "--size takes metres"),
         ("cards.mp4 --tag 4x4_50:1", "--tag needs the --size"),
         ("cards.mp4 --tag 4x4_50:50 --size 1x1", "numbers 0 to 49"),
         ("cards.mp4 --tag 9x9:1 --size 1x1", "9x9 is no dictionary"),
         ("cards.mp4 --tag 7 --size 1x1", "such as 4x4_50:7"),
         ("cards.mp4 --min-confidence 60", "between 0 and 1"),
-        ("cards.mp4 --mesh camera.yml", "camera.yml has no faces"),
+        ("cards.mp4 --window --mesh camera.yml", "camera.yml has no faces"),
     ],
 )
 def test_pose_refuses(scene, monkeypatch, capsys, line, message):

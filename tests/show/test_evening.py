@@ -248,4 +248,4 @@ def test_helpers_that_hang_hold_nothing_up_and_a_kill_loses_no_tuning(show):
             helper.resume()
     eventually(lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in helpers))
     assert show.saved()["projector"]["front"]["turn"] == [0.5, 0, 0]
-    assert np.nanmax(np.abs(jaxsar.read_take(next((show.folder / "takes").iterdir())).positions[..., 2])) < 0.01
+    assert np.nanmax(np.abs(jaxsar.read_take(next((show.folder / "takes").glob("*.csv"))).positions[..., 2])) < 0.01
