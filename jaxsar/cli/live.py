@@ -138,6 +138,7 @@ def live(
             "up": None if cameras else up,
         }
         refuse_given("has no effect while only recording; give --osc too", **idle)
+    refuse_given("is for the full screen, not for --window", monitor=monitor if window else None)
     if projector is None:
         refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
         refuse_given("needs --projector", no_windows=no_windows)

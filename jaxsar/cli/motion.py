@@ -143,7 +143,9 @@ def _table(source: Path, columns: str | None, **options: Any) -> tuple[Any, Any,
 
     def choose(titles: list[str]) -> list[str]:
         if columns:
-            return columns.split(",")[-2:]
+            if columns.count(",") > 1:
+                raise InputError(f"--columns takes Y or X,Y, without the time, not {columns!r}")
+            return columns.split(",")
         if {"x", "y"} <= set(titles):
             return ["x", "y"]
         if not (heights := [title for title in titles if title in ("y", "height", "position")] or titles):

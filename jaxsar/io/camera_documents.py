@@ -36,7 +36,7 @@ def _with_decimal_points(match: re.Match[str]) -> str:
     parts = re.split(r",\s+|;\s*", match[0].strip())
     if len(parts) < 2 or any(part.count(",") > 1 for part in parts):
         return match[0]
-    return ", ".join(part.replace(",", ".") for part in parts)
+    return ", ".join(re.sub(r"(?<=\d),(?=\d)", ".", part) for part in parts)
 
 
 def _from_xml(element: ElementTree.Element) -> Any:

@@ -75,7 +75,7 @@ def _cameras(document: Any, name: str = "0", depth: int = 2) -> dict[str, Table]
 
 
 def _pinhole(table: Table) -> tuple[tuple[int, int], np.ndarray]:
-    if table.keys() & _KEYS["size"]:
+    if table.keys() & _KEYS["size"] and not table.keys() & _KEYS["image_width"]:
         size = _numbers(table, "size", 2)
     else:
         size = np.r_[_numbers(table, "image_width", 1), _numbers(table, "image_height", 1)]
@@ -102,7 +102,7 @@ def _lens(table: Table) -> tuple[Any, np.ndarray]:
     flags = {_word(table, key) for key in ("fisheye", "fisheyemodel")} - {""}
     if "none" in models:
         return Camera.from_opencv, np.zeros(0)
-    values = _numbers(table, "distortion_coefficients", 0, 4, 5, 8, 12, 14)
+    values = _numbers(table, "distortion_coefficients", 0, 2, 4, 5, 6, 7, 8, 12, 14)
     if values.any() and not (values % 1).any():
         raise InputError("distortion_coefficients are whole numbers; write them with decimal points, not commas")
     if models & {*_FISHEYES} or flags - {"0", "false"}:
@@ -147,7 +147,7 @@ def _rotation_vector(matrix: np.ndarray) -> np.ndarray:
 
 def _word(table: Table, key: str) -> str:
     value = table.get(key, "")
-    return "" if isinstance(value, list | dict) else str(value)[:40].strip('" ').lower()
+    return "" if isinstance(value, list | dict) else cells.key(str(value)[:40]).strip('"')
 
 
 def _numbers(table: Table, key: str, *counts: int) -> np.ndarray:

@@ -25,6 +25,7 @@ from jaxsar.io.units import (
     passes_for_seconds,
     size_beyond_metres,
     time_unit,
+    wild_points,
 )
 from jaxsar.takes.take import Take
 
@@ -101,6 +102,7 @@ def write_marker_table(path: PathLike, take: Take) -> None:
     for name in [name for name, count in collections.Counter(take.names).items() if count > 1 or not name][:1]:
         raise InputError(f"{path} is not written, because each marker needs a name of its own, but {name!r} is none")
     is_plain = passes_for_seconds(take.times) and not size_beyond_metres(take.positions)
+    is_plain = is_plain and wild_points(take.positions) is None
     with outputs.text_stream(path, kinds.TAKE) as stream:
         stream.write(header_line(take.names, with_units=not is_plain))
         stream.writelines(map(frame_line, take.times, take.positions))

@@ -4,6 +4,8 @@ import itertools
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_positive
 from jaxsar.io.clocks import at_rate
@@ -13,7 +15,7 @@ from jaxsar.io.files import PathLike, readable
 from jaxsar.io.kinds import TAKE
 from jaxsar.io.marker_table import MARKER_TABLE, read_marker_table, write_marker_table
 from jaxsar.io.table import MAX_TAKE_BYTES, MAX_TITLE_LINES, Rows
-from jaxsar.io.units import METRES, length_unit, metres_in, size_beyond_metres
+from jaxsar.io.units import METRES, length_unit, metres_in, size_beyond_metres, wild_points
 from jaxsar.io.workbook import table_lines
 from jaxsar.takes.take import Take
 
@@ -42,7 +44,13 @@ def read_take_file(path: PathLike, unit: str | None = None, frame_rate: float | 
     metres_in("m" if unit is None else unit)
     if frame_rate is not None:
         require_positive("the frame rate", frame_rate)
-    return _on_the_clock(_in_metres(_read(path, frame_rate), unit and length_unit(unit)), frame_rate)
+    found = _read(path, frame_rate)
+    is_believed = found.format == MARKER_TABLE and found.unit == "m"
+    found = _in_metres(found, unit and length_unit(unit))
+    if not is_believed and (wild := wild_points(found.take.positions)) is not None:
+        found.take.positions[wild] = np.nan
+        warnings.warn(f"{path}: points far beyond the others ({wild.sum():,}) count as not seen.", stacklevel=3)
+    return _on_the_clock(found, frame_rate)
 
 
 def _read(path: PathLike, frame_rate: float | None) -> TakeFile:

@@ -1,7 +1,7 @@
 """Units of length and of time, as files spell them or as the size of their numbers suggests."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsar.core.errors import InputError
 from jaxsar.io import cells
@@ -15,6 +15,7 @@ Bounds = tuple[float, float]
 FRAME_STEPS = 1 / 5000, 0.9
 """The seconds from frame to frame at which cloth is recorded."""
 LARGEST_GARMENT, LARGEST_CLOTH, _LARGEST_ROOM = 10.0, 20.0, 50.0  # m; what is larger is likelier in another unit
+_WILD = 100  # times the usual distance from the middle
 _TELLING_FRAMES = 500
 _LENGTHS = {
     **{
@@ -91,3 +92,13 @@ def size_beyond_metres(positions: Float[np.ndarray, "frames markers 3"]) -> floa
         if (size := 2 * np.nanquantile(np.linalg.norm(offsets, axis=-1), 0.75, method="lower")) > largest:
             return float(size)
     return None
+
+
+def wild_points(positions: Float[np.ndarray, "frames markers 3"]) -> Bool[np.ndarray, "frames markers"] | None:
+    """Any that lie outside every room and far beyond the rest, as a failed triangulation does."""
+    low, high = (pick.reduce(pick.reduce(positions)) for pick in (np.fmin, np.fmax))
+    if not (high > low + _LARGEST_ROOM).any() or not (seen := np.asarray(np.isfinite(positions).all(axis=-1))).any():
+        return None
+    distances = np.linalg.norm(positions - np.median(positions[seen], axis=0), axis=-1)
+    wild = seen & (distances > max(_LARGEST_ROOM, _WILD * np.quantile(distances[seen], 0.75, method="lower")))
+    return wild if wild.any() else None

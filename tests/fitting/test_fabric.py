@@ -9,6 +9,7 @@ import jaxsar
 from jaxsar.experiments.configs.scenario import Scenario
 from jaxsar.fitting.identification.free_run import FineMesh
 from jaxsar.fitting.identification.wide_differences import minimise
+from jaxsar.io import kinds
 from jaxsar.io.config import load_config
 
 
@@ -67,6 +68,7 @@ def test_the_command_recovers_a_fabric_and_writes_a_config(tmp_path, monkeypatch
     assert (rows["bending"]["determined"], rows["air friction"]["determined"]) == ("yes", "no")
     assert float(rows["added mass"]["value"]) == pytest.approx(0.05, rel=0.3)
     assert "do not trust" not in capsys.readouterr().out
+    assert kinds.FABRIC.describes((tmp_path / "found.toml").read_bytes())
     assert tomllib.loads((tmp_path / "found.toml").read_text())["shape"]["pinned"] == [0, 1, 2, 3, 4]
     assert float(rows["hem"]["value"]) == pytest.approx(0.2, rel=0.3)
     assert load_config(tmp_path / "found.toml", Scenario).material.hem == pytest.approx(0.2, rel=0.3)

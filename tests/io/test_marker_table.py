@@ -80,7 +80,7 @@ def test_a_row_for_each_point_becomes_a_row_for_each_frame(tmp_path):
 
 
 @pytest.mark.parametrize("east", [0, 4e6])
-@pytest.mark.parametrize(("wild", "is_hidden"), [(1500, False), (-3e7, True), (np.inf, True)])
+@pytest.mark.parametrize(("wild", "is_hidden"), [(15, False), (1500, True), (-3e7, True), (np.inf, True)])
 def test_one_wild_point_refuses_no_take(tmp_path, recwarn, east, wild, is_hidden):
     rows = [f"{k / 30},{east + (wild if k == 2 else 0.1)},1,2,{east},1,2\n" for k in range(5)]
     (tmp_path / "take.csv").write_text("time,a_x,a_y,a_z,b_x,b_y,b_z\n" + "".join(rows))

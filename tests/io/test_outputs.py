@@ -12,6 +12,8 @@ from samples import TRC
 import jaxsar
 from jaxsar.io import kinds, outputs
 from jaxsar.io.columns import write_rows
+from jaxsar.io.video import VideoFrame, write_video
+from jaxsar.render.plots.dot_pattern import write_dot_pattern
 
 TAKE = jaxsar.Take(np.arange(60) / 100, np.full((60, 1, 3), 0.25), ("hand",))
 CAMERA = jaxsar.Camera((64, 48), (50, 50), (32, 24))
@@ -88,6 +90,24 @@ def test_a_writer_replaces_its_own_kind_alone_and_keeps_the_mode_and_the_line_en
             WRITERS[other](path)
     assert (path.read_bytes(), path.stat().st_mode) == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", ["a.glb", "a.gltf", "a.mp4", "a.mov", "a.mkv", "a.avi", "a.webm", "a.pdf", "a.svg"])
+def test_a_picture_of_any_kind_is_known_again_and_replaces_no_table(tmp_path, name):
+    def write():
+        if ".gl" in name:
+            jaxsar.write_gltf(path, cloth := towel(), [0, 1], [cloth.rest_positions] * 2)
+        elif name in ("a.pdf", "a.svg"):
+            write_dot_pattern(path, jaxsar.Sheet((3, 3), (0.2, 0.2)), 0.01)
+        else:
+            write_video(path, [VideoFrame(0, np.zeros((16, 16, 3), np.uint8))], 30)
+
+    (path := tmp_path / name).touch()
+    write()
+    write()
+    path.write_text(TRC)
+    with pytest.raises(jaxsar.InputError, match="exists and is not"):
+        write()
 
 
 def test_a_folder_of_outputs_is_written_again_until_a_file_in_it_is_edited(tmp_path, capsys):

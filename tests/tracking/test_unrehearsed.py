@@ -14,6 +14,7 @@ from mocap import fallen, scrambled, unfolding, waving
 from pythonosc.osc_bundle import OscBundle
 
 import jaxsar
+from jaxsar.io import kinds
 from jaxsar.takes.scores import Score, baseline_distances, coverage, distances, targets
 from jaxsar.tracking.association.nearby import nearby_points
 from jaxsar.tracking.trust.faults import FaultMemory
@@ -161,6 +162,7 @@ def test_track_needs_no_model_and_names_a_faulty_marker(tmp_path, capsys):
     jaxsar.write_take(tmp_path / "take.csv", fallen(TAKE, 9, 400))
     out, page = tmp_path / "forecast.csv", tmp_path / "report.html"
     assert command("track", tmp_path / "take.csv", "--out", out, "--report", page) == 0
+    assert kinds.REPORT.describes(page.read_bytes())
     assert rms(jaxsar.read_take(out), targets(TRUTH, 0.075, 500)) < 0.003
     for text in (capsys.readouterr().err, page.read_text("utf-8")):
         assert "Marker m09 was off the cloth from 4." in text

@@ -130,6 +130,9 @@ class SweepConfig(Scenario):
         self.refuse("is not for a sweep, which takes sweep.first_seed", "markers.seed")
         if self.vary.filter:
             self.refuse("has no effect beside vary.filter", "tracker.filter")
+        for name, values in self.vary if self.sweep.samples else ():
+            if isinstance(values, Range) and values.count != Range.model_fields["count"].default:
+                raise InputError(f"the count of vary.{name} has no effect beside sweep.samples; leave it out")
         if not (self.air.wind or self.fan):
             self.refuse("needs air.wind or a [fan]", "vary.wind")
         is_local = isinstance(self.base_tracker(folder).filter, LocalKalman)

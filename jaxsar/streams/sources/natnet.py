@@ -3,6 +3,7 @@
 import contextlib
 import math
 import struct
+import warnings
 from typing import Any
 
 from jaxsar.core.errors import InputError
@@ -64,6 +65,7 @@ class NatNetSource(Source):
         """What the server has said of itself, such as its `version`, or None until it answers."""
         self.definitions = Definitions({}, {}, {})
         """The server's description of its assets, from which the markers get their names."""
+        self._given_rate = frame_rate
         self._version, self._frame_rate = messages.parse_version(version) if version else None, frame_rate
         self._given_version, self._unanswered, self._has_flags, self._rests_on_sets = self._version, 0, False, False
         self._group = network.parse_address(multicast, messages.DATA_PORT) if multicast else None
@@ -164,6 +166,8 @@ class NatNetSource(Source):
 
     def _set_clock(self) -> None:
         counting = self._counts_frames()
+        if self._given_rate and self._version and not counting:
+            warnings.warn("this stream has times of its own, so the frame rate has no effect.", stacklevel=2)
         self._clock.set_rate(self._frame_rate or _USUAL_RATE if counting else 1.0, counting and not self._frame_rate)
 
     def _greeted(self, server: ServerInfo) -> None:
