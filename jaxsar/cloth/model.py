@@ -64,7 +64,7 @@ def placed_about(parts: _Parts, origin: Origin) -> _Parts:
         return isinstance(part, Obstacle | Fan)
 
     def placed(part: Any) -> Any:
-        if not has_place(part):
+        if not has_place(part) or (origin == ZERO and not isinstance(part.position, np.ndarray)):
             return part
         if isinstance(part.position, jax.Array):
             warn_if_far(part.position, "Give an obstacle's or a fan's position as plain numbers")
@@ -75,7 +75,7 @@ def placed_about(parts: _Parts, origin: Origin) -> _Parts:
             position = normal * (normal @ position) / (normal @ normal)
         return eqx.tree_at(lambda whole: whole.position, part, as_floats(position))
 
-    return parts if origin == ZERO else jax.tree.map(placed, parts, is_leaf=has_place)
+    return jax.tree.map(placed, parts, is_leaf=has_place)
 
 
 class Cloth(eqx.Module):

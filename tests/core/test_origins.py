@@ -102,4 +102,10 @@ def test_a_scene_on_a_map_runs_as_it_does_near_zero():
         return Scenario.model_validate(values).simulate()[1].positions - origin
 
     with warnings.catch_warnings(action="error"):
-        np.testing.assert_allclose(simulated([4.3e6, 1200, 5.1e6]), simulated([0, 0, 0]), atol=1e-4)
+        np.testing.assert_allclose(simulated([4.3e6 + 0.37, 1200, 5.1e6]), simulated([0, 0, 0]), rtol=0, atol=1e-4)
+
+
+def test_an_obstacle_on_a_map_keeps_its_place_beside_the_cloth(far):
+    centre = far.positions[0, 0] + [0.013, 0.027, 0.31]
+    cloth = jaxsar.Cloth.grid(far.positions[0], (4, 3), obstacles=[jaxsar.Sphere(centre, 0.1)])
+    np.testing.assert_allclose(cloth.obstacles[0].position - cloth.rest_positions[0], [0.013, 0.027, 0.31], atol=1e-6)

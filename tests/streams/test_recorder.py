@@ -73,3 +73,12 @@ def test_a_file_that_another_program_holds_loses_no_frame(tmp_path, monkeypatch,
     held.clear()
     assert sorted(time for each in tmp_path.iterdir() for time in jaxsar.read_take(each).times) == [1, 2, 3]
     assert recorder.failure is None if freed else "the remaining frames are in" in recorder.failure
+
+
+def test_a_recording_of_a_large_stage_reads_back(tmp_path):
+    with jaxsar.Recorder(tmp_path / "show.csv") as recorder:
+        recorder(frame(0, "a", "b"))
+        eventually(lambda: recorder.frames)
+        for moment in (0.01, 0.02):
+            recorder(frame(moment, "a", "b")._replace(positions=np.array([[0, 0, 0], [0, 0, 70.0]])))
+    assert jaxsar.read_take(tmp_path / "show.csv").positions[:, 1, 2].tolist() == [5, 70, 70]

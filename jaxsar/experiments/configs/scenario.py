@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from scipy.spatial.transform import Rotation
 
 from jaxsar.cloth.air import Airflow, Fan, Wind
-from jaxsar.cloth.contact.response import describe_depth
+from jaxsar.cloth.contact.response import describe_depth, require_clear
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
 from jaxsar.cloth.meshes.checks import warn_of_seams
@@ -21,7 +21,7 @@ from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.pins import PinGroups, PinMotion, Shake
 from jaxsar.cloth.simulation import simulate
 from jaxsar.core.errors import InputError
-from jaxsar.core.origins import ZERO, to_world
+from jaxsar.core.origins import ZERO, as_origin, to_world
 from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up, Vector
 from jaxsar.experiments.configs.paths import Obstacles, Pins
 from jaxsar.io.config import NamedFile, Section
@@ -30,6 +30,7 @@ from jaxsar.io.units import LARGEST_CLOTH, LARGEST_GARMENT
 from jaxsar.takes.take import Take
 
 MAX_RECORDED_POINTS = 100_000_000
+_DECIMALS = 7  # of a metre, which float64 holds anywhere on a map
 Side = Annotated[int, Field(ge=1, le=1000)]
 _RIVALS = {
     "xs": {"columns", "width"},
@@ -244,13 +245,19 @@ class Scenario(Section):
             raise InputError(
                 f"frames times nodes is over the limit of {MAX_RECORDED_POINTS:,}; lower run.duration or run.rate"
             )
-        start, frames = self.start(cloth), max(round(run.duration * run.rate), 1)
-        integrator = INTEGRATORS[run.integrator]()
-        local = replace(cloth, origin=ZERO)
-        path = simulate(local, frames, 1 / run.rate, substeps=run.steps_a_frame, integrator=integrator, start=start)
+        require_clear(cloth, self.start(cloth))
+        # Folds are chaotic, so a scene gives the same result in every place only if it is rounded alike.
+        anchor, scene = as_origin(self.shape.position or ZERO), self._about_its_shape()
+        local = cloth if scene is self else scene.cloth()
+        start, frames = scene.start(local), max(round(run.duration * run.rate), 1)
+        origin = as_origin(np.add(anchor, local.origin))
+        options = {"substeps": run.steps_a_frame, "integrator": INTEGRATORS[run.integrator](), "start": start}
+        path = simulate(replace(local, origin=ZERO), frames, 1 / run.rate, **options)
         if not path.ok.all():
             frame = int(jnp.argmin(path.ok))
-            state = ClothState(path.positions[frame], path.velocities[frame], path.times[frame])
+            state = ClothState(
+                path.positions[frame] + np.subtract(origin, cloth.origin), path.velocities[frame], path.times[frame]
+            )
             remedy = "soften the material" if run.integrator == "verlet" else 'choose run.integrator = "verlet"'
             sunk = describe_depth(cloth, state)
             cause = f"the cloth is forced {sunk}; check the paths of pins and obstacles" if sunk else None
@@ -258,8 +265,22 @@ class Scenario(Section):
                 f"the {run.integrator} integrator failed at {float(state.time):.3f} s: "
                 + (cause or f"its steps cannot be trusted; raise run.substeps, or {remedy}")
             )
-        positions = to_world(np.concatenate([start.positions[None], path.positions]), cloth.origin)
+        positions = to_world(np.concatenate([start.positions[None], path.positions]), origin)
         return cloth, Take(np.arange(frames + 1) / run.rate, positions)
+
+    def _about_its_shape(self) -> Self:
+        """With `shape.position` at zero, and all else moved alike."""
+        if not any(anchor := self.shape.position or ()):
+            return self
+
+        def moved(section: Any, key: str) -> Any:
+            if section is None or (place := getattr(section, key)) is None:
+                return section
+            return section.model_copy(update={key: tuple(np.subtract(place, anchor).round(_DECIMALS).tolist())})
+
+        parts = {"shape": moved(self.shape, "position"), "fan": moved(self.fan, "position")}
+        parts |= {"pin": [moved(each, "box") for each in self.pin]}
+        return self.model_copy(update=parts | {"obstacle": [moved(each, "position") for each in self.obstacle]})
 
     def measure(self, truth: Take, *, noisy: bool = True) -> Take:
         """What motion capture would record."""
