@@ -28,25 +28,22 @@ from jaxsar.tracking.association.labels import (
     padded,
     with_returned,
 )
+from jaxsar.tracking.checks import LOCAL_ABOVE, require_effect, require_plausible
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.models.dynamics import ClothDynamics
 from jaxsar.tracking.models.markers import FreeMarkers, tracked_nodes
 from jaxsar.tracking.models.noise import ClothNoise, Noise, PlainNoise
 from jaxsar.tracking.models.unknown_forces import UnknownForces
-from jaxsar.tracking.pipeline import MAX_BLIND_STEPS, Pipeline
+from jaxsar.tracking.pipeline import Pipeline
 from jaxsar.tracking.results import Forecast, Report, TrackerState
 from jaxsar.tracking.trust.gate import Gate
 
 DEFAULT_HORIZON = 0.075
 MAX_MARKERS, MAX_DENSE_MARKERS = 2500, 400
-# Above this many markers the filter is the local one, unless another is given.
-LOCAL_ABOVE = 50
 MAX_FORECAST_STEPS = 500
 TRACKER_FILTERS: dict[str, type[GaussianFilter | LocalKalman]] = {**FILTERS, "local": LocalKalman}
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
-_SMALLEST_CLOTH = 0.05  # m
-_MOST_GROWTH = 30  # a cloth unfolds, but never by as much as inches or centimetres are off
 _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
 
@@ -141,7 +138,7 @@ class ClothTracker(eqx.Module):
                 "gain_lifetime": bool(gain_lifetime),
                 "the cloth's obstacles": bool(cloth.obstacles),
             }
-            _require_effect(filter, [name for name, is_changed in changed.items() if is_changed])
+            require_effect(filter, [name for name, is_changed in changed.items() if is_changed])
         require_count("substeps", substeps, 100)
         require_positive("max_step", max_step)
         require_positive("the horizon", horizon, or_zero=True)
@@ -349,7 +346,7 @@ class ClothTracker(eqx.Module):
         options: dict[str, Any] = {"unlabelled": unlabelled, "horizon": horizon, "uncertainty": uncertainty}
         origin, local = local_origin(take.positions, self.cloth.origin), self.at(ZERO)
         take = take if unlabelled else self.in_marker_order(take)
-        _require_plausible(self, take, not unlabelled)
+        require_plausible(take, self.cloth, self.max_step, not unlabelled)
         positions = take.about(origin).positions
         state, intervals, times = local.init(), take.intervals(), take.times + horizon
         if is_traced((self, state)):
@@ -422,33 +419,6 @@ class ClothTracker(eqx.Module):
         if needs_identifying(take, self.cloth, self.marker_names):
             return self.label_tracklets(take)
         return with_returned(in_marker_order(take, self.cloth, self.marker_names), take, self.label_tracklets)
-
-
-def _require_effect(filter: GaussianFilter | LocalKalman, settings: list[str]) -> None:
-    if settings and isinstance(filter, LocalKalman):
-        raise InputError(
-            f"{settings[0]} would have no effect, since the local filter, which is the default above {LOCAL_ABOVE} "
-            "markers, has no cloth model; choose ExtendedKalman() as the filter, or do without"
-        )
-    if "explicit_jacobian" in settings and not isinstance(filter, ExtendedKalman):
-        raise InputError("explicit_jacobian is for the EKF alone; leave it out")
-
-
-def _require_plausible(tracker: ClothTracker, take: Take, labelled: bool) -> None:
-    """A wrong unit would otherwise switch the forecast off in silence."""
-    if len(take) > 2 and (step := take.usual_interval()) > MAX_BLIND_STEPS * tracker.max_step:
-        raise InputError(
-            f"the frames of {take.source} are {step:.4g} s apart, which is too far to forecast from. If its clock is "
-            "not in seconds, give its true rate by --frame-rate HZ (in Python, frame_rate=HZ)"
-        )
-    whole = take.positions[take.seen().all(axis=1)][:_FRAMES_PER_PIECE] if labelled else []
-    if len(whole) and not is_traced(tracker.cloth):
-        own, shown = (np.median(np.ptp(each, axis=-2).max(axis=-1)) for each in (tracker.cloth.rest_in_world, whole))
-        if shown > _MOST_GROWTH * max(own, _SMALLEST_CLOTH):
-            raise InputError(
-                f"the markers of {take.source} span {shown:.3g} m, but the model's span {own:.3g} m. Give the take's "
-                'true unit by --unit mm or cm (in Python, unit="mm")'
-            )
 
 
 def pipeline_of(tracker: ClothTracker, unlabelled: bool = False, frozen_jacobian: bool = False) -> Pipeline:

@@ -11,9 +11,10 @@ from jaxsar.experiments.configs.paths import Obstacles
 from jaxsar.filters.kalman import FilterName
 from jaxsar.filters.local import LocalKalman
 from jaxsar.io.config import Section
+from jaxsar.tracking.checks import LOCAL_ABOVE
 from jaxsar.tracking.layout.discovery import Layout
 from jaxsar.tracking.models.noise import PlainNoise
-from jaxsar.tracking.tracker import DEFAULT_HORIZON, LOCAL_ABOVE, TRACKER_FILTERS, ClothTracker
+from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
 
 TrackerFilterName = Literal[FilterName, "local"]
 CLOTH_MODEL_KEYS = (
