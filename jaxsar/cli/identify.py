@@ -230,7 +230,7 @@ def _finish(
     if found.cloth.mesh.node_count <= MAX_DENSE_MARKERS:
         tracker = jaxsar.ClothTracker(found.cloth, jaxsar.ExtendedKalman(), **options)
     else:
-        tracker = replace(jaxsar.ClothTracker(replace(found.cloth, obstacles=())), cloth=found.cloth, **options)
+        tracker = jaxsar.ClothTracker(replace(found.cloth, obstacles=()), marker_names=names)
     jaxsar.save_model(out, tracker)
     first, last = found.costs[[0, -1]]
     print(f"{'':32}{'before':>10}{'after':>10}\n{'cost':32}{first:>10.4g}{last:>10.4g}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import InitVar, replace
 from typing import Any, Literal
 
 import equinox as eqx
@@ -44,6 +44,15 @@ MAX_FORECAST_STEPS = 500
 TRACKER_FILTERS: dict[str, type[GaussianFilter | LocalKalman]] = {**FILTERS, "local": LocalKalman}
 # Takes of any length run in pieces of one size, so that they share one compiled program.
 _FRAMES_PER_PIECE = 64
+_OF_A_CLOTH_MODEL = (
+    "noise",
+    "unknown_forces",
+    "integrator",
+    "substeps",
+    "moving_pins",
+    "explicit_jacobian",
+    "gain_lifetime",
+)
 _GAIN_LIFETIME, _MANY_MARKERS = 0.035, 40
 
 
@@ -69,6 +78,8 @@ class ClothTracker(eqx.Module):
     marker_names: tuple[str, ...] = eqx.field(static=True)
     gain_lifetime: float = eqx.field(static=True)
     learner: Learner | None
+    # `dataclasses.replace` reads this and passes it on, which tells a copy what it was made from.
+    _original: InitVar[Any] = property(lambda self: self)
 
     def __init__(
         self,
@@ -87,6 +98,7 @@ class ClothTracker(eqx.Module):
         marker_names: Sequence[str] = (),
         gain_lifetime: float | None = None,
         learner: Learner | bool | Literal["auto"] | None = "auto",
+        _original: "ClothTracker | None" = None,
     ) -> None:
         """Set up a tracker for a cloth.
 
@@ -126,7 +138,7 @@ class ClothTracker(eqx.Module):
             raise InputError(
                 f"the EKF, UKF and CKF take from 1 to {MAX_DENSE_MARKERS} markers, not {count}; use the local filter"
             )
-        # A copy by `replace` names every field, and keeps the settings of a cloth model for when its filter changes.
+        # A stored model or a copy names every field, and keeps those of a cloth model for when its filter changes.
         if noise is None or integrator is None or gain_lifetime is None or isinstance(learner, str):
             changed = {
                 "noise": noise is not None,
@@ -158,6 +170,13 @@ class ClothTracker(eqx.Module):
         self.explicit_jacobian, self.marker_names = explicit_jacobian, tuple(marker_names)
         self.gain_lifetime = _GAIN_LIFETIME * (count > _MANY_MARKERS) if gain_lifetime is None else float(gain_lifetime)
         require_positive("gain_lifetime", self.gain_lifetime, or_zero=True)
+        if _original is not None:
+            changed = [
+                name for name in _OF_A_CLOTH_MODEL if not _is_same(getattr(self, name), getattr(_original, name))
+            ]
+            changed = [name for name in changed if name != "explicit_jacobian" or explicit_jacobian]
+            more = len(cloth.obstacles) > len(_original.cloth.obstacles)
+            require_effect(filter, changed + ["the cloth's obstacles"] * more)
         wanted = self.gate is not None if isinstance(learner, str) else learner
         self.learner = Learner.pretrained() if wanted is True else wanted or None
         if self.learner and self.learner.traits is not None:
@@ -429,6 +448,10 @@ def pipeline_of(tracker: ClothTracker, unlabelled: bool = False, frozen_jacobian
         model, lifetime = replace(tracker.dynamics(), frozen_jacobian=frozen_jacobian), tracker.gain_lifetime
     steps = tracker.max_step, tracker.substeps, tracker.forecast_steps
     return Pipeline(model, tracker.filter, tracker.gate, tracker.learner, *steps, lifetime, unlabelled)
+
+
+def _is_same(new: Any, old: Any) -> bool:
+    return new is old or (isinstance(new, int | float) and new == old)
 
 
 def _picked(take: Take, matches: np.ndarray, names: tuple[str, ...]) -> Take:

@@ -93,6 +93,10 @@ def test_a_unit_settles_the_doubt():
 def test_the_local_filter_refuses_the_settings_of_a_cloth_model(options):
     with pytest.raises(jaxsar.InputError, match=f"{min(options)} would have no effect"):
         jaxsar.ClothTracker(towel(8, 7), **options)
+    with pytest.raises(jaxsar.InputError, match=f"{min(options)} would have no effect"):
+        replace(jaxsar.ClothTracker(towel(), jaxsar.LocalKalman()), **options)
+    there_and_back = replace(replace(jaxsar.ClothTracker(towel(), **options), filter=jaxsar.LocalKalman()), filter=None)
+    assert (getattr(there_and_back, min(options)) or False) == options[min(options)]
 
 
 def test_the_local_filter_refuses_obstacles_and_a_learning_rate():

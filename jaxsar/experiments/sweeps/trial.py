@@ -18,6 +18,7 @@ from jaxsar.cloth.pins import PinMotion, PinVectors
 from jaxsar.cloth.simulation import simulate
 from jaxsar.core.numerics import Scalar
 from jaxsar.experiments.configs.sweep import OBSTACLE_SHIFTS, SETTLING_SECONDS
+from jaxsar.filters.local import LocalKalman
 from jaxsar.filters.status import Status
 from jaxsar.takes.take import Frame
 from jaxsar.tracking.models.noise import ClothNoise, Noise, PlainNoise
@@ -84,11 +85,10 @@ class Trial(eqx.Module):
         hidden = (jax.random.uniform(hide, (*now.shape[:2], 1)) < run["dropout"]) | (times > self.duration)[
             :, None, None
         ]
-        tracker = replace(
-            self.tracker,
-            cloth=self.tracker.cloth.scaled(run["model_stiffness"]),
-            noise=_louder(self.tracker.noise, run["process_noise"]),
-        )
+        tracker = self.tracker
+        if not isinstance(tracker.filter, LocalKalman):
+            cloth, noise = tracker.cloth.scaled(run["model_stiffness"]), _louder(tracker.noise, run["process_noise"])
+            tracker = replace(tracker, cloth=cloth, noise=noise)
         frames = Frame(jnp.where(hidden, jnp.nan, measured), jnp.where(times > self.duration, 0, 1 / run["rate"]))
         _, forecast = tracker.scan(tracker.init(), frames, horizon=run["horizon"])
 

@@ -17,11 +17,12 @@ from jaxsar.fitting.parameters import Changes, Parameters, Rule
 from jaxsar.fitting.progress import FitProgress
 from jaxsar.fitting.searches.adam import Adam, Tuning
 from jaxsar.takes.take import Frame
+from jaxsar.tracking.checks import LOCAL_ABOVE
 from jaxsar.tracking.learning.filter_bank import FilterBank
 from jaxsar.tracking.learning.learner import MIN_HORIZON, Learner, Surroundings, graph_of
 from jaxsar.tracking.learning.network import SCALARS, MotionNetwork, Scalars
 from jaxsar.tracking.results import TrackerState
-from jaxsar.tracking.tracker import LOCAL_ABOVE, ClothTracker, pipeline_of
+from jaxsar.tracking.tracker import ClothTracker, pipeline_of
 
 _BATCH_MARKERS = 320
 _MAX_SAMPLES = 400_000  # frames times markers, to bound the memory
