@@ -22,6 +22,7 @@ import numpy as np
 
 import jaxsar
 from jaxsar.core.backend import prepare_for_batches
+from jaxsar.fitting.identification.fabric import HEM
 from jaxsar.fitting.identification.free_run import Drive, FineMesh
 from jaxsar.fitting.identification.wide_differences import minimise
 
@@ -56,7 +57,7 @@ class Flex:
         changes = point * self.priors
         lag, softness, bending, damping, _, density, carried, odds, *_ = np.exp(changes)
         inertia = 0.2 * density + 0.36 * min(self.mesh.surface.size) * carried
-        hemmed = self.cloth.with_hem(odds / (odds + 0.92 / 0.08)).node_mass
+        hemmed = self.cloth.with_hem(odds / (odds + (1 - HEM) / HEM)).node_mass
         shares = np.asarray(hemmed / hemmed.sum(), float) * self.areas.sum()
         friction, margin = (0.3 * np.exp(changes[8]), changes[9]) if self.obstacles else (0.3, 0)
         slides = "".join(f'<joint type="slide" axis="{words(axis)}"/>' for axis in np.eye(3))
@@ -135,7 +136,7 @@ def compare(kind: str, given: argparse.Namespace) -> None:
     means, settings = [], {"obstacles": OBSTACLES[kind], "steps": given.steps}
     for search in range(0 if given.only == "mujoco" else given.searches):
         began = time.time()
-        found = jaxsar.identify_fabric(layout.cloth(), takes, shape, hem=0.08 * (1 + search / 1000), **settings)
+        found = jaxsar.identify_fabric(layout.cloth(), takes, shape, hem=HEM * (1 + search / 1000), **settings)
         for name, (value, low, high, determined) in found.estimates.items():
             print(f"    {name:22}{value:10.3g}{low:10.3g}{high:10.3g}  {'' if determined else 'undetermined'}")
         means.append(report("jaxsar", found.rms, functools.partial(mesh.run, found.cloth)))

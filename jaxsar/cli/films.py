@@ -129,7 +129,7 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
         return Filming(
             calibrations,
             None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7"),
-            None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81", 20),
+            None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81"),
             None if corners is None else _pixels(corners),
             flags.get("up"),
         )

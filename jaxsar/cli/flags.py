@@ -30,9 +30,9 @@ def two_numbers(flag: str, text: str, example: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def two_lengths(flag: str, text: str, example: str, largest: float) -> tuple[float, float]:
-    """In metres. They may end in a unit, which those over `largest` need."""
-    from jaxsar.io.units import metres_in
+def two_lengths(flag: str, text: str, example: str, largest: float | None = None) -> tuple[float, float]:
+    """In metres. They may end in a unit, which those over `largest`, or else over the largest cloth, need."""
+    from jaxsar.io.units import LARGEST_CLOTH, metres_in
 
     lengths, unit = re.fullmatch(r"(?s)(.*?)\s*([cdm]?m|in|ft)?\s*", text.lower()).groups()  # pyright: ignore[reportOptionalMemberAccess]
     try:
@@ -41,7 +41,7 @@ def two_lengths(flag: str, text: str, example: str, largest: float) -> tuple[flo
         first = second = math.nan
     if not (0 < first < math.inf and 0 < second < math.inf):
         raise InputError(f"{flag} takes {example}, not {text!r}")
-    if unit is None and max(first, second) > largest:
+    if unit is None and max(first, second) > (largest or LARGEST_CLOTH):
         raise InputError(f"{flag} is in metres unless it names a unit; write {lengths}mm, {lengths}cm or {lengths}m")
     return first * metres_in(unit or "m"), second * metres_in(unit or "m")
 

@@ -163,12 +163,9 @@ def identify(
         return identify_on_mesh(
             markers, parts, parts[0].times[0] - layout.takes[0].times[0], other, shape, settings, steps, out, parameters
         )
-    cloth, recording, told = (
-        settings.starting_cloth(layout),
-        parts[0],
-        "integrator" in settings.tracker.model_fields_set,
-    )
+    cloth, recording = settings.starting_cloth(layout), parts[0]
     # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
+    told = "integrator" in settings.tracker.model_fields_set
     integrator = INTEGRATORS[settings.tracker.integrator if told else "backward-euler"]()
     substeps = int(np.ceil(recording.usual_interval() / (settings.tracker.max_step or _THESIS_STEP) - 0.01))
     with fit_progress() as progress:
@@ -180,16 +177,11 @@ def identify(
             substeps=substeps,
             progress=progress,
         )
-    _finish(
-        found,
-        found.rms_on(_in_order(cloth, other, recording.names)) if other else None,
-        out,
-        parameters,
-        recording.names,
-    )
+    checked = found.rms_on(_in_order(cloth, other, recording.names)) if other else None
+    _finish(found, checked, out, parameters, recording.names)
 
 
-def _in_order(cloth: "Cloth", take: "Take", names: tuple[str, ...] = ()) -> "Take":
+def _in_order(cloth: "Cloth", take: "Take", names: tuple[str, ...]) -> "Take":
     from jaxsar import ClothTracker
 
     return ClothTracker(replace(cloth, obstacles=()), marker_names=names).in_marker_order(take)

@@ -123,9 +123,8 @@ def live(
 ) -> None:
     """Track a stream or cameras, send forecasts over OSC and, with --projector, show the picture."""
     positive(rate=rate, duration=duration, exposure=exposure, frame_rate=frame_rate)
-    if len(written := [path.resolve() for path in (save, record, save_show, *(film or [])) if path]) > len(
-        set(written)
-    ):
+    written = [path.resolve() for path in (save, record, save_show, *(film or [])) if path]
+    if len(set(written)) < len(written):
         raise InputError("two outputs name one file; give each its own")
     tracks = not (record or film) or any(
         each is not None for each in (osc, save, projector, model, osc_layout, delay, rate, page, control)

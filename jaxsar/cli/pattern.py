@@ -44,7 +44,7 @@ def pattern(
         raise InputError("give both --camera and --distance, or neither")
     outputs.claim(out, kinds.DRAWING)
     counts = two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7")
-    metres = two_lengths("--size", size, "metres, such as 0.57x0.81", 20)
+    metres = two_lengths("--size", size, "metres, such as 0.57x0.81")
 
     import jaxsar
     from jaxsar.render.plots.dot_pattern import LEAST_PIXELS, dot_diameter, write_dot_pattern

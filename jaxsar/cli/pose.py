@@ -99,9 +99,11 @@ def pose(
     objects, meshes = zip(*settings.library(config.parent if config else Path()), strict=True)
     read_once = functools.cache(read_obj)
     solids = [read_once(path) if path else None for path in (own or mesh for own in meshes)]
-    if overlay and overlay.suffix.lower() not in _STILLS:
+    if overlay and overlay.suffix.lower() in _STILLS:
+        outputs.claim(overlay, kinds.image(overlay))
+    elif overlay:
         check_video_name(overlay)
-    outputs.claim(overlay, kinds.image(overlay) if overlay and overlay.suffix.lower() in _STILLS else kinds.VIDEO)
+        outputs.claim(overlay, kinds.VIDEO)
     outputs.claim_folder(out, *(each.name + ending for each in objects for ending in _ENDINGS))
     if all(each.tag for each in objects):
         refuse_given("is for rectangles, and a tag is known by its number", min_confidence=min_confidence)

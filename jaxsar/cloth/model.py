@@ -24,7 +24,7 @@ from jaxsar.cloth.meshes.mesh import SPRING_KINDS, Mesh
 from jaxsar.cloth.meshes.polygons import triangulated
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import as_floats, is_traced, norm3, require_positive, require_shape, total
+from jaxsar.core.numerics import as_floats, as_floats_or_none, is_traced, norm3, require_positive, require_shape, total
 from jaxsar.core.origins import FAR, ZERO, Origin, as_origin, local_origin, to_local, to_world, warn_if_far
 
 NodeVectors = Float[Array, "nodes 3"]
@@ -51,10 +51,6 @@ class ClothState(NamedTuple):
 
 def _as_indices(nodes: Iterable[int]) -> tuple[int, ...]:
     return tuple(int(node) for node in nodes)
-
-
-def _as_floats_or_none(values: Any) -> Array | None:
-    return None if values is None else as_floats(values)
 
 
 def placed_about(parts: _Parts, origin: Origin) -> _Parts:
@@ -101,7 +97,7 @@ class Cloth(eqx.Module):
     """The indices of the nodes that are held, and that no force moves."""
     pin_motion: PinMotion | None = None
     """The path along which the pins move, or None if they have none."""
-    flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=_as_floats_or_none, default=None)
+    flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=as_floats_or_none, default=None)
     """Where each node lies on the flat cloth, in metres to the right and down, or None if that is not known."""
     material: Textile | Cord | None = None
     """The fabric or cord that takes the place of the springs, if there is one."""

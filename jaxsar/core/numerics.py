@@ -35,6 +35,10 @@ def as_floats(value: Any) -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
+def as_floats_or_none(value: Any) -> Float[Array, "..."] | None:
+    return None if value is None else as_floats(value)
+
+
 def total(parts: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, parts)
 

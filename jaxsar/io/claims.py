@@ -9,18 +9,20 @@ import stat
 from pathlib import Path
 from typing import Self
 
-import filelock
-
 from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike
 
 _PATIENCE = 0.5  # s; another program holds a claim this briefly if it only clears up
+_held: set[Path] = set()
+"""This program's own locks, which are not stale. Trying one is slow, and a folder may have hundreds."""
 
 
 class Claim:
     """A hidden lock beside `target`, and a hidden `scratch` path that its holder alone may write."""
 
     def __init__(self, path: PathLike) -> None:
+        import filelock
+
         self.target = Path(os.path.realpath(path))
         self._made = list(itertools.takewhile(lambda folder: not folder.exists(), self.target.parents))
         if not (folder := self.target.parents[len(self._made)]).is_dir() or is_protected(folder):
@@ -30,10 +32,11 @@ class Claim:
         self._lock = filelock.FileLock(self.target.with_name(f"{stem}.lock"), thread_local=False)
         try:
             self.target.parent.mkdir(parents=True, exist_ok=True)
-            for stale in self.target.parent.glob(".jaxsar-????????????.lock"):
+            for stale in set(self.target.parent.glob(".jaxsar-????????????.lock")) - _held:
                 with contextlib.suppress(OSError), filelock.FileLock(stale, timeout=0):
                     _clear(stale)
             self._lock.acquire(_PATIENCE)
+            _held.add(Path(self._lock.lock_file))
         except filelock.Timeout:
             raise InputError(
                 f"{path} is being written already, by another program or as another output; choose another name"
@@ -43,6 +46,7 @@ class Claim:
 
     def close(self) -> None:
         if self._lock.is_locked:
+            _held.discard(Path(self._lock.lock_file))
             with contextlib.suppress(OSError):
                 _clear(Path(self._lock.lock_file))
             self._lock.release()

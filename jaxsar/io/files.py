@@ -8,8 +8,6 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TextIO
 
-import chardet
-
 from jaxsar.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -72,4 +70,6 @@ def _bounded_lines(stream: TextIO, path: Path) -> Iterator[str]:
 
 def encoding_of(data: bytes) -> str | None:
     """None if it is no text."""
+    import chardet
+
     return chardet.detect(data, max_bytes=_TELLING_BYTES, include_encodings=_ENCODINGS)["encoding"]

@@ -25,10 +25,9 @@ class Kind(NamedTuple):
             )
 
 
-def table(*titles: str) -> Kind:
-    """One whose header begins with these titles."""
-    start = rb"\W+".join(re.escape(title.encode()) for title in titles)
-    return Kind(f"a table of {', '.join(titles)}", rb"(?i:\W*%b)\W" % start, (".csv",))
+def table(title: str) -> Kind:
+    """One whose header begins with this title."""
+    return Kind(f"a table of {title}", rb"(?i:\W*%b)\W" % re.escape(title.encode()), (".csv",))
 
 
 def image(path: PathLike) -> Kind:

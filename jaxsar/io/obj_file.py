@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.meshes.polygons import triangulated
+from jaxsar.cloth.meshes.polygons import corners_of, triangulated
 from jaxsar.cloth.meshes.welding import WeldedMesh, weld_corners
 from jaxsar.core.errors import InputError, naming
 from jaxsar.io import cells
@@ -39,7 +39,7 @@ def read_mesh(path: PathLike, *, unit: str | None = None) -> WeldedMesh:
     """
     vertices, faces, uv = _parsed(path)
     with naming(path):
-        mesh = weld_corners(vertices * metres_in(unit or "m"), faces, uv)
+        mesh = weld_corners(vertices * metres_in(unit or "m"), *corners_of(faces), uv)
         if unit is None and (size := np.ptp(mesh.positions, axis=0).max()) > LARGEST_GARMENT:
             raise InputError(f'in metres it is {size:,.0f} m across; give its unit, as unit="cm" or unit="m"')
     return mesh

@@ -34,7 +34,7 @@ def require_plausible(take: Take, cloth: Cloth, max_step: float, labelled: bool)
             f"the frames of {take.source} are {step:.4g} s apart, which is too far to forecast from. If its clock is "
             "not in seconds, give its true rate by --frame-rate HZ (in Python, frame_rate=HZ)"
         )
-    whole = take.positions[take.seen().all(axis=1)][:_TELLING_FRAMES] if labelled else []
+    whole = take.positions[np.flatnonzero(take.seen().all(axis=1))[:_TELLING_FRAMES]] if labelled else []
     if len(whole) and not is_traced(cloth):
         own, shown = (np.median(np.ptp(each, axis=-2).max(axis=-1)) for each in (cloth.rest_in_world, whole))
         if shown > _MOST_GROWTH * max(own, _SMALLEST_CLOTH):

@@ -10,16 +10,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.pins import PinMotion
-from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3, require_positive, require_shape
+from jaxsar.core.numerics import (
+    Scalar,
+    as_floats,
+    as_floats_or_none,
+    cross3,
+    dot3,
+    norm3,
+    require_positive,
+    require_shape,
+)
 from jaxsar.core.origins import as_place
 
 Point = Float[Array, "3"]
 Points = Float[Array, "3 count"]
 Values = Float[Array, " count"]
-
-
-def _vector_or_none(values: object) -> Array | None:
-    return None if values is None else as_floats(values)
 
 
 class Obstacle(eqx.Module):
@@ -38,11 +43,11 @@ class Obstacle(eqx.Module):
     """Coulomb's coefficient of friction, for both sticking and sliding."""
     margin: Scalar = eqx.field(converter=as_floats, default=0.0, kw_only=True)
     """How much further out the surface lies than the shape says, in metres."""
-    rotation: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
+    rotation: Point | None = eqx.field(converter=as_floats_or_none, default=None, kw_only=True)
     """A rotation vector of shape `(3,)`, which points along the axis and is as long as the angle in radians."""
     motion: PinMotion | None = eqx.field(default=None, kw_only=True)
     """A path, such as `Keyframes`, that gives the offset from `position` at each time."""
-    spin: Point | None = eqx.field(converter=_vector_or_none, default=None, kw_only=True)
+    spin: Point | None = eqx.field(converter=as_floats_or_none, default=None, kw_only=True)
     """A constant angular velocity about its position, in rad/s, of shape `(3,)`."""
 
     def __check_init__(self) -> None:

@@ -13,7 +13,8 @@ _FLAT = 0.01  # a triangle's height, as a share of its face's shortest side, bel
 
 def triangulated(faces: Any, positions: Any = None) -> Int[np.ndarray, "triangles 3"]:
     """Without `positions`, the faces are taken to be convex."""
-    return corners_of(faces)[0][cuts(faces, positions)]
+    corners, counts = corners_of(faces)
+    return corners[cuts(corners, counts, positions)]
 
 
 def corners_of(faces: Any) -> tuple[Int[np.ndarray, " corners"], Int[np.ndarray, " faces"]]:
@@ -28,9 +29,10 @@ def corners_of(faces: Any) -> tuple[Int[np.ndarray, " corners"], Int[np.ndarray,
     raise InputError("triangles must be rows of three node indices, or of more for other faces")
 
 
-def cuts(faces: Any, positions: Any = None) -> Int[np.ndarray, "triangles 3"]:
-    """The triangles, as indices into `corners_of`. A face becomes a fan about its first corner if that is sound."""
-    corners, counts = corners_of(faces)
+def cuts(
+    corners: Int[np.ndarray, " corners"], counts: Int[np.ndarray, " faces"], positions: Any = None
+) -> Int[np.ndarray, "triangles 3"]:
+    """The triangles, as indices into `corners`. A face becomes a fan about its first corner if that is sound."""
     starts, firsts = np.cumsum(counts) - counts, np.cumsum(counts - 2) - (counts - 2)
     triangles = np.empty(((counts - 2).sum(), 3), int)
     if positions is not None and not 0 <= corners.min() <= corners.max() < len(positions):

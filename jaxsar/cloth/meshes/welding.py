@@ -78,14 +78,19 @@ def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
         uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
             corners counts as a fan of triangles about its first corner.
     """
-    corner_uv = None
+    (corners, counts), corner_uv = corners_of(faces), None
     if uv is not None:
-        corner_uv = np.empty((len(corners_of(faces)[0]), 2))
-        corner_uv[cuts(faces)] = uv
-    return weld_corners(vertices, faces, corner_uv)
+        corner_uv = np.empty((len(corners), 2))
+        corner_uv[cuts(corners, counts)] = uv
+    return weld_corners(vertices, corners, counts, corner_uv)
 
 
-def weld_corners(vertices: Any, faces: Any, uv: Float[np.ndarray, "corners 2"] | None) -> WeldedMesh:
+def weld_corners(
+    vertices: Any,
+    corners: Int[np.ndarray, " corners"],
+    counts: Int[np.ndarray, " faces"],
+    uv: Float[np.ndarray, "corners 2"] | None,
+) -> WeldedMesh:
     vertices = np.asarray(vertices, float)
     if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) > 4 * MAX_NODES:
         raise InputError(
@@ -93,8 +98,8 @@ def weld_corners(vertices: Any, faces: Any, uv: Float[np.ndarray, "corners 2"] |
         )
     if not np.isfinite(vertices).all():
         raise InputError(f"vertex {np.isfinite(vertices).all(axis=1).argmin()} is not a number")
-    cut = cuts(faces, vertices)
-    triangles = corners_of(faces)[0][cut]
+    cut = cuts(corners, counts, vertices)
+    triangles = corners[cut]
     first = coincident(vertices, triangles)
     triangles = first[triangles]
     # Exporters write some faces twice, once for each side, and collapse the sides of others.

@@ -175,9 +175,10 @@ class Scenario(Section):
             )
         if self.material.node_mass:
             self.refuse("has no effect beside material.node_mass", "material.mass")
-        pinned, motion = self._pins(built)
-        if not pinned or (isinstance(motion, PinGroups) and 0 not in motion.groups):
-            self.refuse("moves only pins that have no path, and there are none", "shake")
+        if self.shake:
+            pinned, motion = self._pins(built)
+            if not pinned or (isinstance(motion, PinGroups) and 0 not in motion.groups):
+                self.refuse("moves only pins that have no path, and there are none", "shake")
         if not (self.air.drag or self.air.friction):
             self.refuse("has no effect without air.drag or air.friction", "air.wind", "fan")
 

@@ -135,8 +135,13 @@ class SweepConfig(Scenario):
                 raise InputError(f"the count of vary.{name} has no effect beside sweep.samples; leave it out")
         if not (self.air.wind or self.fan):
             self.refuse("needs air.wind or a [fan]", "vary.wind")
-        is_local = isinstance(self.base_tracker(folder).filter, LocalKalman)
-        if set(self.vary.filter or ["local" if is_local else ""]) == {"local"}:
+        if self.vary.filter:
+            is_local = set(self.vary.filter) == {"local"}
+        elif self.model.file:
+            is_local = isinstance(load_model(folder / self.model.file).filter, LocalKalman)
+        else:
+            is_local = self.tracker.filter == "local"
+        if is_local:
             keys = "vary.model_stiffness", "vary.process_noise", "model.material"
             self.refuse(NO_CLOTH_MODEL, *keys, *(f"tracker.{key}" for key in CLOTH_MODEL_KEYS))
 

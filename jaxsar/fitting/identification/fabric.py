@@ -21,6 +21,7 @@ from jaxsar.fitting.parameters import Parameters, Rule
 from jaxsar.fitting.searches.gauss_newton import Point, Points
 from jaxsar.takes.take import Take
 
+HEM = 0.08  # the share of the mass along the border from which a search starts
 # The priors' standard deviations: of each factor's logarithm, of the hem's log odds, and of a margin in metres.
 _FACTORS = {"stretch": 1.0, "shear": 1.8, "bending": 1.8, "damping": 1.5, "air friction": 1.5, "added mass": 1.4}
 _DENSITY = 0.8
@@ -100,7 +101,7 @@ def identify_fabric(
     *,
     material: Textile | None = None,
     weighed: bool = False,
-    hem: float = 0.08,
+    hem: float = HEM,
     obstacles: Sequence[Obstacle] = (),
     flows: Sequence[Airflow] = (),
     steps: int = STEPS,

@@ -12,7 +12,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import Scalar, as_floats, choose, full_precision, is_traced, require_positive, require_shape
+from jaxsar.core.numerics import (
+    Scalar,
+    as_floats,
+    as_floats_or_none,
+    choose,
+    full_precision,
+    is_traced,
+    require_positive,
+    require_shape,
+)
 from jaxsar.core.origins import warn_if_far
 from jaxsar.filters.gaussian import Gaussian, Vector
 from jaxsar.filters.kalman import Kalman
@@ -116,10 +125,6 @@ class RigidTracker(eqx.Module):
         return jax.lax.scan(lambda state, frame: self.advance(state, *frame), state, frames)
 
 
-def _as_floats_or_none(value: Any) -> Array | None:
-    return None if value is None else as_floats(value)
-
-
 class PoseState(NamedTuple):
     beliefs: Gaussian
     """One for each mode of motion."""
@@ -149,7 +154,7 @@ class PoseTracker(RigidTracker):
     """The least standard deviation of a coordinate, in pixels. Any more is learnt from the reprojection errors."""
     gate: Scalar = eqx.field(converter=as_floats, default=5.0, kw_only=True)
     """A frame is rejected if its RMS innovation is over this many standard deviations for every mode."""
-    readout: Scalar | None = eqx.field(converter=_as_floats_or_none, default=None, kw_only=True)
+    readout: Scalar | None = eqx.field(converter=as_floats_or_none, default=None, kw_only=True)
     """The seconds that a rolling shutter takes from the top row to the bottom. A frame's time is the middle row's.
 
     Unless it is given, it is learnt while the object moves, and its doubt is part of each estimate's `covariance`.
