@@ -143,7 +143,7 @@ def view_of(board: Board, camera: Camera, picture: np.ndarray) -> BoardView:
     pairs = board.points[seen].astype(float), lens.unskewed(pixels[seen]), lens.matrix, lens.distortion
     place = cv2.solvePnPRefineLM(*pairs, *cv2.solvePnP(*pairs, flags=cv2.SOLVEPNP_IPPE)[1:])
     placed = Camera.from_opencv(camera.size, camera.matrix, lens.distortion, *place)
-    rms = float(np.sqrt(np.square(np.asarray(placed.project(pairs[0])) - pairs[1]).sum(axis=1).mean()))
+    rms = float(np.sqrt(np.square(np.asarray(placed.project(pairs[0])) - pixels[seen]).sum(axis=1).mean()))
     if not rms < _MAX_RMS:
         raise InputError(f"the board's corners are {rms:.1f} px off; check that it is flat, and the calibration")
     return BoardView(placed, pixels, rms)

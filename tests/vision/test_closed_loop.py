@@ -1,5 +1,6 @@
 import re
 import xml.etree.ElementTree as ElementTree
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -36,6 +37,14 @@ def test_cameras_either_way_up_are_placed_in_one_world(flags):
         )
     stored = cv2.FileStorage("placed.yml", cv2.FILE_STORAGE_READ)
     np.testing.assert_allclose(stored.getNode("tvec").mat().ravel(), camera.local(np.array(UPRIGHT[1])), atol=0.003)
+
+
+def test_a_camera_with_a_skew_is_placed_as_well_as_one_without():
+    picture, shear = BoardScene(BOARD, UPRIGHT).picture(), 0.03
+    skewed = cv2.warpAffine(picture, np.array([[1, shear, -shear * float(WATCHER.centre[1])], [0, 1, 0]]), WATCHER.size)
+    camera, rms = jaxsar.place_camera(replace(WATCHER, skew=shear * WATCHER.focal[1]), skewed, BOARD)
+    assert rms < 0.2
+    np.testing.assert_allclose(camera.position + np.array(UPRIGHT[1]), WATCHER.position, atol=0.01)
 
 
 def test_boards_that_cannot_give_an_answer_are_refused():
