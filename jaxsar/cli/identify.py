@@ -222,7 +222,9 @@ def _finish(
     if found.cloth.mesh.node_count <= MAX_DENSE_MARKERS:
         tracker = jaxsar.ClothTracker(found.cloth, jaxsar.ExtendedKalman(), **options)
     else:
-        tracker = jaxsar.ClothTracker(replace(found.cloth, obstacles=()), marker_names=names)
+        # With no original, a copy counts as a stored model, which may hold what its filter does not use.
+        bare = jaxsar.ClothTracker(replace(found.cloth, obstacles=()))
+        tracker = replace(bare, cloth=found.cloth, _original=None, **options)
     jaxsar.save_model(out, tracker)
     first, last = found.costs[[0, -1]]
     print(f"{'':32}{'before':>10}{'after':>10}\n{'cost':32}{first:>10.4g}{last:>10.4g}")

@@ -1,12 +1,14 @@
 import csv
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import command, thesis_cloth
+from helpers import command, thesis_cloth, towel
 
 import jaxsar
+from jaxsar.cli.identify import _finish
 from jaxsar.fitting.identification.methods import cost_of
 from jaxsar.fitting.identification.shooting import ShootingProblem
 
@@ -119,3 +121,11 @@ def test_the_posts_comparison_of_euler_and_rk4(tmp_path):
 def test_a_cloth_of_fabric_is_sent_to_the_function_for_it(take):
     with pytest.raises(jaxsar.InputError, match="identify_fabric"):
         jaxsar.identify(replace(TRUE, material=jaxsar.Textile()), take)
+
+
+def test_the_model_of_a_cloth_too_large_for_the_ekf_keeps_its_obstacles_and_its_integrator(tmp_path):
+    cloth = towel(21, 20, obstacles=[jaxsar.Plane((0, -2, 0))])
+    matching = SimpleNamespace(dt=0.01, substeps=2, integrator=jaxsar.BackwardEuler(), rms=float)
+    _finish(SimpleNamespace(cloth=cloth, matching=matching, costs=np.ones(2)), None, tmp_path / "model", None, ())
+    model = jaxsar.load_model(tmp_path / "model")
+    assert (len(model.cloth.obstacles), type(model.integrator), model.max_step) == (1, jaxsar.BackwardEuler, 0.005)
