@@ -116,6 +116,11 @@ def test_the_help_lists_every_command_under_a_job(capsys):
     assert re.search(r"Run a show:\n  show ", text)
 
 
+def test_an_input_is_never_overwritten(folder, capsys):
+    assert command("track", folder / "rope.csv", "--model", folder / "rope.jaxsar", "--out", folder / "rope.csv") == 1
+    assert "is an input too" in capsys.readouterr().err
+
+
 @pytest.mark.optimised
 def test_the_demo_beats_the_baselines_and_draws_without_opengl(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "moderngl", None)

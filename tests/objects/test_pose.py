@@ -89,6 +89,18 @@ def test_the_prediction_settles_which_way_a_far_card_tilts():
     assert misses(tracked(pixels).pose, positions, rotations)[1][90:].max() < 10
 
 
+def test_a_rolling_shutter_is_compensated():
+    def at(times):
+        return np.c_[0.25 * np.sin(6 * times), 0 * times + 0.1, 0 * times + 0.5], Rotation.from_rotvec(
+            [[-0.5, 0, 0]] * len(times)
+        )
+
+    lags = 0.03 * (seen(*at(TIMES))[..., 1] / 720 - 0.5)
+    pixels = np.stack([seen(*at(TIMES + lags[:, point]))[:, point] for point in range(4)], axis=1)
+    plain, rolling = (misses(tracked(pixels, replace(TRACKER, readout=each)).pose, *at(TIMES))[0] for each in (0, 0.03))
+    assert rolling[10:].mean() < plain[10:].mean() / 4
+
+
 @pytest.mark.parametrize(("readout", "axis"), [(0.03, 1), (-0.03, 0), (0, 1)])
 def test_a_rolling_shutter_is_learnt_whichever_way_it_rolls(readout, axis):
     def at(times):
