@@ -162,3 +162,6 @@ from .vision.reconstructor import Reconstruction as Reconstruction
 from .vision.reconstructor import Reconstructor as Reconstructor
 
 __version__: str
+from .cloth.materials.creases import Creases as Creases
+from .cloth.materials.hyperelastic import Hyperelastic as Hyperelastic
+from .cloth.materials.patchwork import Patchwork as Patchwork

@@ -81,9 +81,9 @@ class AirDrag(Force):
         """Return the area on which the air acts at each node, in m².
 
         Args:
-            cloth: The cloth, whose rest positions give the areas.
+            cloth: The cloth, whose `extents` give the areas.
         """
-        extents = cloth.mesh.extents(cloth.rest_positions.T)
+        extents = cloth.extents
         return extents if len(cloth.mesh.triangles) else extents * self.rope_diameter
 
     def __call__(self, cloth: "Cloth", state: "ClothState") -> Float[Array, "nodes 3"]:

@@ -14,14 +14,15 @@ from jaxsar.cloth.air import Fan
 from jaxsar.cloth.contact.obstacles import Obstacle, Plane, turned
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
-from jaxsar.cloth.materials.bending import Bending
+from jaxsar.cloth.materials.creases import Creases, creased_sides
 from jaxsar.cloth.materials.curvature import is_even
-from jaxsar.cloth.materials.elasticity import Body, Elasticity, SpringNetwork
+from jaxsar.cloth.materials.elasticity import Body, Elasticity, SpringNetwork, viscosity_of
+from jaxsar.cloth.materials.material import Material
+from jaxsar.cloth.materials.patchwork import Patchwork, by_triangle, parts_of
 from jaxsar.cloth.materials.springs import Fabric, SpringLaw, Springs, spring_response
-from jaxsar.cloth.materials.stretching import Chain, Membrane
-from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.meshes.checks import check_geometry, warn_of_seams
 from jaxsar.cloth.meshes.mesh import SPRING_KINDS, Mesh
+from jaxsar.cloth.meshes.pattern import Pattern, areas_of, as_pattern, in_space
 from jaxsar.cloth.meshes.polygons import triangulated
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.errors import InputError
@@ -109,14 +110,18 @@ class Cloth(eqx.Module):
     """The path along which the pins move, or None if they have none."""
     flat_positions: Float[Array, "nodes 2"] | None = eqx.field(converter=as_floats_or_none, default=None)
     """Where each node lies on the flat cloth, in metres to the right and down, or None if that is not known."""
-    material: Textile | Cord | None = None
-    """The fabric or cord that takes the place of the springs, if there is one."""
+    material: Material | Patchwork | None = None
+    """The fabric, cord or other material that takes the place of the springs, if there is one."""
     obstacles: tuple[Obstacle, ...] = eqx.field(converter=tuple, default=())
     """The solid things that the cloth cannot pass through."""
     self_collision: SelfCollision | None = None
     """The settings that keep the cloth from passing through itself, or None if it may do so."""
     origin: Origin = eqx.field(static=True, converter=as_origin, default=ZERO)
     """The point in metres from which its positions, states, obstacles and fans count. Takes and forecasts do not."""
+    pattern: Pattern | None = eqx.field(converter=as_floats_or_none, default=None)
+    """The corners of each triangle as it was cut, in metres, or None if it has its true size at `rest_positions`."""
+    creases: Creases | None = None
+    """The edges along which the material rests at an angle, if there are any."""
     _is_even: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -127,8 +132,12 @@ class Cloth(eqx.Module):
         if self.flat_positions is not None:
             require_shape("flat_positions", self.flat_positions, count, 2)
         require_positive("each node's mass", self.node_mass)
-        if self.material is not None and isinstance(self.material, Textile) != bool(len(self.mesh.triangles)):
-            raise InputError("a Textile is for a mesh with triangles, and a Cord is for a rope; give the other one")
+        if self.material is not None:
+            self.material._require_fit(self.mesh)
+        elif self.pattern is not None or self.creases:
+            raise InputError("a pattern and creases need a material, such as a Textile, in place of the springs")
+        if self.creases:
+            creased_sides(self.mesh, self.creases)
         for node in self.pinned:
             if not 0 <= node < count:
                 raise InputError(f"pinned node {node} does not exist; the nodes count from 0 to {count - 1}")
@@ -154,11 +163,13 @@ class Cloth(eqx.Module):
         forces: Sequence[Force] | None = None,
         pin_motion: PinMotion | None = None,
         flat_positions: Any = None,
-        material: Textile | Cord | None = None,
+        material: Material | Patchwork | None = None,
         obstacles: Sequence[Obstacle] = (),
         self_collision: SelfCollision | bool | None = None,
+        pattern: Any = None,
+        creases: Creases | None = None,
     ) -> Self:
-        """Build a cloth that is not stretched at the given positions.
+        """Build a cloth at the given positions, where it is not stretched unless it has a `pattern`.
 
         The cloth is made of springs unless it has a `material`. In float32, a cloth that lies over a kilometre from
         zero gets an `origin` among its positions.
@@ -180,10 +191,15 @@ class Cloth(eqx.Module):
             pin_motion: The path along which the pins move. By default they stay still.
             flat_positions: Where each node lies on the flat cloth, in metres to the right and down, of shape
                 `(nodes, 2)`. On a mesh that is not a grid, they place the picture and give the direction of the warp.
-            material: A `Textile` for a mesh with triangles, or a `Cord` for a rope. It takes the place of `mass`,
-                `stiffness`, `damping`, `transverse_damping` and `law`, which must then be left out.
+            material: A `Textile` for a mesh with triangles, a `Cord` for a rope, a `Hyperelastic` or a `Patchwork`. It
+                takes the place of `mass`, `stiffness`, `damping`, `transverse_damping` and `law`, which must then be
+                left out.
             obstacles: The solid things that the cloth cannot pass through.
             self_collision: True, or a `SelfCollision`, keeps the cloth from passing through itself.
+            pattern: Where the cloth was cut from the flat fabric, in metres to the right and down the warp. It gives a
+                material its size and mass, whatever the positions. Its shape is `(nodes, 2)` or, for panels that meet
+                at seams, `(triangles, 3, 2)`. With three coordinates it is a shape in space, whose warp runs downhill.
+            creases: The edges along which a material rests at an angle.
         """
         given, origin = positions, local_origin(positions)
         positions = as_floats(to_local(positions, origin))
@@ -191,8 +207,13 @@ class Cloth(eqx.Module):
             raise InputError(f"the mesh has {mesh.node_count} nodes, but {len(positions)} positions were given")
         require_shape("positions", positions, mesh.node_count, 3)
         if not is_traced(positions):
-            check_geometry(mesh, np.asarray(positions, float), node_mass is None, material is not None)
+            check_geometry(
+                mesh, np.asarray(positions, float), node_mass is None, material is not None and pattern is None
+            )
+        cut = pattern
+        pattern = None if pattern is None else as_pattern(mesh, pattern, given)
         if material is not None:
+            material._require_fit(mesh)
             changed = stiffness is not DEFAULT_STIFFNESS or damping is not DEFAULT_DAMPING or mass is not DEFAULT_MASS
             if changed or law or is_traced(transverse_damping) or any(map(np.any, jax.tree.leaves(transverse_damping))):
                 raise InputError(
@@ -200,7 +221,7 @@ class Cloth(eqx.Module):
                     "leave those out"
                 )
             stiffness = damping = 0.0
-            node_mass = material.density * mesh.extents(positions.T) if node_mass is None else node_mass
+            node_mass = _masses(mesh, positions, pattern, material) if node_mass is None else node_mass
         springs = Springs(
             jnp.linalg.norm(mesh.across_springs(positions.T), axis=0),
             _per_spring("stiffness", stiffness, mesh),
@@ -217,8 +238,9 @@ class Cloth(eqx.Module):
         parts = mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions
         self_collision = SelfCollision() if self_collision is True else self_collision or None
         # An even mesh has a cheaper law of bending. A compiled program cannot see the positions, so it is told.
-        even = isinstance(material, Textile) and not is_traced(given) and is_even(mesh, np.asarray(given, float))
-        return cls(*parts, material, placed_about(obstacles, origin), self_collision, origin, _is_even=even)
+        even = material is not None and _is_even(mesh, given if cut is None else cut)
+        around = placed_about(obstacles, origin), self_collision, origin
+        return cls(*parts, material, *around, pattern, creases, _is_even=even)
 
     @classmethod
     def grid(cls, positions: Any, shape: tuple[int, int], order: Any = None, **options: Any) -> Self:
@@ -273,6 +295,13 @@ class Cloth(eqx.Module):
     def is_free(self) -> Bool[np.ndarray, " nodes"]:
         """True for each node that is not pinned."""
         return ~np.isin(np.arange(self.mesh.node_count), self.pinned)
+
+    @property
+    def extents(self) -> Float[Array, " nodes"]:
+        """Each node's share of the area in m² or, for a rope, of the length in metres, when it is not stretched."""
+        if self.pattern is None:
+            return self.mesh.extents(self.rest_positions.T)
+        return self.mesh.sum_at(self.mesh.triangles, areas_of(in_space(self.pattern)) / 3)
 
     @property
     def rest_in_world(self) -> Float[np.ndarray, "nodes 3"]:
@@ -412,27 +441,39 @@ class Cloth(eqx.Module):
 def elasticity_of(cloth: Cloth) -> list[Elasticity]:
     """The inner forces, laid out for many small steps."""
     shape = cloth.mesh, cloth.rest_positions, cloth.node_mass, cloth.flat_positions
-    body = Body(*shape, cloth.upwards, cloth.is_free, cloth._is_even)
-    if (material := cloth.material) is None:
+    body = Body(*shape, cloth.upwards, cloth.is_free, cloth._is_even, cloth.pattern)
+    if cloth.material is None:
         return [SpringNetwork(body, cloth.law, cloth.springs)]
-    stretching = Membrane(body, material) if isinstance(material, Textile) else Chain(body, material)
-    return [stretching, Bending(body, material.bending)]
+    return parts_of(cloth.material, body, cloth.creases)
 
 
 class InnerForces:
     """Those of a cloth's springs or material, with their damping, for a method that asks for them many times."""
 
     def __init__(self, cloth: Cloth) -> None:
-        self._parts, self._material = elasticity_of(cloth), cloth.material
+        self._parts = elasticity_of(cloth)
         self.pairs = np.concatenate([part.pairs for part in self._parts])
 
     def __call__(self, positions: Field, velocities: Field | None = None) -> Field:
         forces = total(
             part.forces(positions, 0 * positions if velocities is None else velocities) for part in self._parts
         )
-        if self._material is None or velocities is None:
-            return forces
-        return forces + self._material.damping * total(part.tangent(positions)(velocities) for part in self._parts)
+        return forces if velocities is None else forces + viscosity_of(self._parts, positions)(velocities)
+
+
+def _masses(mesh: Mesh, positions: NodeVectors, pattern: Pattern | None, material: Material | Patchwork) -> Array:
+    if pattern is None and isinstance(material, Material):
+        return material.density * mesh.extents(positions.T)
+    areas = areas_of(positions[mesh.triangles] if pattern is None else in_space(pattern))
+    return mesh.sum_at(mesh.triangles, by_triangle(material, mesh, lambda each: each.density) * areas / 3)
+
+
+def _is_even(mesh: Mesh, rest: Any) -> bool:
+    """`rest` has a place for each node, or for each corner of each triangle."""
+    if is_traced(rest) or not len(mesh.triangles):
+        return False
+    rest = np.asarray(rest, float)
+    return is_even(mesh, rest[mesh.triangles] if rest.ndim == 2 else rest)
 
 
 def _per_spring(name: str, values: SpringValues, mesh: Mesh) -> Float[Array, " springs"]:

@@ -19,6 +19,8 @@ from jaxsar.cloth.forces import AirDrag, Gravity
 from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4
 from jaxsar.cloth.integrators.solvers import Cholesky, ConjugateGradient
 from jaxsar.cloth.integrators.verlet import Verlet
+from jaxsar.cloth.materials.creases import Creases
+from jaxsar.cloth.materials.patchwork import Patchwork
 from jaxsar.cloth.materials.springs import Fabric, Hooke, Springs
 from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.meshes.mesh import Mesh
@@ -48,7 +50,7 @@ _STORED_TYPES = (
     *(ExtendedKalman, UnscentedKalman, CubatureKalman),
     *(ClothTracker, PlainNoise, ClothNoise, NodeNoise, UnknownForces, Gate),
     *(Textile, Cord, Verlet, Keyframes, PinGroups, Plane, Sphere, Capsule, Box, SelfCollision),
-    *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer),
+    *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer, Patchwork, Creases),
 )
 
 

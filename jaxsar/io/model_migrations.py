@@ -26,12 +26,12 @@ def _add_the_origin(kind: str, fields: Fields) -> tuple[str, Fields]:
     return kind, fields
 
 
-def _add_evenness(kind: str, fields: Fields) -> tuple[str, Fields]:
+def _add_the_cut(kind: str, fields: Fields) -> tuple[str, Fields]:
     # The law of bending for an uneven mesh is right on any mesh.
-    return kind, {"_is_even": False} | fields if kind == "Cloth" else fields
+    return kind, {"pattern": None, "creases": None, "_is_even": False} | fields if kind == "Cloth" else fields
 
 
-MIGRATIONS: tuple[Migration, ...] = (_add_the_learner, _add_the_origin, _add_evenness)
+MIGRATIONS: tuple[Migration, ...] = (_add_the_learner, _add_the_origin, _add_the_cut)
 """The first leads from version 1 to version 2."""
 VERSION = len(MIGRATIONS) + 1
 

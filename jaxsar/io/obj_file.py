@@ -1,6 +1,6 @@
 """A 3-D model from a Wavefront OBJ file: its shape, and where a picture lies on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,7 +27,7 @@ def read_obj(path: PathLike) -> Solid:
         return Solid(vertices, triangulated(faces, vertices))
 
 
-def read_mesh(path: PathLike, *, unit: str | None = None) -> WeldedMesh:
+def read_mesh(path: PathLike, *, unit: str | None = None, seams: Any = (), uv_scale: float | None = None) -> WeldedMesh:
     """Read a Wavefront OBJ file as one piece of cloth, with its texture coordinates if every corner has them.
 
     As in `weld`, vertices in the same place are joined and faces are cut into triangles. The file's axes are kept.
@@ -36,10 +36,12 @@ def read_mesh(path: PathLike, *, unit: str | None = None) -> WeldedMesh:
         path: The file to read, with at most 500,000 triangles.
         unit: The unit of the file's lengths, such as "cm". Unless it is given, they are metres, and a mesh of over 10 m
             is refused.
+        seams: Pairs of the file's vertices, counted from 0, that are sewn together as `weld` does it.
+        uv_scale: The metres in one unit of the UVs. With it, they are the cloth's flat pattern.
     """
     vertices, faces, uv = _parsed(path)
     with naming(path):
-        mesh = weld_corners(vertices * metres_in(unit or "m"), *corners_of(faces), uv)
+        mesh = weld_corners(vertices * metres_in(unit or "m"), *corners_of(faces), uv, seams, uv_scale)
         if unit is None and (size := np.ptp(mesh.positions, axis=0).max()) > LARGEST_GARMENT:
             raise InputError(f'in metres it is {size:,.0f} m across; give its unit, as unit="cm" or unit="m"')
     return mesh

@@ -14,7 +14,7 @@ from jaxsar.cloth.contact.near_pairs import NearPairs
 from jaxsar.cloth.contact.response import MAX_DEPTH, Contacts, Course
 from jaxsar.cloth.integrators.implicit import Integrator, Step, Stepper
 from jaxsar.cloth.integrators.outer_forces import OuterForces
-from jaxsar.cloth.materials.elasticity import Rates
+from jaxsar.cloth.materials.elasticity import Rates, viscosity_of
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
 from jaxsar.core.backend import long_running_jit, on_cpu, tuned_jit
 from jaxsar.core.loops import BURST, MAX_REPEATS, closure_of, repeat
@@ -131,17 +131,17 @@ class _Dynamics:
 
         Inside the substeps, it would make their number grow with the square of the resolution.
         """
-        if self.cloth.material is None:
+        viscous = [(part.retardation, part) for part in self.parts if part.retardation is not None]
+        if not viscous:
             return velocities, 0
-        exposure, tangents = span * self.cloth.material.damping, [part.tangent(positions) for part in self.parts]
-        stiffest = self.fastest(self.rates(positions, velocities).stiffness)
-        sweeps = _affordable(needed := _count(jnp.sqrt(jax.lax.stop_gradient(exposure * stiffest))))
-        gain = 2 * exposure / (sweeps**2 + sweeps) * self.lightness
+        viscosity = viscosity_of(self.parts, positions)
+        fastest = self.fastest(total(time * part.rates(positions, velocities).stiffness for time, part in viscous))
+        sweeps = _affordable(needed := _count(jnp.sqrt(jax.lax.stop_gradient(span * fastest))))
+        gain = 2 * span / (sweeps**2 + sweeps) * self.lightness
 
         def sweep(carry: tuple[Field, Field, Array]) -> tuple[Field, Field, Array]:
             last, change, done = carry
-            force = total(tangent(last) for tangent in tangents)
-            change = (done * change + (2 * done + 1) * gain * force) / (done + 1)
+            change = (done * change + (2 * done + 1) * gain * viscosity(last)) / (done + 1)
             return last + change, change, done + 1
 
         return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps, BURST)[0], needed

@@ -24,9 +24,10 @@ PerSide = Float[Array, "triangles 3"]
 _EVEN = 0.1
 # Beside the weight of one for each fold, this keeps a curvature that the folds hardly show at zero.
 _RIDGE = 0.01
+LIMP = 1e-12  # N m; a rigidity of zero counts as this where it divides
 
 
-class _Sides(NamedTuple):
+class Sides(NamedTuple):
     """Side `k` of a triangle lies opposite its corner `k`."""
 
     twin: Int[np.ndarray, "triangles 3"]
@@ -50,23 +51,23 @@ class _Sides(NamedTuple):
         return jnp.where(self.reversed, 1 - self.far(self.foot), self.far(self.foot))
 
 
-def _sides_of(mesh: Mesh, rest: Float[Array, "nodes 3"]) -> _Sides:
-    corners, twins = mesh.triangles, twin_sides(mesh)
-    starts, ends = np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)
-    side, rise = (jnp.moveaxis(rest[tips] - rest[starts], -1, 0) for tips in (ends, corners))
+def sides_of(body: Body) -> Sides:
+    """A crease counts as a border, since its hinge takes the whole of its fold."""
+    corners, twins = body.corners, np.where(body.creased, -1, twin_sides(body.mesh))
+    starts, origins = np.roll(body.mesh.triangles, -1, axis=1), jnp.roll(corners, -1, axis=1)
+    side, rise = (jnp.moveaxis(tips - origins, -1, 0) for tips in (jnp.roll(corners, -2, axis=1), corners))
     length = norm3(side)
     direction = side / length
     height, along = norm3(cross3(direction, rise)), dot3(direction, rise)
     twin = np.where(twins >= 0, twins, np.arange(twins.size).reshape(-1, 3))
     inwards = (rise - along * direction) / height
-    return _Sides(twin, twins >= 0, starts.ravel()[twin] != starts, length, direction, inwards, height, along / length)
+    return Sides(twin, twins >= 0, starts.ravel()[twin] != starts, length, direction, inwards, height, along / length)
 
 
-def is_even(mesh: Mesh, rest: Float[np.ndarray, "nodes 3"]) -> bool:
+def is_even(mesh: Mesh, corners: Float[np.ndarray, "triangles 3 3"]) -> bool:
     """Whether neighbouring triangles nearly make parallelograms, so that their curvature needs no correction."""
     twins = twin_sides(mesh).ravel()
     sides = np.flatnonzero(twins >= 0)
-    corners = rest[mesh.triangles]
     lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - np.roll(corners, -2, axis=1), axis=-1)
     # The two triangles of a parallelogram have the same side at opposite ends of their edge.
     own, far = (np.roll(lengths, -1, axis=1).ravel()[each] for each in (sides, twins[sides]))
@@ -79,7 +80,7 @@ def is_even(mesh: Mesh, rest: Float[np.ndarray, "nodes 3"]) -> bool:
 @full_precision
 def triangle_patches(body: Body, warp_over_weft: Float[Array, ""] | None) -> Patches:
     """A triangle between three pins is a clamp: it stays flat, and its neighbours take the whole of each fold."""
-    corners, sides = body.mesh.triangles, _sides_of(body.mesh, body.rest_positions)
+    corners, sides = body.mesh.triangles, sides_of(body)
     bends = np.broadcast_to(body.is_free[corners].any(axis=1, keepdims=True), corners.shape)
     far_height = sides.far(sides.height)
     own = np.eye(3, 6, dtype=np.float32)
@@ -89,10 +90,15 @@ def triangle_patches(body: Body, warp_over_weft: Float[Array, ""] | None) -> Pat
         return (foot[..., None] * (start - end) + (tip - start)) / height[..., None]
 
     folds = slope(own, sides.height, sides.foot) + slope(wing, far_height, sides.far_foot)
-    share = sides.height / (sides.height + far_height * sides.far(bends))
+    # The same moment acts on both sides of an edge, so the limper triangle bends more.
+    far_give = sides.far(bends)
+    if body.rigidities is not None:
+        rigidity = jnp.broadcast_to(jnp.sqrt(body.rigidities + LIMP).prod(axis=0)[:, None], corners.shape)
+        far_give = far_give * rigidity / sides.far(rigidity)
+    share = sides.height / (sides.height + far_height * far_give)
     nodes, turns = np.concatenate([corners, sides.far(corners)], axis=1), share[..., None] * folds
     if not body.is_even:
-        nodes, turns = _corrected(sides, nodes, turns, folds, _fold_weights(sides, share, sides.far(bends)))
+        nodes, turns = _corrected(sides, nodes, turns, folds, _fold_weights(sides, share, far_give))
     curvatures = turns * (2 * (sides.joined & bends) / sides.height)[..., None]
 
     # Huber's orthotropic plate is an isotropic one on stretched axes.
@@ -106,19 +112,17 @@ def triangle_patches(body: Body, warp_over_weft: Float[Array, ""] | None) -> Pat
         relaxed = overlap[:, :, free, None] * overlap[:, None, free] / (overlap[:, free, free, None, None] + 1e-9)
         overlap = overlap - ~sides.joined[:, free, None, None] * relaxed
     area = (sides.length * sides.height)[:, 0, None, None] / 2
-    return nodes, area * jnp.einsum("tia,tij,tjb->tab", curvatures, overlap, curvatures)
+    return nodes[body.faces], (area * jnp.einsum("tia,tij,tjb->tab", curvatures, overlap, curvatures))[body.faces]
 
 
-def _fold_weights(
-    sides: _Sides, share: PerSide, far_bends: Bool[np.ndarray, "triangles 3"]
-) -> Float[Array, "triangles 3 6"]:
+def _fold_weights(sides: Sides, share: PerSide, far_give: Any) -> Float[Array, "triangles 3 6"]:
     """What each side's turn lacks on a quadratic surface, as multiples of its two triangles' folds.
 
     A curvature is written as its parts across the side, in twist (times √2) and along the side.
     """
     offset, size = (sides.foot - 0.5) * sides.length, sides.length * (sides.foot**2 - sides.foot)
     turn = jnp.stack([sides.height / 2, offset / 2**0.5, sides.length * size / (2 * sides.height)], axis=-1)
-    mirror = far_bends[..., None] * np.where(sides.reversed[..., None], 1, [1, -1, 1]).astype(np.float32)
+    mirror = far_give[..., None] * np.where(sides.reversed[..., None], 1, [1, -1, 1]).astype(np.float32)
     fold = turn + mirror * sides.far(turn)
     fold_size = norm3(fold.T).T
     # Each of a triangle's folds, on the axes of each of its sides.
@@ -138,7 +142,7 @@ def _fold_weights(
 
 
 def _corrected(
-    sides: _Sides, nodes: np.ndarray, turns: Array, folds: Array, weights: Array
+    sides: Sides, nodes: np.ndarray, turns: Array, folds: Array, weights: Array
 ) -> tuple[Int[np.ndarray, "triangles 12"], Float[Array, "triangles 3 12"]]:
     """The patch grows by the two further wings of each neighbour."""
     neighbours = sides.twin // 3

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.materials.springs import Fabric, Hooke, SpringLaw, Springs, spring_response
 from jaxsar.cloth.meshes.mesh import Mesh
+from jaxsar.cloth.meshes.pattern import Pattern, in_space
 from jaxsar.cloth.meshes.stencil import Stencil, stencils
 from jaxsar.core.backend import fan_out
 from jaxsar.core.numerics import Field, dot3, total
@@ -29,6 +30,18 @@ class Body(NamedTuple):
     is_free: Bool[np.ndarray, " nodes"]
     is_even: bool
     """Whether each two neighbouring triangles nearly make a parallelogram."""
+    pattern: Pattern | None = None
+    creased: Bool[np.ndarray, "triangles 3"] | bool = False
+    """Whether the side opposite each corner is a crease."""
+    faces: Int[np.ndarray, " faces"] | slice = slice(None)
+    """The triangles that are made of this material."""
+    rigidities: Float[Array, "2 triangles"] | None = None
+    """Along the warp and the weft, if the cloth has creases or more than one material."""
+
+    @property
+    def corners(self) -> Float[Array, "triangles 3 3"]:
+        """Of each triangle when it is not stretched."""
+        return self.rest_positions[self.mesh.triangles] if self.pattern is None else in_space(self.pattern)
 
 
 class Rates(NamedTuple):
@@ -47,6 +60,8 @@ class Elasticity(abc.ABC):
     """Whether `rates` holds for all the states that follow within a few milliseconds."""
     pairs: Int[np.ndarray, "pairs 2"]
     """The nodes whose motion changes each other's forces."""
+    retardation: Float[Array, ""] | None = None
+    """The viscosity is this many seconds times `tangent`. With None, `forces` holds the damping."""
 
     @abc.abstractmethod
     def forces(self, positions: Field, velocities: Field) -> Field: ...
@@ -55,8 +70,16 @@ class Elasticity(abc.ABC):
     def rates(self, positions: Field, velocities: Field) -> Rates: ...
 
     def tangent(self, positions: Field) -> Callable[[Field], Field]:
-        """The force with which the material resists a small further strain. A `Material`'s viscosity follows it."""
+        """The force with which the material resists a small further strain."""
         raise NotImplementedError
+
+
+def viscosity_of(parts: list[Elasticity], positions: Field) -> Callable[[Field], Field]:
+    """The forces with which the parts resist velocities, beside any damping that their `forces` hold."""
+    tangents = [(part.retardation, part.tangent(positions)) for part in parts if part.retardation is not None]
+    return lambda velocities: total(
+        [jnp.zeros_like(velocities), *(time * tangent(velocities) for time, tangent in tangents)]
+    )
 
 
 def pair_rates(stencil: Stencil, coupling: Float[Array, " slots"], mass: PerNode) -> PerNode:

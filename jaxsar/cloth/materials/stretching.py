@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.materials.elasticity import Body, Elasticity, Rates, across, length_in, pair_rates, pulls
-from jaxsar.cloth.materials.textiles import Cord, Textile
 from jaxsar.cloth.materials.weave import weave_of
 from jaxsar.cloth.meshes.stencil import SIDES, Edges, Stencil, stencils
 from jaxsar.core.backend import barrier, fan_out
@@ -60,19 +59,19 @@ class Membrane(Elasticity):
     the size of its triangle, and that limit rises out of reach as the mesh is refined.
     """
 
-    def __init__(self, body: Body, textile: Textile) -> None:
-        mesh, self._mass, self._poisson = body.mesh, body.node_mass, textile.poisson
-        self._warp, self._weft, self._shear = textile.stretch
+    def __init__(self, body: Body, stretch: Float[Array, "3"], poisson: Array, bending: Array) -> None:
+        triangles, self._mass, self._poisson = body.mesh.triangles[body.faces], body.node_mass, poisson
+        self._warp, self._weft, self._shear = stretch
         self._poisson_back = self._poisson * self._weft / self._warp
         self._confined = 1 / (1 - self._poisson * self._poisson_back)
-        area, threads, duals = weave_of(body)
-        warp, weft = (jnp.stack([dot3(dual, thread) for dual in duals]) for thread in threads)
-        buckling = jnp.pi**2 * jnp.broadcast_to(textile.bending, 2)[:, None] / (2 * area)
+        weave = weave_of(body)
+        area, (warp, weft) = weave.area[body.faces], weave.shares()[..., body.faces]
+        buckling = jnp.pi**2 * jnp.broadcast_to(bending, 2)[:, None] / (2 * area)
         self._parts = [
             _Triangles(part, part.lay_out(area), *(tuple(part.lay_out(each)) for each in (warp, weft, buckling)))
-            for part in stencils(mesh.node_count, mesh.triangles)
+            for part in stencils(body.mesh.node_count, triangles)
         ]
-        self.pairs = mesh.edges
+        self.pairs = body.mesh.edges
         self._edges = Edges([part.stencil for part in self._parts])
         along_warp, along_weft = (total(self._bound(part, thread) for part in self._parts) for thread in (0, 1))
         coupling = self._poisson * self._weft
@@ -151,11 +150,11 @@ class Membrane(Elasticity):
 class Chain(Elasticity):
     """A cord's segments, each with a tension in proportion to its strain."""
 
-    def __init__(self, body: Body, cord: Cord) -> None:
+    def __init__(self, body: Body, stretch: Float[Array, ""]) -> None:
         segments, rest = body.mesh.edges, body.rest_positions
         lengths = norm3((rest[segments[:, 1]] - rest[segments[:, 0]]).T)
         self._parts = [
-            (part, part.lay_out(cord.stretch / lengths), part.lay_out(lengths))
+            (part, part.lay_out(stretch / lengths), part.lay_out(lengths))
             for part in stencils(body.mesh.node_count, segments)
         ]
         self.pairs = segments

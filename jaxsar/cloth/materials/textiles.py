@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsar.cloth.materials.elasticity import Body, Elasticity
+from jaxsar.cloth.materials.material import DEFAULT_RETARDATION, Material
+from jaxsar.cloth.materials.stretching import Chain, Membrane
+from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import Scalar, as_floats, require_positive, require_shape
+from jaxsar.core.numerics import as_floats, require_positive, require_shape
 
-DEFAULT_RETARDATION = 0.002
 FAST_BENDING = 0.53  # the factor that best fits the drape of nine wovens, by benchmarks/laboratory.py
 _KAWABATA_BENDING = 2.6 * FAST_BENDING  # on those fabrics, FAST's figure is this many times Kawabata's, in the median
 _GRAM_FORCE_A_CM = 0.980665  # N/m
@@ -30,26 +33,7 @@ _SHEETS = {
     "heavy woven": (366.8, (1.5, 2.8), (94.3, 23.4), 67),
 }
 PRESETS = (*_SMALL_STRAIN, *_SHEETS)
-
-
-class Material(eqx.Module):
-    """What `Textile` and `Cord` share. A cloth's masses are worked out from the density once, when it is built."""
-
-    density: eqx.AbstractVar[Float[Array, ""]]
-    stretch: eqx.AbstractVar[Float[Array, "..."]]
-    bending: eqx.AbstractVar[Float[Array, "..."]]
-    damping: eqx.AbstractVar[Float[Array, ""]]
-
-    def __check_init__(self) -> None:
-        for name in ("density", "damping"):
-            require_shape(f"the material's {name}", getattr(self, name))
-        for name, or_zero in (("density", False), ("stretch", False), ("bending", True), ("damping", True)):
-            require_positive(f"the material's {name}", getattr(self, name), or_zero=or_zero)
-
-    def scaled(self, stiffness: Scalar, damping: Scalar) -> Self:
-        return replace(
-            self, stretch=stiffness * self.stretch, bending=stiffness * self.bending, damping=damping * self.damping
-        )
+_WRONG_MESH = "a Textile is for a mesh with triangles, and a Cord is for a rope; give the other one"
 
 
 class Textile(Material):
@@ -93,12 +77,16 @@ class Textile(Material):
 
     def __check_init__(self) -> None:
         require_shape("a textile's stretch (warp, weft and shear)", self.stretch, 3)
-        if self.bending.ndim:
-            require_shape("a textile's bending (warp and weft)", self.bending, 2)
-            require_positive("the bending of a textile's warp and weft", self.bending)
         require_positive("Poisson's ratio", self.poisson, or_zero=True)
         room = 0.9 - self.poisson**2 * self.stretch[1] / self.stretch[0]
         require_positive("0.9 less Poisson's ratio squared times the weft's stretch over the warp's", room)
+
+    def _stretching(self, body: Body) -> Elasticity:
+        return Membrane(body, self.stretch, self.poisson, self.bending)
+
+    def _require_fit(self, mesh: Mesh) -> None:
+        if not len(mesh.triangles):
+            raise InputError(_WRONG_MESH)
 
     @classmethod
     def from_fast(cls, weight: float, extension: Any, bending: Any, shear: float) -> Self:
@@ -172,3 +160,10 @@ class Cord(Material):
     def __check_init__(self) -> None:
         require_shape("a cord's stretch", self.stretch)
         require_shape("a cord's bending", self.bending)
+
+    def _stretching(self, body: Body) -> Elasticity:
+        return Chain(body, self.stretch)
+
+    def _require_fit(self, mesh: Mesh) -> None:
+        if len(mesh.triangles):
+            raise InputError(_WRONG_MESH)

@@ -19,15 +19,22 @@ class Weave(NamedTuple):
     duals: tuple[Vectors, Vectors]
     """A vector's products with these are the multiples of the first two edges that make it."""
 
+    def shares(self) -> Float[Array, "2 2 triangles"]:
+        """For each thread, the multiples of the first two edges that make one metre of it."""
+        return jnp.array([[dot3(dual, thread) for dual in self.duals] for thread in self.threads])
+
 
 def weave_of(body: Body) -> Weave:
-    origin, *ends = body.mesh.triangles.T
-    first, second = ((body.rest_positions[end] - body.rest_positions[origin]).T for end in ends)
+    corners = body.corners
+    first, second = ((corners[:, end] - corners[:, 0]).T for end in (1, 2))
     normal = cross3(first, second)
     twice_area = norm3(normal * 1e6) / 1e6
     normal = normal / twice_area
-    warp = _warp(body, first, second, normal)
     duals = cross3(second, normal) / twice_area, cross3(normal, first) / twice_area
+    if body.pattern is not None and body.pattern.shape[-1] == 2:
+        right, down = jnp.eye(2, 3, dtype=normal.dtype)[..., None] * jnp.ones_like(twice_area)
+        return Weave(twice_area / 2, (down, right), duals)
+    warp = _warp(body, first, second, normal)
     return Weave(twice_area / 2, (warp, cross3(normal, warp)), duals)
 
 

@@ -15,6 +15,7 @@ from jaxsar.core.errors import InputError
 # As shares of the mesh's usual edge.
 _SAME_PLACE, _SLIVER = 1e-3, 1e-3
 _PIECES_NAMED = 6
+Corners = Float[np.ndarray, "triangles 3 3"]
 
 
 def place(point: Any) -> str:
@@ -39,14 +40,18 @@ def check_geometry(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"], spread_m
             "rest length; move one, or merge them"
         )
     if solid and len(mesh.triangles):
-        corners = positions[mesh.triangles]
-        sides = corners - np.roll(corners, 1, axis=1)
-        heights = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / np.linalg.norm(sides, axis=2).max(axis=1)
-        if heights[worst := heights.argmin()] < _SLIVER * np.median(lengths):
-            raise InputError(
-                f"triangle {worst}, of nodes {', '.join(map(str, mesh.triangles[worst]))} near "
-                f"{place(corners[worst].mean(axis=0))}, has almost no area; mend the mesh there"
-            )
+        check_areas(mesh.triangles, positions[mesh.triangles], positions[mesh.triangles], "mesh")
+
+
+def check_areas(triangles: Int[np.ndarray, "triangles 3"], corners: Corners, posed: Corners, name: str) -> None:
+    sides = corners - np.roll(corners, 1, axis=1)
+    lengths = np.linalg.norm(sides, axis=2)
+    heights = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / (lengths.max(axis=1) + 1e-300)
+    if heights[worst := heights.argmin()] <= _SLIVER * np.median(lengths):
+        raise InputError(
+            f"triangle {worst}, of nodes {', '.join(map(str, triangles[worst]))} near "
+            f"{place(posed[worst].mean(axis=0))}, has almost no area; mend the {name} there"
+        )
 
 
 def warn_of_seams(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"]) -> None:
@@ -62,14 +67,13 @@ def warn_of_seams(mesh: Mesh, positions: Float[np.ndarray, "nodes 3"]) -> None:
 
 
 def warn_of_pieces(positions: Float[np.ndarray, "nodes 3"], triangles: Int[np.ndarray, "triangles 3"]) -> None:
-    edges = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
-    labels = connected_components(coo_array((np.ones(triangles.size), edges), shape=(len(positions),) * 2), False)[1]
+    labels = groups_of(len(positions), np.c_[triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
     if len(pieces := np.unique(labels[triangles])) > 1:
         members = (positions[labels == piece] for piece in pieces[:_PIECES_NAMED])
         listed = ", ".join(f"{len(each)} nodes about {place(each.mean(axis=0))}" for each in members)
         warnings.warn(
             f"the mesh is in {len(pieces)} pieces that are not joined, so each falls unless it is held: {listed}"
-            f"{', ...' * (len(pieces) > _PIECES_NAMED)}. To sew them, put the vertices of each seam in one place.",
+            f"{', ...' * (len(pieces) > _PIECES_NAMED)}. To sew them, give seams, or put their vertices in one place.",
             stacklevel=4,
         )
 
@@ -79,6 +83,11 @@ def coincident(positions: Float[np.ndarray, "nodes 3"], triangles: Int[np.ndarra
     edge = np.median(np.linalg.norm(positions[triangles] - positions[np.roll(triangles, 1, axis=1)], axis=-1))
     distinct, index = np.unique(positions, axis=0, return_inverse=True)
     pairs = KDTree(distinct).query_pairs(_SAME_PLACE * edge, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
-    labels = connected_components(graph, directed=False)[1][index.ravel()]
+    labels = groups_of(len(distinct), pairs)[index.ravel()]
     return np.unique(labels, return_index=True)[1][labels]
+
+
+def groups_of(count: int, pairs: Int[np.ndarray, "pairs 2"]) -> Int[np.ndarray, " count"]:
+    """Which of these many things the pairs join. Groups are numbered in the order of their first members."""
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

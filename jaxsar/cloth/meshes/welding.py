@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsar.cloth.meshes.checks import coincident, warn_of_pieces
+from jaxsar.cloth.meshes.checks import coincident, groups_of, warn_of_pieces
 from jaxsar.cloth.meshes.mesh import MAX_NODES, Mesh
+from jaxsar.cloth.meshes.pattern import drawn_together
 from jaxsar.cloth.meshes.polygons import corners_of, cuts
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import require_positive
 
 
 class WeldedMesh(NamedTuple):
@@ -24,6 +26,8 @@ class WeldedMesh(NamedTuple):
     """The node that each of the original vertices became, or -1 if it was in no face."""
     uv: Float[np.ndarray, "triangles 3 2"] | None = None
     """The texture coordinates of each corner, if any, with v running down the picture. A node on a seam has several."""
+    pattern: Float[np.ndarray, "triangles 3 axes"] | None = None
+    """Each triangle as it was cut, in metres, if the mesh was given a `uv_scale` or `seams`."""
 
     def nodes(self, vertices: Iterable[int]) -> list[int]:
         """Return the nodes that some of the original vertices became, in the same order and without repeats.
@@ -48,7 +52,20 @@ class WeldedMesh(NamedTuple):
         """
         mesh = Mesh.from_triangles(len(self.positions), self.triangles)
         options.setdefault("flat_positions", self.flat_positions())
+        options.setdefault("pattern", self.pattern)
         return Cloth.from_mesh(mesh, self.positions, **options)
+
+    def panels(self) -> Int[np.ndarray, " triangles"]:
+        """Return the panel of each triangle, counted from 0 in the order of the faces.
+
+        A panel is a piece of the pattern or, without one, of the UVs.
+        """
+        count, laid_out = len(self.triangles), self.uv if self.pattern is None else self.pattern
+        keys = self.triangles.reshape(-1, 1)
+        if laid_out is not None:
+            keys = np.c_[keys, laid_out.reshape(len(keys), -1).round(6)]
+        corners = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        return groups_of(4 * count, np.c_[np.repeat(np.arange(count), 3), count + corners])[:count]
 
     def flat_positions(self) -> Float[np.ndarray, "nodes 2"] | None:
         """Return each node's UV scaled to metres, or None unless the UVs lay the cloth out in one piece."""
@@ -65,7 +82,7 @@ class WeldedMesh(NamedTuple):
         return (flat - flat.min(axis=0)) * np.sqrt(scales) if (scales > 0).all() else None
 
 
-def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
+def weld(vertices: Any, faces: Any, uv: Any = None, *, seams: Any = (), uv_scale: float | None = None) -> WeldedMesh:
     """Turn a mesh from a modelling program into one piece of cloth.
 
     It joins vertices that are in the same place, drops those that are in no face, and cuts the faces into triangles.
@@ -77,12 +94,15 @@ def weld(vertices: Any, faces: Any, uv: Any = None) -> WeldedMesh:
         faces: For each face, which may be any simple polygon, the indices of its vertices, counted from 0.
         uv: The texture coordinates of each corner of each triangle, of shape `(triangles, 3, 2)`. A face with more
             corners counts as a fan of triangles about its first corner.
+        seams: Pairs of vertices that are sewn together, of shape `(pairs, 2)`. Their panels are drawn together, but
+            keep their true size in `pattern`.
+        uv_scale: The metres in one unit of the UVs. With it, they are the cloth's flat pattern.
     """
     (corners, counts), corner_uv = corners_of(faces), None
     if uv is not None:
         corner_uv = np.empty((len(corners), 2))
         corner_uv[cuts(corners, counts)] = uv
-    return weld_corners(vertices, corners, counts, corner_uv)
+    return weld_corners(vertices, corners, counts, corner_uv, seams, uv_scale)
 
 
 def weld_corners(
@@ -90,6 +110,8 @@ def weld_corners(
     corners: Int[np.ndarray, " corners"],
     counts: Int[np.ndarray, " faces"],
     uv: Float[np.ndarray, "corners 2"] | None,
+    seams: Any = (),
+    uv_scale: float | None = None,
 ) -> WeldedMesh:
     vertices = np.asarray(vertices, float)
     if vertices.ndim != 2 or vertices.shape[1] != 3 or len(vertices) > 4 * MAX_NODES:
@@ -101,6 +123,9 @@ def weld_corners(
     cut = cuts(corners, counts, vertices)
     triangles = corners[cut]
     first = coincident(vertices, triangles)
+    if sewn := bool(np.size(seams)):
+        groups = groups_of(len(first), np.r_[np.c_[np.arange(len(first)), first], _pairs(seams, triangles)])
+        first = np.unique(groups, return_index=True)[1][groups]
     triangles = first[triangles]
     # Exporters write some faces twice, once for each side, and collapse the sides of others.
     kept = np.sort(np.unique(np.sort(triangles, axis=1), axis=0, return_index=True)[1])
@@ -109,5 +134,23 @@ def weld_corners(
         raise InputError("no face of the mesh has an area")
     used, node_of = np.unique(triangles[kept]), np.full(len(vertices), -1)
     node_of[used] = np.arange(len(used))
-    warn_of_pieces(vertices[used], node_of[triangles[kept]])
-    return WeldedMesh(vertices[used], node_of[triangles[kept]], node_of[first], None if uv is None else uv[cut[kept]])
+    positions, triangles, uv = vertices[used], node_of[triangles[kept]], None if uv is None else uv[cut[kept]]
+    pattern = vertices[corners[cut[kept]]] if sewn else None
+    if pattern is not None:
+        positions = drawn_together(triangles, pattern)
+    if uv_scale is not None:
+        require_positive("the scale of the UVs", uv_scale)
+        if uv is None:
+            raise InputError("the mesh has no UVs to take its pattern from; export them, or leave out their scale")
+        pattern = uv_scale * uv
+    warn_of_pieces(positions, triangles)
+    return WeldedMesh(positions, triangles, node_of[first], uv, pattern)
+
+
+def _pairs(seams: Any, triangles: Int[np.ndarray, "triangles 3"]) -> Int[np.ndarray, "pairs 2"]:
+    pairs = np.asarray(seams)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+        raise InputError(f"seams must be pairs of vertex numbers, of shape (pairs, 2), but have shape {pairs.shape}")
+    if len(loose := np.setdiff1d(pairs, triangles)):
+        raise InputError(f"a seam names vertex {loose[0]}, which is in no face; the vertices count from 0")
+    return pairs

@@ -59,9 +59,9 @@ class CompressionConfig(Scenario):
         nodes = Placement(np.linspace(0, 1, rows), np.linspace(0, 1, columns)).nearest_nodes(grid)
         material = self.coarse.material or self.as_springs(float(fine.node_mass.sum()))
         options = {"pinned": np.flatnonzero(~fine.is_free[nodes]), "forces": fine.forces, "pin_motion": fine.pin_motion}
-        cloth = Cloth.grid(
-            fine.rest_positions[nodes], (rows, columns), **options, obstacles=fine.obstacles, **material.springs()
-        )
+        options |= material.options(rope=min(rows, columns) == 1)
+        cloth = Cloth.grid(fine.rest_positions[nodes], (rows, columns), **options, obstacles=fine.obstacles)
+        cloth = cloth.with_hem(material.hem) if material.hem else cloth
         start = self.start(fine)
         return Target(
             replace(cloth, origin=fine.origin),

@@ -120,9 +120,11 @@ class FitConfig(Section):
         if self.material.node_mass:
             self.refuse("has no effect beside material.node_mass", "material.mass")
         around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
-        return layout.cloth(**around, **self.material.springs())
+        cloth = layout.cloth(**around, **self.material.options(rope=len(layout.cloth().mesh.triangles) == 0))
+        return cloth.with_hem(self.material.hem) if self.material.hem else cloth
 
     def starting_tracker(self, layout: Layout) -> ClothTracker:
+        self.material.require_springs()
         return self._built(self.tracker, self.starting_cloth(layout))
 
     def _built(self, section: TrackerSection, cloth: Cloth) -> ClothTracker:

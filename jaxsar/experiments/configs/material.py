@@ -141,8 +141,6 @@ class Material(Section):
             return {"material": self.physical(rope)}
         return self.model_dump(exclude_none=True) | {"law": Fabric() if self.law == "fabric" else Hooke()}
 
-    def springs(self) -> dict[str, Any]:
-        """As `options`, for a model that has to be made of springs."""
+    def require_springs(self) -> None:
         if self.is_physical:
             raise InputError("this model is made of springs; give its material as mass, stiffness and damping")
-        return self.options()

@@ -13,6 +13,8 @@ from jaxsar.cloth.air import Airflow, Fan, Wind
 from jaxsar.cloth.contact.response import describe_depth, require_clear
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
+from jaxsar.cloth.materials.creases import Creases
+from jaxsar.cloth.materials.patchwork import Patchwork
 from jaxsar.cloth.meshes.checks import warn_of_seams
 from jaxsar.cloth.meshes.mesh import Mesh, hanging_grid, up_axis
 from jaxsar.cloth.meshes.polygons import triangulated
@@ -24,6 +26,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.origins import ZERO, as_origin, to_world
 from jaxsar.experiments.configs.material import INTEGRATORS, IntegratorName, Material, NodeIndex, Up, Vector
 from jaxsar.experiments.configs.paths import Obstacles, Pins
+from jaxsar.experiments.configs.tailoring import Crease, Panels
 from jaxsar.io.config import NamedFile, Section
 from jaxsar.io.obj_file import read_mesh
 from jaxsar.io.units import LARGEST_CLOTH, LARGEST_GARMENT
@@ -52,6 +55,8 @@ class Shape(Section):
     vertices: list[Vector] | None = None
     triangles: list[Annotated[list[NodeIndex], Field(min_length=3)]] | None = None
     mesh: NamedFile | None = None
+    seams: list[tuple[NodeIndex, NodeIndex]] | None = None
+    uv_scale: PositiveFloat | None = None
     scale: PositiveFloat | None = None
     rotation: Vector | None = None
     position: Vector | None = None
@@ -65,6 +70,8 @@ class Shape(Section):
         given = self.model_fields_set
         if len(given & {"vertices", "triangles"}) == 1:
             raise ValueError("a mesh needs both vertices and triangles")
+        if self.mesh is None and (cut := given & {"seams", "uv_scale"}):
+            raise ValueError(f"{min(cut)} is for a mesh file; give one as mesh")
         for key, rivals in _RIVALS.items():
             if key in given and (clash := given & rivals):
                 raise ValueError(f"{key} takes the place of {min(clash)}; give one of them")
@@ -78,11 +85,14 @@ class Shape(Section):
     def build(self) -> "Built":
         built = self._in_place()
         turn = Rotation.from_rotvec(self.rotation or (0, 0, 0)).as_matrix()
-        return built._replace(positions=(self.scale or 1) * built.positions @ turn.T + (self.position or 0))
+        file, scale = built.file, self.scale or 1
+        if file and file.pattern is not None and self.uv_scale is None:
+            file = file._replace(pattern=scale * file.pattern @ turn.T)
+        return Built(built.mesh, scale * built.positions @ turn.T + (self.position or 0), file)
 
     def _in_place(self) -> "Built":
         if self.mesh is not None:
-            welded = read_mesh(self.mesh, unit="m")
+            welded = read_mesh(self.mesh, unit="m", seams=self.seams or (), uv_scale=self.uv_scale)
             return Built(Mesh.from_triangles(len(welded.positions), welded.triangles), welded.positions, welded)
         if self.vertices is not None:
             triangles = triangulated(self.triangles, self.vertices)
@@ -164,6 +174,8 @@ class Scenario(Section):
     pin: Pins = Field(default_factory=list)
     obstacle: Obstacles = Field(default_factory=list)
     self_collision: SelfCollisionSection | None = None
+    panel: Panels | None = None
+    crease: list[Crease] | None = None
 
     def check_scene(self) -> None:
         """Refuse lengths that are unlikely to be metres, and keys that would have no effect."""
@@ -201,12 +213,32 @@ class Scenario(Section):
             flat_positions=None if flat is None else (self.shape.scale or 1) * flat,
             obstacles=[each.build() for each in self.obstacle],
             self_collision=self.self_collision and SelfCollision(**self.self_collision.model_dump(exclude_none=True)),
-            **self.material.options(rope=len(mesh.triangles) == 0),
+            pattern=file and file.pattern,
+            creases=self._creases(file),
+            **self._material(built),
         )
         if self.shape.vertices is not None:
             warn_of_seams(mesh, positions)
         cloth = cloth.with_hem(self.material.hem) if self.material.hem else cloth
         return cloth.with_added_mass(self.air.added_mass) if self.air.added_mass else cloth
+
+    def _material(self, built: Built) -> dict[str, Any]:
+        if not self.panel:
+            return self.material.options(rope=len(built.mesh.triangles) == 0)
+        numbers = np.zeros(len(built.mesh.triangles), int)
+        for number, panel in enumerate(self.panel, start=1):
+            numbers[panel.triangles(*built)] = number
+        used, numbers = np.unique(numbers, return_inverse=True)
+        if unused := set(range(1, len(self.panel) + 1)) - set(used):
+            raise InputError(f"[[panel]] number {min(unused)} has no triangle of its own; check its box or its vertex")
+        if used[0]:
+            raise InputError("the panels cover the whole cloth; leave one out, and give its fabric as [material]")
+        textiles = [each.textile() for each in (self.material, *(panel.material for panel in self.panel))]
+        return {"material": Patchwork(textiles, numbers)}
+
+    def _creases(self, file: WeldedMesh | None) -> Creases | None:
+        folds = [(edge, crease.angle) for crease in self.crease or [] for edge in crease.edges(file)]
+        return Creases([edge for edge, _ in folds], [angle for _, angle in folds]) if folds else None
 
     def marker_nodes(self) -> list[int] | None:
         return self.markers.nodes and self.shape.build().nodes(self.markers.nodes)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Discriminator, Field, PositiveFloat, Tag, model_validator
 
-from jaxsar.cloth.materials.textiles import Textile
+from jaxsar.cloth.materials.patchwork import each_changed
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
 from jaxsar.experiments.configs.fit import CLOTH_MODEL_KEYS, NO_CLOTH_MODEL, TrackerFilterName, TrackerSection
@@ -157,10 +157,11 @@ class SweepConfig(Scenario):
         else:
             usual = self.as_springs(float(truth.node_mass.sum())) if self.material.is_physical else self.material
             material = self.model.material or usual
+            material.require_springs()
             options = {
                 "pinned": np.flatnonzero(~truth.is_free[nodes]),
                 "forces": self.tracker.forces(self.shape.up),
-            } | material.springs()
+            } | material.options()
             if self.model.grid:
                 tracker = section.build(Cloth.grid(truth.rest_positions[nodes], self.model.grid, **options))
             elif self.markers.nodes:
@@ -212,10 +213,10 @@ class SweepConfig(Scenario):
 
     def _check(self, columns: dict[str, np.ndarray]) -> None:
         cloth = self.cloth()
-        is_textile = isinstance(cloth.material, Textile)
+        is_textile = cloth.material is not None and len(cloth.mesh.triangles) > 0
         for name, there, needed in (
             *((name, is_textile, "a fabric in physical units") for name in ("shear", "poisson", "hem")),
-            ("bending", self.material.is_physical, "a material in physical units"),
+            ("bending", cloth.material, "a material in physical units"),
             ("friction", self.obstacle or self.self_collision, "an [[obstacle]] or [self_collision]"),
             *((name, self.obstacle, "an [[obstacle]]") for name in ("margin", *OBSTACLE_SHIFTS)),
             ("obstacle_travel", any(each.motion for each in cloth.obstacles), "an [[obstacle]] with a path"),
@@ -233,9 +234,9 @@ class SweepConfig(Scenario):
         for name in ("poisson", "hem"):
             if name in columns and getattr(self.material, name):
                 raise InputError(f"vary.{name} takes the place of material.{name}; give one of them")
-        if "poisson" in columns and isinstance(cloth.material, Textile):
+        if "poisson" in columns and cloth.material:
             # The runs are traced, so the fabric checks its largest ratio here.
-            replace(cloth.material, poisson=columns["poisson"].max())
+            each_changed(cloth.material, lambda each: replace(each, poisson=columns["poisson"].max()))
         if (self.run.duration - SETTLING_SECONDS - columns["horizon"].max()) * columns["rate"].min() < 2:
             raise InputError(f"run.duration must outlast the horizon by {SETTLING_SECONDS} s and two frames; raise it")
         if self.run.duration * max(self.run.rate, columns["rate"].max()) > MAX_FRAMES:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxsar.cloth.air import Airflow
 from jaxsar.cloth.forces import AirDrag
 from jaxsar.cloth.integrators.implicit import Integrator
+from jaxsar.cloth.materials.patchwork import each_changed
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.cloth.pins import PinMotion, PinVectors
 from jaxsar.cloth.simulation import simulate
@@ -108,11 +109,12 @@ class Trial(eqx.Module):
 
 
 def _with_material(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:
-    if (material := cloth.material) is None:
-        return cloth
-    stretch = material.stretch.at[2].multiply(run["shear"]) if "shear" in run else material.stretch
-    material = replace(material, stretch=stretch, bending=run.get("bending", 1) * material.bending)
-    return replace(cloth, material=replace(material, poisson=run["poisson"]) if "poisson" in run else material)
+    def varied(material: Any) -> Any:
+        stretch = material.stretch.at[2].multiply(run["shear"]) if "shear" in run else material.stretch
+        material = replace(material, stretch=stretch, bending=run.get("bending", 1) * material.bending)
+        return replace(material, poisson=run["poisson"]) if "poisson" in run else material
+
+    return cloth if cloth.material is None else replace(cloth, material=each_changed(cloth.material, varied))
 
 
 def _with_contact(cloth: Cloth, run: Mapping[str, Array]) -> Cloth:

@@ -10,8 +10,8 @@ from jaxsar.fitting.forecast.starting_values import SpringLengths
 from jaxsar.fitting.parameters import Parameters, Rule
 from jaxsar.tracking.tracker import ClothTracker
 
-_FIXED = {"rest_positions", "flat_positions", "acceleration", "rope_diameter", "patience", "jump_threshold"}
-_FIXED_MODULES = {"flows", "pin_motion", "integrator", "filter"}
+_FIXED = {"rest_positions", "flat_positions", "pattern", "acceleration", "rope_diameter", "patience", "jump_threshold"}
+_FIXED_MODULES = {"flows", "pin_motion", "creases", "integrator", "filter"}
 # How far a step of the optimiser moves a group and a single entry, on a logarithmic scale.
 _USUAL_RATES = (1.0, 0.7)
 _RATES = {
