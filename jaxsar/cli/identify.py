@@ -166,7 +166,8 @@ def identify(
     cloth, recording = settings.starting_cloth(layout), parts[0]
     # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
     told = "integrator" in settings.tracker.model_fields_set
-    integrator = INTEGRATORS[settings.tracker.integrator if told else "backward-euler"]()
+    usual = "backward-euler" if cloth.material is None else "verlet"
+    integrator = INTEGRATORS[settings.tracker.integrator if told else usual]()
     substeps = int(np.ceil(recording.usual_interval() / (settings.tracker.max_step or _THESIS_STEP) - 0.01))
     with fit_progress() as progress:
         found = jaxsar.identify(

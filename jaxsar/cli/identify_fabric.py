@@ -76,7 +76,8 @@ def identify_on_mesh(
 def _scenario(found: jaxsar.FabricFit, take: jaxsar.Take, markers: jaxsar.Cloth, settings: FitConfig) -> dict:
     """A simulation config, in which the cloth hangs from where it was first held."""
     cloth, material, air = found.cloth, found.cloth.material, found.cloth.forces[1]
-    assert cloth.mesh.grid_nodes is not None and material is not None and isinstance(air, jaxsar.AirDrag)
+    assert cloth.mesh.grid_nodes is not None and isinstance(material, jaxsar.Textile)
+    assert isinstance(air, jaxsar.AirDrag)
     (rows, columns), extent = cloth.mesh.grid_nodes.shape, np.ptp(np.asarray(cloth.rest_positions, float), axis=0)
     top = take.about(markers.origin).rest_positions()[list(markers.pinned) or slice(None)].mean(axis=0)
     position = np.add(_rounded(top), markers.origin).tolist()

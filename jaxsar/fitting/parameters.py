@@ -32,6 +32,12 @@ class Rule(NamedTuple):
     """The largest fall and the largest rise on the scale. They are approached smoothly."""
 
 
+def named_leaves(model: Any) -> list[tuple[list[str], Any]]:
+    """Each with the names on the path to it."""
+    leaves = jax.tree.leaves_with_path(model)
+    return [([jax.tree_util.keystr((key,), simple=True) for key in path], leaf) for path, leaf in leaves]
+
+
 class _Entries(eqx.Module):
     own_rate: Float[Array, "..."] = eqx.field(converter=as_floats)
     shared_rate: Float[Array, "..."] = eqx.field(converter=as_floats)
@@ -62,8 +68,8 @@ class Parameters(eqx.Module):
     def of(cls, model: Any, rule_for: Callable[[list[str], Any], Rule | None]) -> Self:
         """`rule_for` is given the names on the path to each leaf, and the leaf. With None, that leaf is fixed."""
         entries, shared, own = {}, 0, 0
-        for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
-            if rule := rule_for([jax.tree_util.keystr((key,), simple=True) for key in path], leaf):
+        for index, (names, leaf) in enumerate(named_leaves(model)):
+            if rule := rule_for(names, leaf):
                 groups = None if rule.groups is None else jnp.asarray(shared + rule.groups)
                 entries[index] = _Entries(rule.own_rate, rule.shared_rate, groups, rule.scale, rule.bounds)
                 shared += 0 if rule.groups is None else int(rule.groups.max()) + 1

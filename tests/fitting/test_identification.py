@@ -118,9 +118,30 @@ def test_the_posts_comparison_of_euler_and_rk4(tmp_path):
     assert float(rows["10"]["RK4"]) / float(rows["100"]["RK4"]) == pytest.approx(1e4, rel=0.2)
 
 
-def test_a_cloth_of_fabric_is_sent_to_the_function_for_it(take):
-    with pytest.raises(jaxsar.InputError, match="identify_fabric"):
-        jaxsar.identify(replace(TRUE, material=jaxsar.Textile()), take)
+def test_a_cords_stiffness_and_bending_are_recovered():
+    def rope(stretch, bending):
+        options = {"material": jaxsar.Cord(0.1, stretch, bending), "pin_motion": START.pin_motion}
+        return jaxsar.Cloth.rope(jaxsar.hanging_grid([0], np.linspace(0, 0.4, 5)), pinned=[0, 1], **options)
+
+    true = rope(5.0, 2e-3)
+    positions = np.concatenate([true.rest_positions[None], jaxsar.simulate(true, 100).positions])
+    take = jaxsar.Take(np.arange(101) / 100, positions + np.random.default_rng(0).normal(0, 1e-5, positions.shape))
+    found = jaxsar.identify(rope(9.0, 1e-3), take, jaxsar.GaussNewton(12), start=true.at_rest())
+    values = dict(zip(*jaxsar.parameter_doubts(found)[:2], strict=True))
+    scale = true.node_mass[-1] / values["mass 4"]
+    np.testing.assert_allclose([scale * values["stretch"], scale * values["bending"]], [5.0, 2e-3], rtol=0.03)
+
+
+def test_compress_fits_a_coarse_fabric(tmp_path):
+    (tmp_path / "c.toml").write_text(
+        "shape = { rows = 5, columns = 5 }\nmaterial = { stretch = 10 }\nrun = { duration = 0.5, release_angle = 0.1 }"
+        "\ncoarse = { grid = [3, 3], material = { stretch = 40 } }"
+    )
+    command("compress", tmp_path / "c.toml", "--steps", 40, "--out", tmp_path / "m")
+    cloth = jaxsar.load_model(tmp_path / "m").cloth
+    assert cloth.material.stretch[0] / cloth.node_mass[3:].sum() == pytest.approx(
+        10 / (0.75 * 0.2 * 0.57 * 0.81), rel=0.4
+    )
 
 
 def test_the_model_of_a_cloth_too_large_for_the_ekf_keeps_its_obstacles_and_its_integrator(tmp_path):

@@ -196,7 +196,7 @@ def _starting_values(material: Textile, obstacles: Sequence[Obstacle], width: fl
 
 def _built(cloth: Cloth, values: dict[str, float]) -> Cloth:
     old = cloth.material
-    assert old is not None
+    assert isinstance(old, Textile)
     stretch = values["stretch"], values["stretch"] * old.stretch[1] / old.stretch[0], values["shear"]
     bending = values["bending"] * (old.bending / old.bending[0] if old.bending.ndim else 1)
     material = replace(old, stretch=stretch, bending=bending, density=values["density"], damping=values["damping"])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.cloth.integrators.implicit import BackwardEuler, Integrator
+from jaxsar.cloth.integrators.verlet import Verlet
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.errors import InputError
 from jaxsar.fitting.identification.methods import GradientDescent, Search, cost_of
@@ -71,23 +72,23 @@ def identify(
     its own. If the take holds some of the nodes of a finer simulation, the result is a coarse model of that.
 
     Args:
-        cloth: The cloth of springs from which the search starts.
+        cloth: The cloth from which the search starts. A material's arrays are fitted in place of the springs, except
+            for its density and any that are zero.
         take: The motion to match. It needs at least 10 frames, and a marker for each node in the same order.
         search: A `GradientDescent`, `Annealing` or `GaussNewton`. It is `GradientDescent()` unless given.
         start: The cloth's state at the take's first frame. Unless given, it is read off the take.
-        integrator: The integrator of the simulation, which is `BackwardEuler()` unless given.
+        integrator: The integrator. Unless given, it is `BackwardEuler()` for springs and `Verlet()` for a material.
         substeps: The number of the integrator's steps in each frame.
         alpha: How much more the later frames count, in 1/s. The squared distances at `t` seconds after the first frame
             have the weight `exp(alpha t)`.
         progress: A function that is called with a `FitProgress` after each step of the search.
     """
-    if cloth.material is not None:
-        raise InputError("identify fits springs, and this cloth has a material; call identify_fabric for a Textile")
-    matching = ShootingProblem.of(cloth, take, integrator or BackwardEuler(), substeps, alpha, start)
+    integrator = integrator or (BackwardEuler() if cloth.material is None else Verlet())
+    matching = ShootingProblem.of(cloth, take, integrator, substeps, alpha, start)
     search, best = search or GradientDescent(), matching.parameters.no_change()
     costs, seconds, began = [float(cost_of(matching, best))], [0.0], time.perf_counter()
     if not np.isfinite(costs[0]):
-        raise InputError(f"the simulation of {take.source} fails from the start; raise substeps, or soften the springs")
+        raise InputError(f"the simulation of {take.source} fails from the start; raise substeps, or soften the cloth")
     for changes, cost in search.run(matching, best):
         best = changes if cost < costs[-1] else best
         costs.append(min(costs[-1], cost))

@@ -5,7 +5,8 @@ position to the recorded one.
 """
 
 import functools
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,12 +15,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.signal import savgol_filter
 
-from jaxsar.cloth.integrators.implicit import Integrator
+from jaxsar.cloth.integrators.implicit import Integrator, Stepper
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.core.errors import InputError
+from jaxsar.core.loops import is_loop, repeat
 from jaxsar.core.numerics import Scalar, as_floats, choose, full_precision, require_count, require_positive
 from jaxsar.core.origins import local_origin
-from jaxsar.fitting.parameters import Changes, Parameters, Rule
+from jaxsar.fitting.parameters import Changes, Parameters, Rule, named_leaves
 from jaxsar.takes.take import Take, bridged
 
 MIN_FRAMES = 10
@@ -43,7 +45,7 @@ class ShootingProblem(eqx.Module):
     rows: _Rows
     dt: Scalar
     parameters: Parameters
-    """Over the factors on the stiffnesses, the dampings and the masses. Like springs, and all nodes, share one."""
+    """Over the springs or the material, and the masses. Like springs, and all nodes, share a factor."""
     substeps: int = eqx.field(static=True)
 
     @classmethod
@@ -79,24 +81,26 @@ class ShootingProblem(eqx.Module):
         weights = np.exp(alpha * times)[:, None] * seen * cloth.is_free
         rows = _Rows(as_floats(filled[1:]), as_floats(weights[1:]), recorded)
         first = ClothState(*map(as_floats, start)) if start else jax.tree.map(lambda values: values[0], recorded)
-        groups = cloth.mesh.kinds, cloth.mesh.kinds, np.zeros(cloth.mesh.node_count, int)
-        parameters = Parameters.of(groups, lambda _, each: Rule(1.0, 1.0, each))
+        parameters = Parameters.of(_varied(cloth), functools.partial(_rule, cloth))
+        integrator = integrator.for_step(cloth, dt / substeps)
         return cls(cloth, integrator, first, rows, as_floats(dt), parameters, substeps)
 
     def changed(self, changes: Changes) -> Cloth:
-        ones = jnp.ones_like(self.cloth.springs.stiffness)
-        return self.cloth.scaled(*self.parameters.apply(changes, (ones, ones, jnp.ones_like(self.cloth.node_mass))))
+        if self.cloth.material is None:
+            return self.cloth.scaled(*self.parameters.apply(changes, _varied(self.cloth)))
+        material, node_mass = self.parameters.apply(changes, _varied(self.cloth))
+        return replace(self.cloth, material=material, node_mass=node_mass)
 
     def cost(self, changes: Changes, restart_every: int | Array = 0) -> Float[Array, ""]:
         """With `restart_every`, the simulation is put back on the recording after that many frames each time."""
-        cloth = self.changed(changes)
+        step = self.integrator.stepper(self.changed(changes))
 
         # A gradient then stores one state a frame, and works the rest out again.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
+        @functools.partial(jax.checkpoint, policy=is_loop, prevent_cse=False)
         def frame(state: ClothState, row: tuple[Array, _Rows]) -> tuple[ClothState, Array]:
             index, rows = row
             restart = (restart_every > 0) & (index > 0) & (index % jnp.maximum(restart_every, 1) == 0)
-            state, misses = self._frame(cloth, state, rows, restart)
+            state, misses = self._frame(step, state, rows, restart)
             return state, jnp.square(misses).sum()
 
         total = jax.lax.scan(frame, self.start, (jnp.arange(len(self.rows.weights)), self.rows))[1].sum()
@@ -112,7 +116,8 @@ class ShootingProblem(eqx.Module):
             state, tangents, normal, slope = carry
 
             def step(own: Array, state: ClothState) -> tuple[ClothState, NodeVectors]:
-                return self._frame(self.changed(changes.at[shared:].add(own)), state, rows, False)
+                cloth = self.changed(changes.at[shared:].add(own))
+                return self._frame(self.integrator.stepper(cloth), state, rows, False)
 
             (state, misses), derivative = jax.linearize(step, jnp.zeros(count), state)
             tangents, jacobian = jax.vmap(derivative)(jnp.eye(count), tangents)
@@ -127,13 +132,46 @@ class ShootingProblem(eqx.Module):
         return float(np.sqrt(cost / np.sum(self.rows.weights)))
 
     def _frame(
-        self, cloth: Cloth, state: ClothState, rows: _Rows, restart: bool | Array
+        self, step: Stepper, state: ClothState, rows: _Rows, restart: bool | Array
     ) -> tuple[ClothState, NodeVectors]:
-        recorded = (restart | (~cloth.is_free & (cloth.pin_motion is None)))[:, None]
+        recorded = (restart | (~self.cloth.is_free & (self.cloth.pin_motion is None)))[:, None]
         state = choose(recorded, rows.before, state)._replace(time=rows.before.time)
-        state, _ = jax.lax.scan(
-            lambda at, _: (self.integrator.step(cloth, at, self.dt / self.substeps).state, None),
-            state,
-            length=self.substeps,
-        )
+        state = repeat(lambda at: step(at, self.dt / self.substeps, None).state, state, self.substeps)
         return state, jnp.sqrt(rows.weights)[:, None] * (state.positions - rows.targets)
+
+
+def _varied(cloth: Cloth) -> tuple:
+    """The material and the masses or, for springs, the factors that `Cloth.scaled` takes."""
+    if cloth.material is not None:
+        return cloth.material, cloth.node_mass
+    return jnp.ones_like(cloth.springs.stiffness), jnp.ones_like(cloth.springs.damping), jnp.ones_like(cloth.node_mass)
+
+
+def _rule(cloth: Cloth, names: list[str], leaf: Any) -> Rule | None:
+    if cloth.material is None and names != ["2"]:
+        return Rule(1.0, 1.0, cloth.mesh.kinds)
+    return Rule(1.0, 1.0, np.zeros(leaf.shape, int)) if _is_fitted(names, leaf) else None
+
+
+def _is_fitted(names: list[str], leaf: Any) -> bool:
+    """The masses stand for the density, and a factor cannot move a zero."""
+    return eqx.is_inexact_array(leaf) and names[-1] != "density" and bool(np.any(leaf))
+
+
+def values_of(cloth: Cloth) -> dict[str, float]:
+    """By name, in the order of their own changes."""
+    if cloth.material is None:
+        springs = {"stiffness": cloth.springs.stiffness, "damping": cloth.springs.damping}
+        ends = [f"{first}-{second}" for first, second in cloth.mesh.springs]
+        arrays = [(name, ends, values) for name, values in springs.items()]
+    else:
+        arrays = [
+            (" ".join(names), range(leaf.size) if leaf.ndim else [""], leaf)
+            for names, leaf in named_leaves(cloth.material)
+            if _is_fitted(names, leaf)
+        ]
+    return {
+        f"{name} {entry}".strip(): value
+        for name, entries, values in (*arrays, ("mass", range(cloth.mesh.node_count), cloth.node_mass))
+        for entry, value in zip(entries, np.ravel(values).tolist(), strict=True)
+    }

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxsar.core.errors import InputError
 from jaxsar.fitting.identification.identify import Identification
 from jaxsar.fitting.identification.methods import normal_equations
+from jaxsar.fitting.identification.shooting import values_of
 
 MAX_PARAMETERS = 4000
 # Before the take, a parameter is taken to be known within a factor of ten.
@@ -19,9 +20,9 @@ class ParameterUncertainty(NamedTuple):
     """The parameters of an identified cloth, and how well the take determines each of them."""
 
     names: list[str]
-    """The name of each parameter with its nodes, such as "stiffness 0-1", "damping 0-1" or "mass 2"."""
+    """The name of each parameter with its nodes, such as "stiffness 0-1", "mass 2" or a material's "bending"."""
     values: Float[np.ndarray, " parameters"]
-    """The value of each parameter, in N/m, N s/m or kg."""
+    """The value of each parameter, in SI units."""
     shares: Float[np.ndarray, " parameters"]
     """One standard deviation of each value's logarithm, if the misses are independent noise."""
     scale_is_free: bool
@@ -51,20 +52,22 @@ def parameter_doubts(found: Identification) -> ParameterUncertainty:
         raise InputError(
             f"uncertainties are limited to {MAX_PARAMETERS:,} parameters, and this cloth has {found.changes.size:,}"
         )
-    names = [f"{name} {first}-{second}" for name in ("stiffness", "damping") for first, second in cloth.mesh.springs]
-    names += [f"mass {node}" for node in range(cloth.mesh.node_count)]
-    values = np.concatenate([cloth.springs.stiffness, cloth.springs.damping, cloth.node_mass], dtype=float)
+    named = values_of(cloth)
+    names, values = list(named), np.array(list(named.values()))
+    # A material's damping and its ratios stay as they are when all forces and masses are scaled.
+    words = [{"stretch", "bending", "mass"} & set(name.split()) for name in names]
+    scaling = np.array([cloth.material is None or bool(each) for each in words], float)
     normal = np.asarray(normal_equations(matching, found.changes)[0], float)
     if not np.isfinite(normal).all():
         raise InputError(
             "the simulation is chaotic, so it gives no uncertainties; use shorter steps, or a shorter take"
         )
     variance = found.costs[-1] / max(3 * np.count_nonzero(matching.rows.weights) - len(values), 1)
-    scale_is_free = bool(normal.sum() < 1e-6 * np.trace(normal))
+    scale_is_free = bool(scaling @ normal @ scaling < 1e-6 * np.trace(normal))
     strengths, directions = np.linalg.eigh(normal)
     covariance = directions / (np.maximum(strengths, 0) / (variance + 1e-30) + _PRIOR**-2) @ directions.T
     if scale_is_free:
         masses = np.pad(values[-len(cloth.is_free) :] * cloth.is_free, (len(values) - len(cloth.is_free), 0))
-        relative = np.eye(len(values)) - masses / masses.sum()
+        relative = np.eye(len(values)) - np.outer(scaling, masses / masses.sum())
         covariance = relative @ covariance @ relative.T
     return ParameterUncertainty(names, values, np.sqrt(np.abs(np.diagonal(covariance))), scale_is_free)
