@@ -15,6 +15,7 @@ from .cloth.equilibrium import settle as settle
 from .cloth.forces import AirDrag as AirDrag
 from .cloth.forces import Force as Force
 from .cloth.forces import Gravity as Gravity
+from .cloth.guide import Guide as Guide
 from .cloth.integrators.implicit import BackwardEuler as BackwardEuler
 from .cloth.integrators.implicit import ImplicitMidpoint as ImplicitMidpoint
 from .cloth.integrators.implicit import Integrator as Integrator
@@ -87,6 +88,7 @@ from .io.projector_file import load_projector as load_projector
 from .io.projector_file import save_projector as save_projector
 from .io.takes import read_take as read_take
 from .io.takes import write_take as write_take
+from .io.usd import write_usd as write_usd
 from .io.video import read_video as read_video
 from .objects.cards.follower import ObjectFollower as ObjectFollower
 from .objects.cards.model import ObjectModel as ObjectModel
@@ -105,6 +107,8 @@ from .render.projection.framing import Framing as Framing
 from .render.projection.opengl import Renderer as Renderer
 from .render.projection.screen import Screen as Screen
 from .render.projection.textures import Texture as Texture
+from .render.viewer.view import View as View
+from .render.viewer.view import view as view
 from .streams.film_recorder import FilmRecorder as FilmRecorder
 from .streams.osc import OscSender as OscSender
 from .streams.projector_loop import measure_delay as measure_delay

@@ -25,29 +25,37 @@ def simulate(
         Path, Option(metavar="TAKE.csv", help="The CSV file to write, with the positions of the markers in each frame.")
     ],
     animation: Annotated[
-        Path | None, Option(metavar="FILE.gif", help="Also draw the first 15 seconds as a GIF.")
+        Path | None,
+        Option(metavar="FILE", help="Also draw it, as a page in 3-D (.html), a video (.mp4) or a GIF of 15 seconds."),
     ] = None,
     gltf: Annotated[
         Path | None, Option(metavar="FILE.glb", help="Also write the whole mesh as animated glTF, for Blender.")
     ] = None,
+    usd: Annotated[
+        Path | None, Option(metavar="FILE.usdc", help="Also write the whole mesh as USD, which suits a long run.")
+    ] = None,
 ) -> None:
     """Simulate a cloth or a rope, and record its markers."""
     outputs.claim(out, kinds.TAKE)
-    outputs.claim(animation, kinds.GIF)
+    outputs.claim(animation, animation and kinds.view(animation))
+    outputs.claim(usd, kinds.USD)
     outputs.claim(gltf, kinds.GLTF)
 
     import jaxsar
     from jaxsar.experiments.configs.scenario import Scenario
     from jaxsar.io.config import load_config
+    from jaxsar.io.usd import check_usd
 
     scenario = load_config(config, Scenario)
-    every, uv = math.ceil(scenario.run.rate / _MAX_GLTF_RATE), None
+    every = math.ceil(scenario.run.rate / _MAX_GLTF_RATE)
+    if usd:
+        check_usd(usd)
     with naming(config):
+        built = scenario.shape.build()
+        uv = built.file and built.file.uv
         if gltf:
             from jaxsar.io.gltf import check_gltf
 
-            built = scenario.shape.build()
-            uv = built.file and built.file.uv
             check_gltf(gltf, round(scenario.run.duration * scenario.run.rate) // every + 1, built.mesh.node_count)
         cloth, truth = scenario.simulate()
     take = scenario.measure(truth)
@@ -56,8 +64,9 @@ def simulate(
     if gltf:
         jaxsar.write_gltf(gltf, cloth, truth.times[::every], truth.positions[::every], uv)
         note(f"Wrote {gltf}")
+    if usd:
+        jaxsar.write_usd(usd, cloth, truth.times, truth.positions, uv)
+        note(f"Wrote {usd}")
     if animation:
-        from jaxsar.render.plots.animation import animate
-
-        outputs.write_bytes(animation, kinds.GIF, animate(cloth.mesh, truth, scenario.shape.up))
+        jaxsar.view(cloth, truth).save(animation)
         note(f"Wrote {animation}")

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 
 from jaxsar.cloth.meshes.mesh import turning_up
 from jaxsar.cloth.model import Cloth
-from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.core.origins import warn_if_far
 from jaxsar.io import kinds, outputs
+from jaxsar.io.animated import as_motion, corner_uv
 from jaxsar.io.files import PathLike
 
 MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
@@ -26,7 +26,7 @@ def check_gltf(path: PathLike, frames: int = 1, vertices: int = 1) -> None:
         raise InputError(f"{path} must end in .glb or .gltf")
     if frames > MAX_FRAMES or frames * vertices > MAX_STORED_POINTS:
         limits = f"{MAX_FRAMES:,} frames and {MAX_STORED_POINTS:,} frames times vertices"
-        raise InputError(f"{path} would be over the limits of {limits}; write fewer frames")
+        raise InputError(f"{path} would be over the limits of {limits}; write fewer frames, or USD")
 
 
 def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any = None) -> None:
@@ -41,16 +41,11 @@ def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any
         uv: The texture coordinates of each corner of each triangle, with the shape `(triangles, 3, 2)`, as a
             `WeldedMesh` has them. Unless given, they span the flat cloth.
     """
-    times, positions = np.asarray(times, float), np.asarray(positions, float)
-    if times.ndim != 1 or positions.shape != (len(times), cloth.mesh.node_count, 3) or len(times) == 0:
-        raise InputError(f"positions must have shape (frames, {cloth.mesh.node_count}, 3), with a time for each frame")
-    check_gltf(path, *positions.shape[:2])
+    check_gltf(path, *np.shape(positions)[:2])
+    times, positions = as_motion(path, cloth, times, positions)
     warn_if_far(positions, "glTF holds float32, so subtract a local origin")
-    times = (times - times[0]).astype(np.float32)
-    if not np.isfinite(positions).all() or not (np.diff(times) > 0).all():
-        raise InputError(f"{path} is not written, because a position is not a number or the times do not rise")
     positions, triangles = positions @ turning_up(cloth.up, "y").T, cloth.mesh.triangles
-    nodes, indices, uv = _split_at_seams(cloth, _own_uv(cloth) if uv is None else np.asarray(uv))
+    nodes, indices, uv = _split_at_seams(cloth, corner_uv(cloth, uv))
     frames = {"POSITION": positions[:, nodes]}
     if len(triangles):
         frames["NORMAL"] = np.stack([_normals(frame, triangles)[nodes] for frame in positions])
@@ -88,23 +83,11 @@ def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any
     )
 
 
-def _own_uv(cloth: Cloth) -> Float[np.ndarray, "triangles 3 2"] | None:
-    grid, flat = cloth.mesh.grid_nodes, cloth.flat_positions
-    if len(cloth.mesh.triangles) == 0 or (grid is None and flat is None):
-        return None
-    if flat is None:
-        return Surface.of(cloth).marker_uv[cloth.mesh.triangles]
-    flat = np.asarray(flat) - np.min(flat, axis=0)
-    return (flat / np.maximum(flat.max(axis=0), 1e-9))[cloth.mesh.triangles]
-
-
 def _split_at_seams(cloth: Cloth, uv: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Each vertex's node, the vertices of the elements, and each vertex's UV. In glTF a vertex has only one."""
     triangles = cloth.mesh.triangles
     if uv is None:
         return np.arange(cloth.mesh.node_count), triangles if len(triangles) else cloth.mesh.edges, None
-    if uv.shape != (len(triangles), 3, 2) or not np.isfinite(uv).all():
-        raise InputError(f"uv must be numbers of shape ({len(triangles)}, 3, 2), but has shape {uv.shape}")
     vertices, indices = np.unique(np.c_[triangles.ravel(), uv.reshape(-1, 2)], axis=0, return_inverse=True)
     return vertices[:, 0].astype(int), indices, vertices[:, 1:]
 

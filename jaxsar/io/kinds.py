@@ -34,10 +34,18 @@ def image(path: PathLike) -> Kind:
     return JPEG if Path(path).suffix.lower() in JPEG.suffixes else PNG
 
 
+def view(path: PathLike) -> Kind:
+    """Of a simulation in 3-D."""
+    for kind in (REPORT, GIF, VIDEO):
+        if Path(path).suffix.lower() in kind.suffixes:
+            return kind
+    raise InputError(f"{path} must end in .html for a page, in .gif, or as a video does, such as in .mp4")
+
+
 _FORMATS = VIDEO_SUFFIXES | {
     *(".csv", ".tsv", ".trc", ".c3d", ".xls", ".xlsx", ".ods", ".npz", ".npy", ".mat", ".fbx", ".bvh", ".obj"),
     *(".toml", ".yml", ".yaml", ".json", ".xml", ".html", ".htm", ".pdf", ".svg", ".glb", ".gltf", ".py"),
-    *(".png", ".jpg", ".jpeg", ".gif", ".tif", ".tiff", ".bmp", ".webp"),
+    *(".png", ".jpg", ".jpeg", ".gif", ".tif", ".tiff", ".bmp", ".webp", ".usd", ".usda", ".usdc"),
 }
 TAKE = Kind("a marker table", rb"time( \(s\))?,[^\r\n]*_x\b", (".csv",))
 PAIRS = Kind("a table of x, y, z, u and v alone", rb"(?i:\W*x\W+y\W+z\W+u\W+v)[^\w\r\n]*[\r\n]", (".csv",))
@@ -54,5 +62,6 @@ GIF = Kind("a GIF", rb"GIF8", (".gif",))
 DRAWING = Kind("a drawing in PDF or SVG", rb"%PDF|<\?xml.*<svg", (".pdf", ".svg"))
 REPORT = Kind("a report of jaxsar's", rb"<!doctype html>.*<title>jaxsar: ", (".html", ".htm"))
 GLTF = Kind("glTF", rb'glTF|\s*\{.*"(asset|accessors)"', (".glb", ".gltf"))
+USD = Kind("USD", rb"PXR-USDC|#usda", (".usdc", ".usd", ".usda"))
 VIDEO = Kind("a video", rb".{4}(ftyp|moov|wide|mdat)|\x1aE\xdf\xa3|RIFF.{4}AVI", (".mp4", *sorted(VIDEO_SUFFIXES)))
 BLOCK = Kind("a block of a sweep", rb"PK\x03\x04", (".npz",))

@@ -18,9 +18,8 @@ _PICTURES_PER_SECOND = 20
 _TURN, _TILT = np.radians(55), np.radians(12)
 
 
-def animate(mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh, Take]] | None = None) -> bytes:
+def animate(mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh, Take]]) -> bytes:
     """A GIF of a cloth's first 15 seconds, in one panel for each overlay: a coarser mesh that is laid over it."""
-    overlays = overlays or {}
     times = cloth.times[0] + np.arange(MAX_PICTURES) / _PICTURES_PER_SECOND
     times = times[times <= cloth.times[-1]]
     view = side_view(up)
@@ -28,15 +27,15 @@ def animate(mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh,
     laid_over = [(coarse, take.at(times) @ view.T) for coarse, take in overlays.values()]
     low, high = np.nanmin(nodes, axis=(0, 1)) - 0.04, np.nanmax(nodes, axis=(0, 1)) + 0.04
 
-    figure = Figure(figsize=(4 * max(len(overlays), 1), 4.4), dpi=90)
+    figure = Figure(figsize=(4 * len(overlays), 4.4), dpi=90)
     canvas, panels = FigureCanvasAgg(figure), []
     figure.subplots_adjust(left=0.02, right=0.98, bottom=0.02, top=0.92, wspace=0.04)
-    for index, title in enumerate(overlays or [""]):
-        axes = figure.add_subplot(1, max(len(overlays), 1), index + 1, title=title, aspect="equal")
+    for index, title in enumerate(overlays):
+        axes = figure.add_subplot(1, len(overlays), index + 1, title=title, aspect="equal")
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         axes.set_axis_off()
         surface = PolyCollection([], linewidths=0.3)
-        rope = LineCollection([], colors="#cccccc", linewidths=5 * bool(overlays))
+        rope = LineCollection([], colors="#cccccc", linewidths=5)
         axes.add_collection(rope)
         lines = LineCollection([], colors=LATE_COLOUR if index < len(overlays) - 1 else FORECAST_COLOUR, linewidths=1.4)
         axes.add_collection(surface)
@@ -50,9 +49,8 @@ def animate(mesh: Mesh, cloth: Take, up: str, overlays: Mapping[str, tuple[Mesh,
             if len(mesh.triangles) == 0:
                 rope.set_segments(list(points[mesh.springs[mesh.kinds == 0]][..., :2]))
             surface.set(verts=corners, color=colours)
-            if overlays or len(mesh.triangles) == 0:
-                wire, joints = laid_over[index] if overlays else (mesh, nodes)
-                lines.set_segments(list(joints[frame][wire.springs[wire.kinds == 0]][..., :2]))
+            wire, joints = laid_over[index]
+            lines.set_segments(list(joints[frame][wire.springs[wire.kinds == 0]][..., :2]))
         canvas.draw()
         pictures.append(np.array(canvas.buffer_rgba())[..., :3])
     return gif_bytes(pictures, _PICTURES_PER_SECOND)

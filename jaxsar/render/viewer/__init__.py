@@ -1,0 +1,1 @@
+"""A simulation in 3-D, as a page or as a video."""
