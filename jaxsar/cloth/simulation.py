@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.contact.response import MAX_DEPTH, depths_in_obstacles, require_clear
+from jaxsar.cloth.fading import faded, smoothed
 from jaxsar.cloth.guide import Guide, Pull
 from jaxsar.cloth.integrators.audit import Audit
 from jaxsar.cloth.integrators.implicit import Integrator
@@ -72,8 +73,9 @@ def simulate(
         integrator: The method that takes the steps. The default is `Verlet()`.
         start: The state from which to start. The default is `cloth.at_rest()`.
         guide: It holds the cloth near a recording, for a fit to motion that is chaotic.
-        memory: The seconds over which derivatives fade, which keeps those of chaotic motion from exploding. The motion
-            itself does not change. By default they are exact or, with a guide, fade over 0.02 s.
+        memory: The seconds over which derivatives fade, which keeps those of chaotic motion from exploding. Those of
+            the finest wrinkles fade sooner, and the motion itself does not change. By default derivatives are exact
+            or, with a guide, fade over 0.02 s.
 
     Raises:
         InputError: An argument is out of range, or the cloth starts inside an obstacle.
@@ -130,7 +132,7 @@ def _simulate(
         if guide is not None and pull is not None:
             pull = guide._pull(cloth, pull, state.positions, recorded, dt)
         if memory is not None:
-            state, pull = jax.tree.map(functools.partial(_faded, jnp.exp(-dt / memory)), (state, pull))
+            state, pull = faded((smoothed(cloth, state, dt), pull), dt, memory)
         # Summing steps would make a float32 clock drift.
         return (state._replace(time=time), audit, pull), result
 
@@ -143,9 +145,3 @@ def _simulate(
     # The first step lifts the cloth out, so no later check would tell.
     clear = depths_in_obstacles(cloth, start).max() <= MAX_DEPTH
     return path._replace(ok=path.ok.at[0].set(path.ok[0] & clear))
-
-
-def _faded(share: Scalar, value: Array) -> Array:
-    """The same value, with this share of its derivative."""
-    constant = jax.lax.stop_gradient(value)
-    return constant + share * (value - constant)
