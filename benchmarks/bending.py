@@ -15,7 +15,9 @@ import jax
 import numpy as np
 
 import jaxsar
-from jaxsar.fitting.identification.free_run import FineMesh
+from jaxsar.fitting.identification import free_run
+from jaxsar.fitting.identification.fabric_model import FabricModel
+from jaxsar.fitting.identification.rigs import FineMesh
 
 DENSITY = 0.16 / (0.57 * 0.81)
 
@@ -47,7 +49,8 @@ def main() -> None:
     mesh, material = FineMesh.under(layout.cloth(), given.mesh), jaxsar.Textile(DENSITY, 1000)
     for name, seen, flows in (("in the room's frame", take, []), ("in the bar's frame", relative, [wind])):
         cloth = mesh.cloth(material=material, forces=[jaxsar.Gravity.with_up("y"), jaxsar.AirDrag(flows=flows)])
-        error = np.sqrt(np.mean(mesh.misses(mesh.run(cloth, mesh.drive(seen)), seen) ** 2))
+        model, drive = FabricModel.of(cloth, width=0, weighed=True, hem=0), mesh.drive(seen)
+        error = np.sqrt(np.mean(drive.misses(free_run.run(model, np.zeros((1, len(model.names))), drive)) ** 2))
         print(f"A free run {name}, with nothing fitted: {1e3 * error:.1f} mm", flush=True)
     report(jaxsar.identify_fabric(layout.cloth(), relative, given.mesh, material=material, weighed=True, flows=[wind]))
 

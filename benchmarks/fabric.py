@@ -3,13 +3,14 @@
     .venv/bin/python benchmarks/fabric.py DATA [free] [bar] [table] [--only jaxsar|mujoco] [--side 9] [--steps 6]
         [--searches 1]
 
-DATA holds real-cloth/. Both simulators get the same mesh, start, air, search and number of runs. A long run is
-chaotic, so each scored take is run from several starts that lie half a millimetre apart. So is the search, and
-`--searches` repeats jaxsar's from hems that differ by a thousandth.
+DATA holds real-cloth/. Both simulators get the same mesh, start, air and search, for which MuJoCo's slopes are wide
+differences. A long run is chaotic, so each scored take is run from several starts that lie half a millimetre apart.
+So is the search, and `--searches` repeats jaxsar's from hems that differ by a thousandth.
 """
 
 import argparse
 import functools
+import itertools
 import os
 import time
 from collections.abc import Callable
@@ -22,9 +23,11 @@ import numpy as np
 
 import jaxsar
 from jaxsar.core.backend import prepare_for_batches
+from jaxsar.fitting.identification import free_run
 from jaxsar.fitting.identification.fabric import HEM
-from jaxsar.fitting.identification.free_run import Drive, FineMesh
-from jaxsar.fitting.identification.wide_differences import minimise
+from jaxsar.fitting.identification.free_run import Drive
+from jaxsar.fitting.identification.posterior import Problem, minimise
+from jaxsar.fitting.identification.rigs import FineMesh
 
 prepare_for_batches()
 # From the markers on the bar and the table, which do not give their surfaces.
@@ -34,6 +37,7 @@ OBSTACLES = {
     "table": [jaxsar.Box([-0.31, 0.18, 0.4185], [0.572, 0.2, 0.773])],
 }
 FITTED_SECONDS, STARTS, NUDGE = 10, 8, 5e-4
+WIDTH = 0.35  # of a difference, in deviations of the prior
 
 
 def words(values: object) -> str:
@@ -92,8 +96,8 @@ class Flex:
         data, rest, pins = mujoco.MjData(model), self.mesh.rest_positions, self.mesh.pinned
         shifts, velocities, forces = (each.reshape(-1, 3) for each in (data.qpos, data.qvel, data.qfrc_applied))
         shifts[:], velocities[:], path = drive.positions - rest, drive.velocities, [drive.positions]
-        for here, there in zip(drive.pins, drive.pins[1:], strict=False):
-            shifts[pins], velocities[pins] = here - rest[pins], (there - here) / drive.dt
+        for here, there in itertools.pairwise(drive.offsets[: drive.steps[-1] + 1]):
+            shifts[pins], velocities[pins] = here, (there - here) / drive.dt
             a, b, c = path[-1][self.triangles.T]
             normals = self.to_nodes @ np.cross(b - a, c - a)
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12
@@ -104,6 +108,24 @@ class Flex:
             path.append(rest + shifts)
         failed = data.warning[mujoco.mjtWarning.mjWARN_BADQACC].number > 0
         return (self.mesh.at_markers @ np.array(path))[drive.steps] * (np.nan if failed else 1)
+
+    def problem(self, drives: list[Drive]) -> Problem:
+        def misses(point: np.ndarray) -> np.ndarray:
+            return np.concatenate([drive.misses(self.run(point, drive)[None])[0] for drive in drives])
+
+        def residuals(points: np.ndarray) -> np.ndarray:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return np.array(list(pool.map(misses, points)))
+
+        def slopes(point: np.ndarray) -> np.ndarray:
+            moves = WIDTH * np.eye(len(point))
+            return (residuals(point + moves) - residuals(point - moves)) / (2 * WIDTH)
+
+        return Problem(residuals, slopes)
+
+
+def run_of(found: jaxsar.FabricFit, drive: Drive) -> np.ndarray:
+    return free_run.run(found._model, found._point[None], drive)[0]
 
 
 def compare(kind: str, given: argparse.Namespace) -> None:
@@ -120,9 +142,8 @@ def compare(kind: str, given: argparse.Namespace) -> None:
             drive = mesh.drive(take)
             nudge = np.random.default_rng(seed).normal(0, NUDGE, drive.positions.shape)
             nudge[mesh.pinned] = 0
-            return 1e3 * np.sqrt(
-                np.mean(mesh.misses(run(drive._replace(positions=drive.positions + nudge)), take) ** 2)
-            )
+            found = run(drive._replace(positions=drive.positions + nudge))
+            return 1e3 * np.sqrt(np.mean(drive.misses(found[None]) ** 2))
 
         print(
             f"{kind:6}{name:7}fitted {1e3 * fitted[0]:.1f} to {1e3 * fitted[1]:.1f} mm in {time.time() - began:.0f} s;",
@@ -139,18 +160,12 @@ def compare(kind: str, given: argparse.Namespace) -> None:
         found = jaxsar.identify_fabric(layout.cloth(), takes, shape, hem=HEM * (1 + search / 1000), **settings)
         for name, (value, low, high, determined) in found.estimates.items():
             print(f"    {name:22}{value:10.3g}{low:10.3g}{high:10.3g}  {'' if determined else 'undetermined'}")
-        means.append(report("jaxsar", found.rms, functools.partial(mesh.run, found.cloth)))
+        means.append(report("jaxsar", found.rms, functools.partial(run_of, found)))
     if len(means) > 1:
         print(f"{kind:6}{len(means)} searches: mean {np.mean(means):.1f}, from {min(means):.1f} to {max(means):.1f} mm")
     if given.only != "jaxsar":
         began, flex, drives = time.time(), Flex(mesh, OBSTACLES[kind]), [mesh.drive(take) for take in takes]
-
-        def residuals(point: np.ndarray) -> np.ndarray:
-            misses = [mesh.misses(flex.run(point, drive), take) for drive, take in zip(drives, takes, strict=True)]
-            return np.concatenate(misses).reshape(-1, misses[0][0].size)
-
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            best = minimise(lambda points: np.array(list(pool.map(residuals, points))), len(flex.priors), given.steps)
+        best = minimise([flex.problem(each) for each in free_run.ever_longer(drives)], len(flex.priors), given.steps)
         print(f"    MuJoCo's parameters, in deviations of their priors: {best.point.round(2)}")
         report("MuJoCo", (best.before, best.after), functools.partial(flex.run, best.point))
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxsar import Cloth, Identification, Take
     from jaxsar.fitting.identification.methods import Search
 
+_ANNEALING_STEPS = 10  # with --mesh, where each runs the takes forty times
 _THESIS_STEP = 0.005
 
 
@@ -132,8 +133,6 @@ def identify(
     shape = None if mesh is None else two_numbers("--mesh", mesh, "ROWSxCOLS, such as 11x11")
     if shape is None and len(takes) > 1:
         raise InputError("a drop test is one take; to fit a fabric to several, give --mesh")
-    if shape is not None and method != Method.gradient:
-        raise InputError("--mesh has a search of its own; leave out --method")
 
     from jaxsar.core.backend import prepare_for_batches
 
@@ -160,9 +159,9 @@ def identify(
         note(f"{sum(map(len, parts))} frames of {layout!r}")
         markers = layout.cloth()
         other = other and _in_order(markers, other, parts[0].names)
-        return identify_on_mesh(
-            markers, parts, parts[0].times[0] - layout.takes[0].times[0], other, shape, settings, steps, out, parameters
-        )
+        skipped = parts[0].times[0] - layout.takes[0].times[0]
+        search = jaxsar.Annealing(steps or _ANNEALING_STEPS, 4) if method == Method.annealing else steps
+        return identify_on_mesh(markers, parts, skipped, other, shape, settings, search, out, parameters)
     cloth, recording = settings.starting_cloth(layout), parts[0]
     # The midpoint rule keeps every tremor of a slack spring alive, and a long gradient drowns in them.
     told = "integrator" in settings.tracker.model_fields_set

@@ -32,22 +32,23 @@ def identify_on_mesh(
     other: jaxsar.Take | None,
     shape: tuple[int, int],
     settings: FitConfig,
-    steps: int | None,
+    search: jaxsar.Annealing | int | None,
     out: Path,
     table: Path | None,
 ) -> None:
-    """`skipped` is the seconds that were cut from the start of the takes."""
-    material, total = settings.material.textile(), steps or STEPS
+    """`skipped` is the seconds that were cut from the start of the takes. A number as `search` is of steps."""
+    total = search.steps if isinstance(search, jaxsar.Annealing) else search or STEPS
+    how = {"search": search} if isinstance(search, jaxsar.Annealing) else {"steps": search}
     with progress_bar("Fitting") as show:
         found = jaxsar.identify_fabric(
             markers,
             takes,
             shape,
-            material=material,
+            material=settings.material.textile(),
             weighed=any((settings.material.density, settings.material.fast, settings.material.kawabata)),
             obstacles=[each.build(skipped) for each in settings.obstacle],
             progress=lambda step, rms: show(step, total, f"steps, error {1e3 * rms:.1f} mm"),
-            **given(steps=steps, hem=settings.material.hem),
+            **given(**how, hem=settings.material.hem),
         )
     outputs.write_text(out, kinds.FABRIC, tomli_w.dumps(_scenario(found, takes[0], markers, settings)))
     header = ["parameter", "unit", "value", "low", "high", "determined"]

@@ -1,188 +1,199 @@
-"""A fine mesh under sparse markers, simulated with nothing but the held markers to drive it."""
+"""Batches of simulations that nothing but their pins drives, and how far they stray from a take."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxsar.cloth.meshes.mesh import Mesh, turning_up
-from jaxsar.cloth.model import Cloth, ClothState
+from jaxsar.cloth.contact.obstacles import share_along
+from jaxsar.cloth.contact.response import barycentric
+from jaxsar.cloth.meshes.mesh import Mesh
+from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.cloth.pins import Keyframes
 from jaxsar.cloth.simulation import simulate
-from jaxsar.cloth.surface import Surface, sheet_uv
-from jaxsar.core.backend import compiler_options
-from jaxsar.core.batches import spread, stacked
-from jaxsar.core.errors import InputError
+from jaxsar.core.backend import block_size, tuned_jit
+from jaxsar.core.batches import local_devices, spread
 from jaxsar.core.numerics import as_floats, full_precision
-from jaxsar.core.origins import ZERO, Origin, local_origin, to_world
+from jaxsar.core.origins import Origin
+from jaxsar.fitting.parameters import Changes
+from jaxsar.fitting.searches.gauss_newton import Point, Points
 from jaxsar.takes.take import Take
 
-MAX_SIDE = 65
-# Takes of any length share one compiled program for this many frames.
-_CHUNK = 120
+_CHUNK = 60  # takes of any length share one compiled program for this many frames
+_MEMORY = 1.0  # s
+_BEGINNINGS = 0.25, 0.5, 1.0, 2.0  # s
+_BATCH = 32  # batches of any size share the program for one block, and a GPU runs this many at no further cost
+Found = Float[np.ndarray, "batch frames markers 3"]
+
+
+class Model(Protocol):
+    """A pytree that builds a cloth from a search's changes."""
+
+    def cloth(self, changes: Changes, /) -> Cloth: ...
 
 
 class Drive(NamedTuple):
     """What a simulator is told about a take."""
 
+    take: Take
     positions: Float[np.ndarray, "nodes 3"]
     velocities: Float[np.ndarray, "nodes 3"]
-    dt: float
-    pins: Float[np.ndarray, "steps pins 3"]
-    """At the start, and after each step."""
-    steps: Int[np.ndarray, " frames"]
-    """The number of steps up to each frame of the take."""
-    origin: Origin = ZERO
-    """The positions and the pins count from here."""
-
-
-@dataclass(frozen=True, eq=False)
-class FineMesh:
-    """A grid over the rectangle that bounds the markers on the flat cloth."""
-
-    surface: Surface
-    flat: Float[np.ndarray, "nodes 2"]
-    at_markers: Float[np.ndarray, "markers nodes"]
+    offsets: Float[np.ndarray, "steps pins 3"] | None
+    """Of the pins, at the start and after each step. With None, the cloth moves them itself."""
+    at_markers: Float[np.ndarray, "markers nodes"] | None
+    """With None, the take holds point clouds, and each point is compared with the nearest place on the cloth."""
     held: list[int]
-    """The markers that drive it."""
-    pinned: list[int]
-    at_pins: Float[np.ndarray, "pins held"]
-    up: str
-    origin: Origin = ZERO
-
-    @classmethod
-    def under(cls, markers: Cloth, shape: tuple[int, int]) -> Self:
-        """`markers` is a cloth with a node at each marker, as a `Layout` builds it."""
-        if not 3 <= min(shape) <= max(shape) <= MAX_SIDE:
-            raise InputError(f"the fine mesh needs from 3 to {MAX_SIDE} nodes on each side, not {shape[0]}x{shape[1]}")
-        surface, held = Surface.of(markers, shape=shape), list(markers.pinned)
-        places, spacing = surface.marker_uv * surface.size, np.divide(surface.size, (shape[1] - 1, shape[0] - 1))
-        flat, pinned, at_pins = _gripped(sheet_uv(shape) * surface.size, places[held], spacing.min())
-        at_markers = _barycentric(places, flat, Mesh.grid(*shape).triangles)
-        return cls(surface, flat, at_markers, held, pinned, at_pins, markers.up, markers.origin)
+    """The markers that drive it, and so are not scored."""
+    origin: Origin
+    """The take and the positions count from here."""
 
     @property
-    def rest_positions(self) -> Float[np.ndarray, "nodes 3"]:
-        return np.c_[self.flat * [1, -1], np.zeros(len(self.flat))] @ turning_up("y", self.up).T
+    def dt(self) -> float:
+        return float(f"{self.take.usual_interval():.9g}")
 
-    def cloth(self, **options: Any) -> Cloth:
-        """Options are those of `Cloth.from_mesh`."""
-        return Cloth.grid(self.rest_positions, self.surface.shape, pinned=self.pinned, up=self.up, **options)
+    @property
+    def steps(self) -> Int[np.ndarray, " frames"]:
+        """The number of steps up to each frame of the take."""
+        return np.rint((self.take.times - self.take.times[0]) / self.dt).astype(int)
 
-    def drive(self, take: Take) -> Drive:
-        """The free markers are read at the start alone, for the first pose and its velocity."""
-        take = take.about(origin := local_origin(take.positions, self.origin))
-        (paths, velocities), dt, times = take.smoothed(), take.usual_interval(), take.times - take.times[0]
-        steps = np.rint(times / dt).astype(int)
-        even = dt * np.arange(steps[-1] + 1)
-        held = np.array([np.interp(even, times, axis) for axis in paths[:, self.held].reshape(len(take), -1).T])
-        pins = self.at_pins @ held.T.reshape(len(even), len(self.held), 3)
-        positions, velocities = (self.surface(each[0]).reshape(-1, 3) for each in (paths, velocities))
-        positions[self.pinned] = pins[0]
-        return Drive(self._unstretched(positions), velocities, dt, pins, steps, origin)
+    def scored(self, values: Found) -> Float[np.ndarray, "batch frames values"]:
+        """Zero where a marker was not seen, and scaled so that their mean square is that of the distances seen."""
+        seen, values = np.delete(self.take.seen(), self.held, axis=1), np.delete(values, self.held, axis=2)
+        return (np.where(seen[..., None], values, 0) * (3 / seen.mean()) ** 0.5).reshape(*values.shape[:2], -1)
 
-    def run(self, cloth: Cloth, drive: Drive) -> Float[np.ndarray, "frames markers 3"]:
-        """Where the markers go. From a step that failed, they are not numbers."""
-        return self.run_batch([cloth], drive, 1)[0]
+    def misses(self, found: Found) -> Float[np.ndarray, "batch frames values"]:
+        return self.scored(found - self.take.positions)
 
-    def run_batch(self, cloths: list[Cloth], drive: Drive, block: int) -> Float[np.ndarray, "batch frames markers 3"]:
-        """`run` for cloths that differ in their arrays alone. Batches of any size share the program for one block."""
-        padded = cloths + cloths[-1:] * (-len(cloths) % block)
-        found = [self._run_block(padded[first : first + block], drive) for first in range(0, len(padded), block)]
-        return np.concatenate(found)[: len(cloths)]
 
-    def _run_block(self, cloths: list[Cloth], drive: Drive) -> Float[np.ndarray, "batch frames markers 3"]:
-        def for_each(values: Any) -> np.ndarray:
-            return np.broadcast_to(values, (len(cloths), *np.shape(values)))
+def ever_longer(drives: list[Drive]) -> list[list[Drive]]:
+    """Their beginnings, and last of all the whole of them."""
 
-        states = ClothState(*(as_floats(for_each(each)) for each in (drive.positions, drive.velocities, 0)))
-        arrays, rest = stacked(cloths), eqx.filter(cloths[0], eqx.is_array, inverse=True)
-        offsets, chunks = drive.pins - self.rest_positions[self.pinned], []
-        for first in range(0, len(offsets) - 1, _CHUNK):
-            keys = np.arange(first - 1, first + _CHUNK + 2)
-            path = drive.dt * keys, offsets[keys.clip(0, len(offsets) - 1)]
-            states, *chunk = _advance_all((rest, *path, drive.dt, self.at_markers), (arrays, states))
-            chunks.append(chunk)
-        markers, ok = (np.concatenate(parts, axis=1) for parts in zip(*chunks, strict=True))
+    def cut(drive: Drive, seconds: float) -> Drive:
+        return drive._replace(take=drive.take[: max(drive.steps.searchsorted(round(seconds / drive.dt), "right"), 2)])
+
+    longest = max(drive.dt * drive.steps[-1] for drive in drives)
+    return [[cut(drive, each) for drive in drives] for each in _BEGINNINGS if 1.5 * each < longest] + [drives]
+
+
+def run(model: Model, points: Points, drive: Drive) -> Found:
+    """Where the markers go. From a step that failed, they are not numbers."""
+    block = block_size(_BATCH, len(local_devices()))
+    padded, found = np.pad(points, ((0, -len(points) % block), (0, 0)), "edge"), []
+    for changes in as_floats(padded).reshape(-1, block, points.shape[1]):
+        places, ok = _chunks(_run_all, model, drive, (changes, _repeated(_start(drive), block)))
         # A spline through the markers may start inside an obstacle, and the first step lifts it out.
         ok[:, 0] = True
-        markers = np.where(np.logical_and.accumulate(ok, axis=1)[..., None, None], markers, np.nan)
-        whole = np.concatenate([for_each(self.at_markers @ drive.positions)[:, None], markers], axis=1)
-        return to_world(whole[:, drive.steps], drive.origin)
+        found.append(np.where(np.logical_and.accumulate(ok, axis=1)[..., None, None], places, np.nan))
+    first = drive.take.positions[0] if drive.at_markers is None else drive.at_markers @ drive.positions
+    places = np.concatenate(found)[: len(points)]
+    return np.concatenate([_repeated(first[None], len(points)), places], axis=1)[:, drive.steps]
 
-    def misses(self, found: Float[np.ndarray, "frames markers 3"], take: Take) -> Float[np.ndarray, "frames free 3"]:
-        """Zero where a marker was not seen, and scaled so that their mean square is that of the distances seen."""
-        seen, misses = (np.delete(each, self.held, axis=1) for each in (take.seen(), found - take.positions))
-        return np.where(seen[..., None], misses, 0) * (3 / seen.mean()) ** 0.5
 
-    def _unstretched(self, positions: Float[np.ndarray, "nodes 3"]) -> Float[np.ndarray, "nodes 3"]:
-        """A spline is too long in places, and a stiff cloth would start with a jolt."""
-        first, second = Mesh.grid(*self.surface.shape).edges.T
-        rest = np.linalg.norm(self.flat[second] - self.flat[first], axis=1, keepdims=True)
-        share = 0.25 * ~np.isin(np.arange(len(positions)), self.pinned)[:, None]
-        for _ in range(300):
-            sides, moves = positions[second] - positions[first], np.zeros_like(positions)
-            excess = sides * (1 - rest / np.maximum(np.linalg.norm(sides, axis=1, keepdims=True), rest))
-            np.add.at(moves, first, excess)
-            np.add.at(moves, second, -excess)
-            positions = positions + share * moves
-        return positions
+def slopes(model: Model, point: Point, drive: Drive) -> Found:
+    """The derivatives of `run` by each change, in forward mode. Each device takes a share of the changes."""
+    devices = min(len(local_devices()), len(point))
+    ways = np.eye(len(point) + -len(point) % devices, len(point)).reshape(devices, -1, len(point))
+    start = _start(drive)
+    still = _repeated(jax.tree.map(np.zeros_like, start), ways.shape[1])
+    first, second = _repeated((as_floats(point), start), devices), (as_floats(ways), _repeated(still, devices))
+    (found,) = _chunks(_slopes_all, model, drive, (first, second))
+    found = np.moveaxis(found, 2, 1).reshape(-1, found.shape[1], *found.shape[3:])[: len(point)]
+    return np.pad(found.astype(float), ((0, 0), (1, 0), (0, 0), (0, 0)))[:, drive.steps]
+
+
+def _start(drive: Drive) -> ClothState:
+    return ClothState(*map(as_floats, (drive.positions, drive.velocities, 0)))
+
+
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+class _Chunk(NamedTuple):
+    dt: float
+    path: tuple[Array, Array] | None
+    at_markers: Array | None
+    clouds: Array | None
+
+
+def _chunks(advance: Callable[[Any, Any], Any], model: Model, drive: Drive, members: Any) -> list[np.ndarray]:
+    """`advance` returns the members for the next chunk, and then arrays with a row for each member and frame."""
+    results = []
+    for chunk in _cut(drive):
+        members, *result = advance((model, chunk), members)
+        results.append(result)
+    return [np.concatenate(parts, axis=1) for parts in zip(*results, strict=True)]
+
+
+def _cut(drive: Drive) -> Iterator[_Chunk]:
+    dt, steps, floats = drive.dt, drive.steps, functools.partial(np.asarray, dtype=jnp.result_type(float))
+    for first in range(0, steps[-1], _CHUNK):
+        keys = np.arange(first - 1, first + _CHUNK + 2)
+        path: Any = drive.offsets is not None and (floats(dt * keys), floats(drive.offsets[keys.clip(0, steps[-1])]))
+        if drive.at_markers is None:
+            frames = steps.searchsorted(keys[2:-1]).clip(0, len(steps) - 1)
+            yield _Chunk(dt, path or None, None, floats(np.nan_to_num(drive.take.positions[frames])))
+        else:
+            yield _Chunk(dt, path or None, floats(drive.at_markers), None)
 
 
 @full_precision
-def _advance(
-    shared: tuple[Cloth, np.ndarray, np.ndarray, float, np.ndarray], member: tuple[Cloth, ClothState]
-) -> tuple[ClothState, Float[Array, "chunk markers 3"], Bool[Array, " chunk"]]:
-    (rest, times, offsets, dt, at_markers), (arrays, state) = shared, member
-    cloth = eqx.combine(arrays, rest)
-    driven = replace(cloth, pin_motion=Keyframes(times, offsets)) if cloth.pinned else cloth
-    path = simulate(driven, _CHUNK, dt, start=state)
-    last = ClothState(path.positions[-1], path.velocities[-1], path.times[-1])
-    return last, jnp.asarray(at_markers) @ path.positions, path.ok
-
-
-_advance_all = spread(_advance, options=compiler_options)
-
-
-def _gripped(
-    flat: Float[np.ndarray, "nodes 2"], held: Float[np.ndarray, "held 2"], spacing: float
-) -> tuple[Float[np.ndarray, "nodes 2"], list[int], Float[np.ndarray, "pins held"]]:
-    """The grid, bent a little so that nodes lie on the held markers, those nodes, and how they follow the markers."""
-    if len(held) == 0:
-        return flat, [], np.zeros((0, 0))
-    centre = held.mean(axis=0)
-    along, across = np.linalg.svd(held - centre)[2]
-    if len(held) >= 3 and np.abs((held - centre) @ across).max() < spacing / 4:
-        # Markers in a line are on a bar, which holds the cloth between them too.
-        knots, (places, offsets) = (held - centre) @ along, ((flat - centre) @ each for each in (along, across))
-        near = np.abs(offsets) < np.abs(offsets).min() + spacing / 2
-        nodes = np.flatnonzero(near & (np.abs(places - places.clip(knots.min(), knots.max())) < spacing / 2))
-        order = np.argsort(knots)
-        weights = np.stack([np.interp(places[nodes], knots[order], unit[order]) for unit in np.eye(len(held))], axis=1)
+def _run(shared: tuple[Model, _Chunk], member: tuple[Changes, ClothState]) -> tuple[Any, Array, Array]:
+    (model, chunk), (changes, state) = shared, member
+    cloth = model.cloth(changes)
+    cloth = cloth if chunk.path is None else replace(cloth, pin_motion=Keyframes(*chunk.path))
+    path = simulate(cloth, _CHUNK, chunk.dt, start=state, memory=_MEMORY)
+    if chunk.at_markers is None:
+        places = jax.lax.map(lambda frame: nearest_points(cloth.mesh, *frame), (path.positions, chunk.clouds))
     else:
-        nodes = np.linalg.norm(flat[:, None] - held, axis=-1).argmin(axis=0)
-        if len(set(nodes.tolist())) < len(held):
-            raise InputError("two held markers fall on one node of the fine mesh; choose a finer mesh")
-        weights = np.eye(len(held))
-    nearness = 1 / (((flat[:, None] - flat[nodes]) ** 2).sum(axis=-1) + 1e-14)
-    return (
-        flat + nearness / nearness.sum(axis=1, keepdims=True) @ (weights @ held - flat[nodes]),
-        nodes.tolist(),
-        weights,
-    )
+        places = chunk.at_markers @ path.positions
+    return (changes, ClothState(path.positions[-1], path.velocities[-1], path.times[-1])), places, path.ok
 
 
-def _barycentric(
-    places: Float[np.ndarray, "markers 2"], flat: Float[np.ndarray, "nodes 2"], triangles: Int[np.ndarray, "count 3"]
-) -> Float[np.ndarray, "markers nodes"]:
-    """In the triangle that holds each place or, just outside the mesh, in the one that comes nearest to it."""
-    inverses = np.linalg.inv(np.concatenate([flat[triangles], np.ones((len(triangles), 3, 1))], axis=2))
-    weights = np.zeros((len(places), len(flat)))
-    for row, place in zip(weights, places, strict=True):
-        shares = np.r_[place, 1] @ inverses
-        best = shares.min(axis=1).argmax()
-        row[triangles[best]] = shares[best]
-    return weights
+def _slopes(shared: tuple[Model, _Chunk], member: tuple[Any, Any]) -> tuple[Any, Array]:
+    def along(way: Any) -> Any:
+        (end, _), (tangent, places) = jax.jvp(lambda start: _run(shared, start)[:2], (member[0],), (way,))
+        return (end, tangent), places
+
+    return jax.vmap(along, out_axes=((None, 0), 1))(member[1])
+
+
+_run_all, _slopes_all = spread(_run), spread(_slopes)
+
+
+@tuned_jit
+def nearest_places(
+    mesh: Mesh, positions: NodeVectors, points: Float[Array, "points 3"]
+) -> tuple[Int[Array, "points 3"], Float[Array, "points 3"]]:
+    """For each point, the nodes of the nearest triangle or segment, and their weights at its nearest place."""
+    elements = jnp.asarray(mesh.triangles if len(mesh.triangles) else mesh.edges[:, [0, 1, 1]])
+    fixed = jax.lax.stop_gradient(positions)[elements]
+    nodes = elements[jax.vmap(lambda point: _nearest_in(fixed - point)[0].argmin())(points)]
+    return nodes, _nearest_in(positions[nodes] - points[:, None])[1]
+
+
+@tuned_jit
+def nearest_points(mesh: Mesh, positions: NodeVectors, points: Float[Array, "points 3"]) -> Float[Array, "points 3"]:
+    nodes, weights = nearest_places(mesh, positions, points)
+    return (weights[..., None] * positions[nodes]).sum(axis=1)
+
+
+def _nearest_in(corners: Float[Array, "count 3 3"]) -> tuple[Float[Array, " count"], Float[Array, "count 3"]]:
+    """The squared distance of each triangle from zero, and the weights of its corners there."""
+    each = [corners[:, corner].T for corner in range(3)]
+
+    def squares(weights: Array) -> Array:
+        return ((weights[:, None] * jnp.stack(each)).sum(axis=0) ** 2).sum(axis=0)
+
+    best = jnp.stack(barycentric(-each[0], each[1] - each[0], each[2] - each[0])[0])
+    least = jnp.where((best >= 0).all(axis=0), squares(best), jnp.inf)
+    for side in range(3):
+        share = share_along(-each[side - 1], each[side] - each[side - 1]).clip(0, 1)
+        weights = jnp.roll(jnp.stack([share, 0 * share, 1 - share]), side, axis=0)
+        best, least = jnp.where(squares(weights) < least, weights, best), jnp.minimum(squares(weights), least)
+    return least, best.T

@@ -1,6 +1,7 @@
 """The searches as `identify` offers them, set up for a shooting problem."""
 
 import abc
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -118,8 +119,14 @@ class Annealing(Search):
             matching: The problem whose cost is to be lowered.
             changes: The logarithms of the factors on the parameters from which to start.
         """
+        problem = functools.partial(_costs_of, matching), matching.parameters.is_shared
         start = changes, cost_of(matching, changes)
-        return anneal(matching, start, self.steps, self.chains, self.temperature, self.seed, _MAX_CHANGE)
+        return anneal(*problem, start, self.steps, self.chains, self.temperature, self.seed, _MAX_CHANGE)
+
+
+@tuned_jit
+def _costs_of(matching: ShootingProblem, points: Array) -> Array:
+    return jax.vmap(matching.cost)(points)
 
 
 @dataclass(frozen=True)

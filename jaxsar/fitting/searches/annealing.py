@@ -1,30 +1,21 @@
 """Simulated annealing, with a batch of chains."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import as_floats
-from jaxsar.fitting.parameters import Changes, Parameters
+from jaxsar.fitting.parameters import Changes
 
 _TRIES = 10  # in each step; every fifth moves the shared changes, and the others move single ones
 _SHARE_MOVED = 0.4
 _SHARE_ACCEPTED = 0.25  # the widths adapt to this
 _COOLING = 0.01  # over the whole search
-
-
-class Problem(Protocol):
-    """A pytree."""
-
-    @property
-    def parameters(self) -> Parameters: ...
-
-    def cost(self, changes: Changes, /) -> Float[Array, ""]: ...
 
 
 class _Chains(NamedTuple):
@@ -35,28 +26,38 @@ class _Chains(NamedTuple):
 
 
 def anneal(
-    problem: Problem, start: tuple[Changes, Any], steps: int, count: int, temperature: float, seed: int, limit: float
+    costs_of: Callable[[Float[Array, "chains changes"]], Any],
+    is_shared: Bool[np.ndarray, " changes"],
+    start: tuple[Changes, Any],
+    steps: int,
+    count: int,
+    temperature: float,
+    seed: int,
+    limit: float,
 ) -> Iterator[tuple[Changes, float]]:
-    """Yield the best chain's point and cost after each step. `start` is a point and its cost."""
+    """Yield the best chain's point and cost after each step. `start` is a point and its cost, which is positive."""
     chains = _Chains(jnp.tile(start[0], (count, 1)), jnp.full(count, start[1]), as_floats([0.5, 0.2]))
     for step, key in enumerate(jax.random.split(jax.random.key(seed), steps)):
-        chains = _step(problem, chains, as_floats(temperature * _COOLING ** (step / steps)), key, limit)
-        yield chains.points[int(np.argmin(chains.costs))], float(np.min(chains.costs))
+        for attempt, keys in enumerate(jax.random.split(key, _TRIES)):
+            kind = np.int32(attempt % 5 > 0 or not is_shared.any())
+            tries = _proposed(chains, kind, is_shared, keys, limit)
+            heat = as_floats(temperature * _COOLING ** (step / steps))
+            chains = _judged(chains, kind, tries, as_floats(np.asarray(costs_of(tries))), heat, keys)
+        (points, costs, widths), best, worst = chains, np.argmin(chains.costs), np.argmax(chains.costs)
+        chains = _Chains(points.at[worst].set(points[best]), costs.at[worst].set(costs[best]), widths)
+        yield points[best], float(costs[best])
 
 
 @tuned_jit
-def _step(problem: Problem, chains: _Chains, temperature: Array, key: Array, limit: float) -> _Chains:
-    def attempt(chains: _Chains, row: tuple[Array, Array]) -> tuple[_Chains, None]:
-        (points, costs, widths), (key, kind) = chains, row
-        draw, pick, luck = jax.random.split(key, 3)
-        moving = ((kind == 0) == problem.parameters.is_shared) & jax.random.bernoulli(pick, _SHARE_MOVED, points.shape)
-        tries = (points + widths[kind] * moving * jax.random.normal(draw, points.shape)).clip(-limit, limit)
-        tried = jax.vmap(problem.cost)(tries)
-        taken = jnp.log(tried / costs) < -temperature * jnp.log(jax.random.uniform(luck, costs.shape))
-        widths = widths.at[kind].multiply(jnp.exp(0.2 * (taken.mean() - _SHARE_ACCEPTED))).clip(1e-3, 1.5)
-        return _Chains(jnp.where(taken[:, None], tries, points), jnp.where(taken, tried, costs), widths), None
+def _proposed(chains: _Chains, kind: Any, is_shared: Any, key: Array, limit: float) -> Float[Array, "chains changes"]:
+    (draw, pick, _), shape = jax.random.split(key, 3), chains.points.shape
+    moving = ((kind == 0) == is_shared) & jax.random.bernoulli(pick, _SHARE_MOVED, shape)
+    return (chains.points + chains.widths[kind] * moving * jax.random.normal(draw, shape)).clip(-limit, limit)
 
-    kinds = jnp.minimum(jnp.arange(_TRIES) % 5, 1)
-    (points, costs, widths), _ = jax.lax.scan(attempt, chains, (jax.random.split(key, _TRIES), kinds))
-    best, worst = jnp.argmin(costs), jnp.argmax(costs)
-    return _Chains(points.at[worst].set(points[best]), costs.at[worst].set(costs[best]), widths)
+
+@tuned_jit
+def _judged(chains: _Chains, kind: Any, tries: Array, tried: Array, temperature: Array, key: Array) -> _Chains:
+    (points, costs, widths), luck = chains, jax.random.split(key, 3)[2]
+    taken = jnp.log(tried / costs) < -temperature * jnp.log(jax.random.uniform(luck, costs.shape))
+    widths = widths.at[kind].multiply(jnp.exp(0.2 * (taken.mean() - _SHARE_ACCEPTED))).clip(1e-3, 1.5)
+    return _Chains(jnp.where(taken[:, None], tries, points), jnp.where(taken, tried, costs), widths)
