@@ -48,6 +48,14 @@ def test_a_parameter_that_changes_the_errors_but_not_their_size_keeps_its_prior(
     assert deviations[1] < 0.1
 
 
+def test_slopes_that_explode_do_not_narrow_the_ranges():
+    random = np.random.default_rng(0)
+    design, data = 0.03 * random.normal(size=(300, 6, 2)), random.normal(size=(300, 6))
+    chaotic = regression(design, data)._replace(slopes=lambda _: 1e30 * random.normal(size=(2, 300, 6)))
+    expected = (1 + (design**2).sum(axis=(0, 1))) ** -0.5
+    np.testing.assert_allclose(minimise([chaotic], 2, 4).deviations, expected, rtol=0.15)
+
+
 def test_annealing_finds_the_same_minimum():
     random = np.random.default_rng(0)
     design = random.normal(size=(100, 6, 3))

@@ -1,5 +1,6 @@
 """The most probable values of a few parameters of a long free run, and their ranges."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ REACH = 2.5
 _STRIDES = (0.25, 0.6, 1.2, 2.5)
 _SAME_SLOPES = 0.8  # slopes are dear, and serve for this far from where they were taken
 _PROBES = (0.6, 1.2, 1.9)
+_WIDTH = 0.12
 _USUAL_FRAMES = 90  # percent; the slopes of the others are cut down to theirs, since chaos still gives bursts
 _LEAST_GAIN = 0.1  # in the cost, of which 1 is worth one standard deviation
 _WORTH_A_LEAP = 0.5
@@ -86,20 +88,32 @@ class _Runs:
 
     def better(self, first: Point, second: Point) -> Point:
         """`first` must be sound."""
-        costs = self.costs(np.array([first, second]), _independent(self.at(first)))
+        costs = self.about(first)(np.array([first, second]))
         return second if costs[1] < costs[0] else first
 
-    def linearise(self, point: Point) -> Linearised:
+    def about(self, point: Point) -> Callable[[Points], Float[np.ndarray, " batch"]]:
+        """The costs, with as many independent errors as there are at this point."""
         self.keep_only(point)
+        return functools.partial(self.costs, count=_independent(self.at(point)))
+
+    def differences(self, point: Point, width: float) -> Float[np.ndarray, "parameters residuals"]:
+        """Beside a run that failed, a difference is one-sided."""
+        probes, centre = _both_ways(point, width), (point, self.at(point))
+        ends = [each if np.isfinite(each[1]).all() else centre for each in zip(probes, self.over(probes), strict=True)]
+        pairs = zip(ends[: len(point)], ends[len(point) :], strict=True)
+        return np.stack([(high[1] - low[1]).ravel() / max((high[0] - low[0]).sum(), 1e-9) for high, low in pairs])
+
+    def linearise(self, point: Point) -> Linearised:
+        costs = self.about(point)
         if self._last is None or np.abs(point - self._last[0]).max() > _SAME_SLOPES:
             slopes = np.nan_to_num(self._slopes(point), posinf=0, neginf=0)
             sizes = np.sqrt((slopes**2).sum(axis=(0, 2)))[:, None]
-            self._last = point, slopes * np.minimum(np.percentile(sizes, _USUAL_FRAMES) / (sizes + 1e-300), 1)
+            usual = np.percentile(sizes, _USUAL_FRAMES)
+            self._last = point, slopes * (usual / np.maximum(sizes, usual + 1e-300))
         misses, jacobian = self.at(point), self._last[1].reshape(len(point), -1)
-        count = _independent(misses)
-        weight = count / (misses**2).sum()
+        weight = _weight(misses)
         normal, slope = weight * jacobian @ jacobian.T + np.eye(len(point)), weight * jacobian @ misses.ravel() + point
-        return Linearised(normal, slope, lambda points: self.costs(points, count), point[None], REACH, _STRIDES)
+        return Linearised(normal, slope, costs, point[None], REACH, _STRIDES)
 
 
 def _staged(problems: Sequence[Problem], whole: _Runs, first: Point, steps: int) -> Iterator[Point]:
@@ -112,8 +126,7 @@ def _staged(problems: Sequence[Problem], whole: _Runs, first: Point, steps: int)
             steps -= 1
             yield point
         # The ranges need these runs anyway, and one of them may lie beyond a ridge.
-        costs, ways = whole.linearise(point).costs, np.r_[np.eye(len(point)), -np.eye(len(point))]
-        probes = (point + _PROBES[0] * ways).clip(-REACH, REACH)
+        costs, probes = whole.about(point), _both_ways(point, _PROBES[0])
         if not (gains := costs(point[None]) - np.nan_to_num(costs(probes), nan=np.inf)).max() > _WORTH_A_LEAP:
             return
         point = probes[gains.argmax()]
@@ -145,17 +158,27 @@ def _annealed(runs: _Runs, best: Point, search: Annealing) -> Iterator[Point]:
 
 
 def _deviations(runs: _Runs, point: Point) -> Point:
-    normal, _, costs, *_ = runs.linearise(point)
-    deviations, limit = np.sqrt(np.diagonal(np.linalg.inv(normal))), costs(point[None])[0] + 2**2
+    # Chaos adds noise to a slope, which would pass for information. Two differences do not share that noise.
+    costs, product = runs.about(point), runs.differences(point, _WIDTH) @ runs.differences(point, 2 * _WIDTH).T
+    values, vectors = np.linalg.eigh(_weight(runs.at(point)) * (product + product.T) / 2)
+    deviations, limit = np.sqrt(vectors**2 @ (1 / (1 + values.clip(0)))), costs(point[None])[0] + 2**2
     # A parameter may change the errors and leave their size alone, which slopes take for information too.
     # So two deviations must also reach each farther value that costs less than two deviations should.
-    ways, open_ended = np.r_[np.eye(len(point)), -np.eye(len(point))], np.ones(2 * len(point), bool)
+    open_ended = np.ones(2 * len(point), bool)
     for far in _PROBES:
         tried = open_ended & np.tile(2 * deviations < far, 2)
-        probes = (point + far * ways[tried]).clip(-REACH, REACH)
+        probes = _both_ways(point, far)[tried]
         open_ended[tried] = plausible = costs(probes) < limit
         deviations = np.maximum(deviations, np.abs(probes[plausible] - point).max(axis=0, initial=0) / 2)
     return deviations
+
+
+def _both_ways(point: Point, far: float) -> Points:
+    return (point + far * np.r_[np.eye(len(point)), -np.eye(len(point))]).clip(-REACH, REACH)
+
+
+def _weight(misses: Residuals) -> float:
+    return _independent(misses) / (misses**2).sum()
 
 
 def _cost(point: Point, misses: Residuals, count: float) -> float:
