@@ -171,6 +171,13 @@ def test_what_cannot_be_identified_is_refused(options, complaint):
         jaxsar.identify_fabric(rope(1e-3), jaxsar.Take(np.arange(30) / 100, np.ones((30, 3, 3))), **options)
 
 
+def test_a_cloth_of_springs_is_refused():
+    with pytest.raises(jaxsar.InputError, match="one material"):
+        jaxsar.identify_fabric(
+            jaxsar.Cloth.rope(np.eye(3)), jaxsar.Take(np.arange(30) / 100, np.ones((30, 3, 3))), None
+        )
+
+
 def test_several_takes_need_a_mesh(tmp_path, capsys):
     assert command("identify", "a.csv", "b.csv", "--out", tmp_path / "model.jaxsar") == 1
     assert "give --mesh" in capsys.readouterr().err

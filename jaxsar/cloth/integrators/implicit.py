@@ -20,6 +20,8 @@ from jaxsar.cloth.model import Cloth, ClothState, InnerForces, NodeVectors
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Field, Scalar, require_count, require_positive, runge_kutta4
 
+_NO_SELF_COLLISION = "self-collision needs the integrator Verlet"
+
 
 class Step(NamedTuple):
     """The result of one step of an `Integrator`."""
@@ -76,7 +78,7 @@ class Integrator(eqx.Module):
 def constrained(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) -> ClothState:
     """The end of a step, with the pins on their paths and the cloth outside its obstacles."""
     if cloth.self_collision is not None:
-        raise InputError("self-collision needs the default integrator, Verlet")
+        raise InputError(_NO_SELF_COLLISION)
     return cloth.place_pins(after_contact(cloth, start, end, dt) if cloth.obstacles else end)
 
 
@@ -237,3 +239,9 @@ class ImplicitMidpoint(LinearlyImplicit):
 
     lead: ClassVar[float] = 0.5
     implicitness: ClassVar[float] = 0.5
+
+
+def require_support(integrator: Integrator, cloth: Cloth) -> None:
+    """For what is built long before its first step."""
+    if cloth.self_collision and isinstance(integrator, RungeKutta4 | NewtonBackwardEuler | LinearlyImplicit):
+        raise InputError(_NO_SELF_COLLISION)

@@ -91,7 +91,9 @@ def fit(
         and tracker.cloth.material
         and isinstance(tracker.integrator, LinearlyImplicit | NewtonBackwardEuler)
     ):
-        raise InputError("fit tunes springs, and this cloth has a material; leave that out, or call identify_fabric")
+        raise InputError(
+            "with an implicit integrator, fit tunes springs alone; for a material, use the integrator Verlet"
+        )
     start_from_takes = not tracker.marker_names if start_from_takes is None else start_from_takes
     tracker = replace(tracker, marker_names=tracker.in_marker_order(takes[0]).names)
     origins = [local_origin(take.positions, tracker.cloth.origin) for take in takes]

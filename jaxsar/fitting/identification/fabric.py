@@ -141,8 +141,8 @@ def identify_fabric(
     if search is not None and (not isinstance(search, Annealing) or steps != STEPS):
         raise InputError("the search can only be an Annealing, which has steps of its own; leave out one or the other")
     if mesh is None:
-        if not isinstance(markers.material, Material) or material or obstacles or flows:
-            raise InputError("with mesh=None, give the cloth itself one material, and its obstacles and its air")
+        if material or obstacles or flows:
+            raise InputError("with mesh=None, give the cloth itself its material, its obstacles and its air")
         rig, plain, hem = OwnMesh(markers, unlabelled), replace(markers, origin=ZERO), 0.0 if hem is HEM else hem
         width = float(plain.extents.sum()) ** 0.5 if len(plain.mesh.triangles) else 0.0
     elif unlabelled or not len(markers.mesh.triangles):
@@ -151,7 +151,7 @@ def identify_fabric(
         rig, (obstacles, flows) = FineMesh.under(markers, mesh), placed_about((obstacles, flows), markers.origin)
         forces, width = [Gravity.with_up(rig.up), AirDrag(flows=flows)], min(rig.surface.size)
         plain = rig.cloth(material=material or Textile(), obstacles=obstacles, forces=forces)
-    drives, model = [rig.drive(take) for take in takes], FabricModel.of(plain, width, weighed, hem)
+    model, drives = FabricModel.of(plain, width, weighed, hem), [rig.drive(take) for take in takes]
     model.cloth(model.parameters.no_change())  # bad values are refused only where they are not traced
     problems = [_problem(model, each) for each in free_run.ever_longer(drives)]
     found = minimise(problems, len(model.names), search or steps, progress)

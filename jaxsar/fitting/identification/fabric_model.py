@@ -11,6 +11,7 @@ from jaxsar.cloth.forces import AIR_DENSITY, AirDrag
 from jaxsar.cloth.materials.material import Material
 from jaxsar.cloth.materials.textiles import Textile
 from jaxsar.cloth.model import Cloth
+from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats
 from jaxsar.fitting.parameters import Changes, Parameters, Rule
 
@@ -87,7 +88,8 @@ class FabricModel(eqx.Module):
 
 
 def _material_of(cloth: Cloth) -> Material:
-    assert isinstance(cloth.material, Material)
+    if not isinstance(cloth.material, Material):
+        raise InputError("identify_fabric fits a cloth of one material; for springs or a patchwork, call identify")
     return cloth.material
 
 
