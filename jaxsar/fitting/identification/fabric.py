@@ -155,10 +155,11 @@ def identify_fabric(
     model.cloth(model.parameters.no_change())  # bad values are refused only where they are not traced
     problems = [_problem(model, each) for each in free_run.ever_longer(drives)]
     found = minimise(problems, len(model.names), search or steps, progress)
-    values = [model.values(as_floats(found.point + side * found.deviations)) for side in (0, -2, 2)]
+    best, low, high = [model.values(as_floats(found.point + side * found.deviations)) for side in (0, -2, 2)]
     determined = dict(zip(sorted(model.names), (found.deviations < 0.5) & (np.abs(found.point) < REACH), strict=True))
     estimates = {
-        name: Estimate(*(float(each[name]) for each in values), bool(determined[name])) for name in model.names
+        name: Estimate(float(best[name]), float(low[name]), float(high[name]), bool(determined[name]))
+        for name in model.names
     }
     rigid = rms_of(np.concatenate([drive.misses(_carried(drive, plain.mesh)) for drive in drives], axis=1))
     cloth = replace(model.cloth(as_floats(found.point)), origin=markers.origin if mesh is None else plain.origin)

@@ -117,8 +117,8 @@ def _repeated(tree: Any, count: int) -> Any:
 class _Chunk(NamedTuple):
     dt: float
     path: tuple[Array, Array] | None
-    at_markers: Array | None
-    clouds: Array | None
+    at_markers: Array | np.ndarray | None
+    clouds: Array | np.ndarray | None
 
 
 def _chunks(advance: Callable[[Any, Any], Any], model: Model, drive: Drive, members: Any) -> list[np.ndarray]:
@@ -151,7 +151,7 @@ def _run(shared: tuple[Model, _Chunk], member: tuple[Changes, ClothState]) -> tu
     if chunk.at_markers is None:
         places = jax.lax.map(lambda frame: nearest_points(cloth.mesh, *frame), (path.positions, chunk.clouds))
     else:
-        places = chunk.at_markers @ path.positions
+        places = jnp.matmul(chunk.at_markers, path.positions)
     return (changes, ClothState(path.positions[-1], path.velocities[-1], path.times[-1])), places, path.ok
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats
@@ -145,7 +145,7 @@ def _descended(runs: _Runs, point: Point, steps: int) -> Iterator[Point]:
 def _annealed(runs: _Runs, best: Point, search: Annealing) -> Iterator[Point]:
     count = _independent(runs.at(best))
 
-    def squares(points: Points) -> np.ndarray:
+    def squares(points: ArrayLike) -> np.ndarray:
         """The mean square, raised by as much as the prior is worth."""
         return np.exp(runs.costs(np.asarray(points, float), count) / count)
 

@@ -117,7 +117,7 @@ def _surface(obstacle: Obstacle, low: np.ndarray, high: np.ndarray) -> tuple[np.
     for axis in range(3):
         own, first, second = np.roll(strides, -axis)
         starts = np.argwhere(np.diff(inside, axis=axis)) @ strides + own
-        quads.append(starts[:, None] + [0, first, first + second, 0, first + second, second])
+        quads.append(starts[:, None] + np.array([0, first, first + second, 0, first + second, second]))
     used, triangles = np.unique(np.concatenate(quads), return_inverse=True)
     return np.asarray(_nearest(obstacle, as_floats(corners))[1]).T[used], triangles.reshape(-1, 3)
 

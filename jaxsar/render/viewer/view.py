@@ -107,7 +107,11 @@ class View:
             name: getattr(looks, name.upper())
             for name in ("turn", "tilt", "zoom", "distance", "lift", "light", "ambient")
         }
-        return (resources.files(__package__) / "page.html").read_text("utf-8").replace("SCENE", json.dumps(data))
+        return (
+            (resources.files("jaxsar.render.viewer") / "page.html")
+            .read_text("utf-8")
+            .replace("SCENE", json.dumps(data))
+        )
 
 
 def _text(values: Any, dtype: str) -> str:
