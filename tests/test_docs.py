@@ -31,7 +31,8 @@ def test_the_python_examples_run():
 
 def test_the_simulation_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL)[1], {})
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL)
+    exec("\n".join(blocks), {"__name__": "manual"})
     assert (tmp_path / "drape.glb").read_bytes().startswith(b"glTF")
 
 
@@ -76,7 +77,8 @@ def test_links_lead_somewhere_and_commands_have_their_flags(page):
         assert (target := page.parent / name if name else page).exists()
         if anchor:
             assert anchor in [
-                title.lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+                title.lower().replace(",", "").replace(" ", "-")
+                for title in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
             ]
     for line in re.findall(r"(?m)^ +(?:jaxsar|scripts/run) (.*(?:\n {8,}[-\[].*)*)", text):
         command, words = typer.main.get_command(app), line.split()
