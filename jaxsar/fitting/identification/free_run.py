@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, Int
 from jaxsar.cloth.contact.obstacles import share_along
 from jaxsar.cloth.contact.response import barycentric
 from jaxsar.cloth.meshes.mesh import Mesh
-from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
+from jaxsar.cloth.model import ClothState, NodeVectors
 from jaxsar.cloth.pins import Keyframes
 from jaxsar.cloth.simulation import simulate
 from jaxsar.core.backend import block_size, tuned_jit
 from jaxsar.core.batches import local_devices, spread
 from jaxsar.core.numerics import as_floats, full_precision
 from jaxsar.core.origins import Origin
+from jaxsar.fitting.identification.fabric_model import FabricModel
 from jaxsar.fitting.parameters import Changes
 from jaxsar.fitting.searches.gauss_newton import Point, Points
 from jaxsar.takes.take import Take
@@ -29,12 +30,6 @@ _MEMORY = 1.0  # s
 _BEGINNINGS = 0.25, 0.5, 1.0, 2.0  # s
 _BATCH = 32  # batches of any size share the program for one block, and a GPU runs this many at no further cost
 Found = Float[np.ndarray, "batch frames markers 3"]
-
-
-class Model(Protocol):
-    """A pytree that builds a cloth from a search's changes."""
-
-    def cloth(self, changes: Changes, /) -> Cloth: ...
 
 
 class Drive(NamedTuple):
@@ -80,7 +75,7 @@ def ever_longer(drives: list[Drive]) -> list[list[Drive]]:
     return [[cut(drive, each) for drive in drives] for each in _BEGINNINGS if 1.5 * each < longest] + [drives]
 
 
-def run(model: Model, points: Points, drive: Drive) -> Found:
+def run(model: FabricModel, points: Points, drive: Drive) -> Found:
     """Where the markers go. From a step that failed, they are not numbers."""
     block = block_size(_BATCH, len(local_devices()))
     padded, found = np.pad(points, ((0, -len(points) % block), (0, 0)), "edge"), []
@@ -94,7 +89,7 @@ def run(model: Model, points: Points, drive: Drive) -> Found:
     return np.concatenate([_repeated(first[None], len(points)), places], axis=1)[:, drive.steps]
 
 
-def slopes(model: Model, point: Point, drive: Drive) -> Found:
+def slopes(model: FabricModel, point: Point, drive: Drive) -> Found:
     """The derivatives of `run` by each change, in forward mode. Each device takes a share of the changes."""
     devices = min(len(local_devices()), len(point))
     ways = np.eye(len(point) + -len(point) % devices, len(point)).reshape(devices, -1, len(point))
@@ -116,12 +111,12 @@ def _repeated(tree: Any, count: int) -> Any:
 
 class _Chunk(NamedTuple):
     dt: float
-    path: tuple[Array, Array] | None
+    path: tuple[Array | np.ndarray, Array | np.ndarray] | None
     at_markers: Array | np.ndarray | None
     clouds: Array | np.ndarray | None
 
 
-def _chunks(advance: Callable[[Any, Any], Any], model: Model, drive: Drive, members: Any) -> list[np.ndarray]:
+def _chunks(advance: Callable[[Any, Any], Any], model: FabricModel, drive: Drive, members: Any) -> list[np.ndarray]:
     """`advance` returns the members for the next chunk, and then arrays with a row for each member and frame."""
     results = []
     for chunk in _cut(drive):
@@ -134,16 +129,16 @@ def _cut(drive: Drive) -> Iterator[_Chunk]:
     dt, steps, floats = drive.dt, drive.steps, functools.partial(np.asarray, dtype=jnp.result_type(float))
     for first in range(0, steps[-1], _CHUNK):
         keys = np.arange(first - 1, first + _CHUNK + 2)
-        path: Any = drive.offsets is not None and (floats(dt * keys), floats(drive.offsets[keys.clip(0, steps[-1])]))
+        path = None if drive.offsets is None else (floats(dt * keys), floats(drive.offsets[keys.clip(0, steps[-1])]))
         if drive.at_markers is None:
             frames = steps.searchsorted(keys[2:-1]).clip(0, len(steps) - 1)
-            yield _Chunk(dt, path or None, None, floats(np.nan_to_num(drive.take.positions[frames])))
+            yield _Chunk(dt, path, None, floats(np.nan_to_num(drive.take.positions[frames])))
         else:
-            yield _Chunk(dt, path or None, floats(drive.at_markers), None)
+            yield _Chunk(dt, path, floats(drive.at_markers), None)
 
 
 @full_precision
-def _run(shared: tuple[Model, _Chunk], member: tuple[Changes, ClothState]) -> tuple[Any, Array, Array]:
+def _run(shared: tuple[FabricModel, _Chunk], member: tuple[Changes, ClothState]) -> tuple[Any, Array, Array]:
     (model, chunk), (changes, state) = shared, member
     cloth = model.cloth(changes)
     cloth = cloth if chunk.path is None else replace(cloth, pin_motion=Keyframes(*chunk.path))
@@ -155,7 +150,7 @@ def _run(shared: tuple[Model, _Chunk], member: tuple[Changes, ClothState]) -> tu
     return (changes, ClothState(path.positions[-1], path.velocities[-1], path.times[-1])), places, path.ok
 
 
-def _slopes(shared: tuple[Model, _Chunk], member: tuple[Any, Any]) -> tuple[Any, Array]:
+def _slopes(shared: tuple[FabricModel, _Chunk], member: tuple[Any, Any]) -> tuple[Any, Array]:
     def along(way: Any) -> Any:
         (end, _), (tangent, places) = jax.jvp(lambda start: _run(shared, start)[:2], (member[0],), (way,))
         return (end, tangent), places

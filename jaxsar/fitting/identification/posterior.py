@@ -64,11 +64,10 @@ def minimise(
 
 
 class _Runs:
-    """Runs batches of points. It keeps the residuals until the search moves, and the last slopes."""
+    """Runs batches of points. It keeps the residuals until the next step of the search, and the last slopes."""
 
     def __init__(self, problem: Problem) -> None:
         (self._residuals, self._slopes), self._kept = problem, dict[bytes, Residuals]()
-        self._centre = b""
         self._last: tuple[Point, Slopes] | None = None
 
     def over(self, points: Points) -> list[Residuals]:
@@ -80,8 +79,7 @@ class _Runs:
         return self.over(point[None])[0]
 
     def keep_only(self, point: Point) -> None:
-        if point.tobytes() != self._centre:
-            self._centre, self._kept = point.tobytes(), {point.tobytes(): self.at(point)}
+        self._kept = {point.tobytes(): self.at(point)}
 
     def costs(self, points: Points, count: float) -> Float[np.ndarray, " batch"]:
         return np.array([_cost(*each, count) for each in zip(points, self.over(points), strict=True)])
@@ -93,7 +91,6 @@ class _Runs:
 
     def about(self, point: Point) -> Callable[[Points], Float[np.ndarray, " batch"]]:
         """The costs, with as many independent errors as there are at this point."""
-        self.keep_only(point)
         return functools.partial(self.costs, count=_independent(self.at(point)))
 
     def differences(self, point: Point, width: float) -> Float[np.ndarray, "parameters residuals"]:
@@ -104,6 +101,7 @@ class _Runs:
         return np.stack([(high[1] - low[1]).ravel() / max((high[0] - low[0]).sum(), 1e-9) for high, low in pairs])
 
     def linearise(self, point: Point) -> Linearised:
+        self.keep_only(point)
         costs = self.about(point)
         if self._last is None or np.abs(point - self._last[0]).max() > _SAME_SLOPES:
             slopes = np.nan_to_num(self._slopes(point), posinf=0, neginf=0)

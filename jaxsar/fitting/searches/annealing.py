@@ -38,10 +38,10 @@ def anneal(
     """Yield the best chain's point and cost after each step. `start` is a point and its cost, which is positive."""
     chains = _Chains(jnp.tile(start[0], (count, 1)), jnp.full(count, start[1]), as_floats([0.5, 0.2]))
     for step, key in enumerate(jax.random.split(jax.random.key(seed), steps)):
+        heat = as_floats(temperature * _COOLING ** (step / steps))
         for attempt, keys in enumerate(jax.random.split(key, _TRIES)):
             kind = np.int32(attempt % 5 > 0 or not is_shared.any())
             tries = _proposed(chains, kind, is_shared, keys, limit)
-            heat = as_floats(temperature * _COOLING ** (step / steps))
             chains = _judged(chains, kind, tries, as_floats(np.asarray(costs_of(tries))), heat, keys)
         (points, costs, widths), best, worst = chains, np.argmin(chains.costs), np.argmax(chains.costs)
         chains = _Chains(points.at[worst].set(points[best]), costs.at[worst].set(costs[best]), widths)
