@@ -140,6 +140,12 @@ def block_size(size: int, devices: int) -> int:
     return -(-(min(size, _CPU_BLOCK) if on_cpu() else size) // devices) * devices
 
 
+def chunk_size(nodes: int) -> int:
+    """How many pairs of a cloth's parts to work on at once. A CPU's must fit its cache, and a GPU's must fill it."""
+    least, most = (128, 1024) if on_cpu() else (2048, 1 << 19)
+    return min(max(1 << (nodes.bit_length() + (-1 if on_cpu() else 2)), least), most)
+
+
 def by_device(*arguments: Any, cpu: Callable[..., _Result], other: Callable[..., _Result]) -> _Result:
     """Both are traced, and one is compiled."""
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=other)

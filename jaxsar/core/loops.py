@@ -45,6 +45,26 @@ def repeat(step: Callable[[_State], _State], state: _State, count: int | Int[Arr
     )
 
 
+def repeat_while(unfinished: Callable[[_State], Array], step: Callable[[_State], _State], state: _State) -> _State:
+    """`repeat` for as long as the state is unfinished, which must end. Derivatives take the count as it came out."""
+    leaves, structure = jax.tree.flatten(state)
+    leaves = [as_floats(leaf) for leaf in (0, unfinished(state), *leaves)]
+
+    def turn(turns: Array, _: Array, *leaves: Array) -> _Arrays:
+        after = step(jax.tree.unflatten(structure, leaves))
+        return [as_floats(leaf) for leaf in (turns + 1, unfinished(after), *jax.tree.leaves(after))]
+
+    flat, constants = closure_of(turn, *leaves)
+    return jax.tree.unflatten(structure, _while.bind(*constants, *leaves, step=flat, size=len(leaves))[2:])
+
+
+def linear_with_transpose(
+    known: Sequence[Array], linear: Sequence[Array], size: int, forward: _Map, backward: _Map
+) -> _Arrays:
+    """`forward(known, linear)`, whose results have the shapes of the last `size` of `linear`."""
+    return _linear.bind(*known, *linear, known=len(known), size=size, forward=forward, backward=backward)
+
+
 def closure_of(function: Callable[..., _Arrays], *example: Array) -> tuple[_Map, _Arrays]:
     """All the arrays that a function closes over, and the function of those and of its own arguments."""
     traced = jax.make_jaxpr(function)(*example)
@@ -54,7 +74,7 @@ def closure_of(function: Callable[..., _Arrays], *example: Array) -> tuple[_Map,
 
 def is_loop(primitive: Primitive, *_: Any, **__: Any) -> bool:
     """A policy for `jax.checkpoint` that keeps the results of these loops, which are small and took long."""
-    return primitive is _loop
+    return primitive in (_loop, _while)
 
 
 def _counted(step: Callable[[Array, _State], _State], state: _State, count: Array, burst: int = 1) -> _State:
@@ -86,9 +106,26 @@ def _batch_loop(
     return end, [0] * size
 
 
-def _loop_jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int, burst: int
-) -> tuple[_Arrays, _Arrays]:
+def _run_while(*arguments: Array, step: _Map, size: int) -> _Arrays:
+    return jax.lax.while_loop(lambda at: at[1] > 0, lambda at: step(arguments[:-size], at), list(arguments[-size:]))
+
+
+def _batch_while(arguments: Sequence[Array], axes: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, list[int]]:
+    every = jax.vmap(lambda constants, at: choose(at[1] > 0, step(constants, at), at), (tuple(axes[:-size]), 0))
+    constants, state = tuple(arguments[:-size]), batch_first(arguments, axes)[-size:]
+    return repeat_while(lambda at: (at[1] > 0).any(), lambda at: every(constants, at), state), [0] * size
+
+
+def _while_jvp(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int) -> tuple[_Arrays, _Arrays]:
+    end = _while.bind(*primals, step=step, size=size)
+    return end, _tangents([end[0].astype(int), *primals], [None, *tangents], step, size, 1)
+
+
+def _loop_jvp(primals: Sequence[Array], tangents: Sequence[Any], **loop: Any) -> tuple[_Arrays, _Arrays]:
+    return _loop.bind(*primals, **loop), _tangents(primals, tangents, **loop)
+
+
+def _tangents(primals: Sequence[Array], tangents: Sequence[Any], step: _Map, size: int, burst: int) -> _Arrays:
     varied = [index for index, tangent in enumerate(tangents[1:-size]) if not isinstance(tangent, ad.Zero)]
 
     def unpack(known: Sequence[Array]) -> tuple[_Map, Array, _Arrays, _Arrays]:
@@ -113,8 +150,7 @@ def _loop_jvp(
         return _pull_back(*unpack(known), list(linear), min(burst, BURST))
 
     linear = [*(tangents[1 + index] for index in varied), *map(ad.instantiate_zeros, tangents[-size:])]
-    tangent = _linear.bind(*primals, *linear, known=len(primals), size=size, forward=forward, backward=backward)
-    return _loop.bind(*primals, step=step, size=size, burst=burst), tangent
+    return linear_with_transpose(primals, linear, size, forward, backward)
 
 
 class _Replay(NamedTuple):
@@ -216,4 +252,5 @@ def _like_the_state(*arguments: Any, size: int, **_: Any) -> Sequence[Any]:
 
 
 _loop = new_primitive("jaxsar_loop", _run, _like_the_state, _loop_jvp, _batch_loop, off_cpu=_run_in_bursts)
+_while = new_primitive("jaxsar_while", _run_while, _like_the_state, _while_jvp, _batch_while)
 _linear = new_primitive("jaxsar_loop_tangent", _apply, _like_the_state, _linear_jvp, _batch_linear, _transpose)
