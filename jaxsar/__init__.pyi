@@ -1,6 +1,9 @@
 from .cloth.air import Airflow as Airflow
 from .cloth.air import Fan as Fan
 from .cloth.air import Wind as Wind
+from .cloth.contact.bodies import Attached as Attached
+from .cloth.contact.bodies import MeshObstacle as MeshObstacle
+from .cloth.contact.grippers import Gripper as Gripper
 from .cloth.contact.obstacles import Box as Box
 from .cloth.contact.obstacles import Capsule as Capsule
 from .cloth.contact.obstacles import Obstacle as Obstacle
@@ -8,10 +11,15 @@ from .cloth.contact.obstacles import Plane as Plane
 from .cloth.contact.obstacles import SignedDistance as SignedDistance
 from .cloth.contact.obstacles import Sphere as Sphere
 from .cloth.contact.self_collision import SelfCollision as SelfCollision
+from .cloth.contact.start import untangle as untangle
 from .cloth.drape import Drape as Drape
 from .cloth.drape import drape as drape
+from .cloth.environment import Action as Action
+from .cloth.environment import Environment as Environment
+from .cloth.environment import EnvironmentState as EnvironmentState
 from .cloth.equilibrium import Settled as Settled
 from .cloth.equilibrium import settle as settle
+from .cloth.failures import Failure as Failure
 from .cloth.forces import AirDrag as AirDrag
 from .cloth.forces import Force as Force
 from .cloth.forces import Gravity as Gravity
@@ -76,6 +84,7 @@ from .fitting.identification.uncertainty import parameter_doubts as parameter_do
 from .fitting.placement import beam_placement as beam_placement
 from .fitting.placement import learned_placement as learned_placement
 from .fitting.progress import FitProgress as FitProgress
+from .io.bodies import read_body as read_body
 from .io.camera_file import load_camera as load_camera
 from .io.camera_file import save_camera as save_camera
 from .io.gltf import write_gltf as write_gltf

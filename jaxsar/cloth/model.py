@@ -195,7 +195,8 @@ class Cloth(eqx.Module):
                 takes the place of `mass`, `stiffness`, `damping`, `transverse_damping` and `law`, which must then be
                 left out.
             obstacles: The solid things that the cloth cannot pass through.
-            self_collision: True, or a `SelfCollision`, keeps the cloth from passing through itself.
+            self_collision: True, or a `SelfCollision`, keeps the cloth from passing through itself. That is the default
+                for a sheet that has a material and an obstacle, and False turns it off.
             pattern: Where the cloth was cut from the flat fabric, in metres to the right and down the warp. It gives a
                 material its size and mass, whatever the positions. Its shape is `(nodes, 2)` or, for panels that meet
                 at seams, `(triangles, 3, 2)`. With three coordinates it is a shape in space, whose warp runs downhill.
@@ -236,6 +237,8 @@ class Cloth(eqx.Module):
             node_mass = jnp.full(mesh.node_count, node_mass)
         forces = (Gravity.with_up(up), AirDrag()) if forces is None else placed_about(forces, origin)
         parts = mesh, positions, node_mass, springs, law or Fabric(), forces, pinned, pin_motion, flat_positions
+        if self_collision is None:
+            self_collision = material is not None and len(mesh.triangles) > 0 and len(obstacles) > 0
         self_collision = SelfCollision() if self_collision is True else self_collision or None
         # An even mesh has a cheaper law of bending. A compiled program cannot see the positions, so it is told.
         even = material is not None and _is_even(mesh, given if cut is None else cut)

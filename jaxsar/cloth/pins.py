@@ -103,7 +103,7 @@ class PinGroups(PinMotion):
     """A motion in which each pin follows one of several paths, or stays where it is."""
 
     motions: tuple[PinMotion, ...] = eqx.field(converter=tuple)
-    """The paths. Each must give a single offset, which all the pins of its group share."""
+    """The paths. Each gives one offset for its whole group, or one for each of its pins in their order."""
     groups: tuple[int | None, ...] = eqx.field(static=True, converter=tuple)
     """For each pin in the order of `Cloth.pinned`, its index into `motions`, or None if it stays still."""
 
@@ -112,8 +112,10 @@ class PinGroups(PinMotion):
             raise InputError(f"each pin's group must be None, or a motion from 0 to {len(self.motions) - 1}")
 
     def offset(self, time: Scalar) -> PinVectors:
-        offsets = jnp.stack([*(motion.offset(time).reshape(3) for motion in self.motions), jnp.zeros(3)])
-        return offsets[np.array([-1 if group is None else group for group in self.groups], int)]
+        offsets, groups = jnp.zeros((len(self.groups), 3)), np.array(self.groups, object)
+        for group, motion in enumerate(self.motions):
+            offsets = offsets.at[np.flatnonzero(groups == group)].set(motion.offset(time).reshape(-1, 3))
+        return offsets
 
 
 def nodes_in_box(positions: Any, low: Any, high: Any) -> list[int]:

@@ -2,17 +2,22 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsar.cloth.contact.response import MAX_DEPTH, depths_in_obstacles, require_clear
+from jaxsar.cloth.contact.elements import MOST_PAIRS, usual_room
+from jaxsar.cloth.contact.flight import Contact, Memory
+from jaxsar.cloth.contact.grippers import Gripper
+from jaxsar.cloth.contact.start import begun, untangle
 from jaxsar.cloth.fading import faded, smoothed
+from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.guide import Guide, Pull
 from jaxsar.cloth.integrators.audit import Audit
-from jaxsar.cloth.integrators.implicit import Integrator
+from jaxsar.cloth.integrators.implicit import Integrator, Stepper
 from jaxsar.cloth.integrators.verlet import Verlet
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.backend import long_running_jit
@@ -29,8 +34,9 @@ from jaxsar.core.numerics import (
 )
 from jaxsar.core.origins import ZERO
 
-_Carry = tuple[ClothState, Audit | None, Pull | None]
+_Carry = tuple[ClothState, Memory | None, Audit | None, Pull | None]
 _GUIDED_MEMORY = 0.02
+_GROWTH = 4
 
 
 class Trajectory(NamedTuple):
@@ -43,7 +49,13 @@ class Trajectory(NamedTuple):
     times: Float[Array, " frames"]
     """The time at the end of each frame, in seconds."""
     ok: Bool[Array, " frames"]
-    """False where a step of that frame failed, gained energy or ended inside an obstacle, or the cloth began in one."""
+    """False for each frame that cannot be trusted."""
+    failure: Int[Array, " frames"] | None = None
+    """For each frame, the `Failure` that says why, or zero."""
+    obstacle_forces: Float[Array, "frames obstacles 3"] | None = None
+    """The mean force of the cloth on each obstacle during each frame, in newtons."""
+    gripper_forces: Float[Array, "frames grippers 3"] | None = None
+    """The mean force of the cloth on each gripper during each frame, in newtons."""
 
     def __repr__(self) -> str:
         return f"Trajectory(positions and velocities of shape {getattr(self.positions, 'shape', None)}, times, ok)"
@@ -59,10 +71,12 @@ def simulate(
     start: ClothState | None = None,
     guide: Guide | None = None,
     memory: Scalar | None = None,
+    grippers: Sequence[Gripper] = (),
+    max_pairs: int | None = None,
 ) -> Trajectory:
     """Simulate a cloth for a number of frames. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
-    A numerical failure raises no error, so check the result's `ok`.
+    A numerical failure raises no error, so check the result's `ok`. Its `failure` says why.
 
     Args:
         cloth: The cloth, with its forces, pins and obstacles.
@@ -76,9 +90,12 @@ def simulate(
         memory: The seconds over which derivatives fade, which keeps those of chaotic motion from exploding. Those of
             the finest wrinkles fade sooner, and the motion itself does not change. By default derivatives are exact
             or, with a guide, fade over 0.02 s.
+        grippers: The hands that take hold of the cloth and let it go.
+        max_pairs: The room for pairs of parts that are near each other, in self-collision and on meshes. The default
+            is 48 for each node and 8 for each vertex of a mesh, and grows unless under `jit`, `vmap` or `grad`.
 
     Raises:
-        InputError: An argument is out of range, or the cloth starts inside an obstacle.
+        InputError: An argument is out of range, or the cloth starts too deep in an obstacle or in itself.
     """
     require_count("frames", frames, 100_000_000)
     require_count("substeps", substeps, 100_000)
@@ -91,7 +108,11 @@ def simulate(
     start = cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
     require_shape("the starting positions", start.positions, *cloth.rest_positions.shape)
     require_shape("the starting velocities", start.velocities, *cloth.rest_positions.shape)
-    require_clear(cloth, start)
+    if max_pairs is not None:
+        require_count("max_pairs", max_pairs, MOST_PAIRS)
+    # Under a caller's jit even a new constant is traced.
+    traced = is_traced((cloth, start, dt, grippers, guide, memory, jnp.negative(0)))
+    start = start if traced else untangle(cloth, start)
     if guide is not None:
         memory = _GUIDED_MEMORY if memory is None else memory
         if {jnp.shape(each)[:1] for each in jax.tree.leaves(guide.recording)} != {(frames,)}:
@@ -100,7 +121,12 @@ def simulate(
         require_positive("memory", memory)
     integrator = integrator or Verlet()
     integrator = integrator if is_traced(dt) else integrator.for_step(cloth, float(dt) / substeps)
-    return _simulate(cloth, start, as_floats(dt), integrator, frames, substeps, guide, as_floats_or_none(memory))
+    aids, room = (guide, as_floats_or_none(memory), tuple(grippers)), max_pairs or usual_room(cloth)
+    while True:
+        path = _simulate(cloth, start, as_floats(dt), integrator, frames, substeps, *aids, room, traced)
+        if traced or max_pairs or not 0 < _GROWTH * room <= MOST_PAIRS or path.failure[-1] != Failure.TOO_MANY_PAIRS:
+            return path
+        room *= _GROWTH
 
 
 @long_running_jit
@@ -113,35 +139,48 @@ def _simulate(
     substeps: int,
     guide: Guide | None,
     memory: Scalar | None,
+    grippers: tuple[Gripper, ...],
+    room: int,
+    unchecked: bool,
 ) -> Trajectory:
-    step = integrator.stepper(cloth)
+    contact = Contact.of(cloth, start, grippers, room)
+    start, touching = begun(contact, start, unchecked) if contact else (start, None)
+    step: Any = integrator._in_contact(contact) if contact else _remembering(integrator.stepper(cloth))
 
     def substep(carry: _Carry, _: None) -> tuple[_Carry, Array]:
-        (before, audit, pull), sound = carry, True
-        state, ok = step(before, dt / substeps, pull and pull.push)
+        (before, touched, audit, pull), sound = carry, True
+        (state, ok), touching = step(before, touched, dt / substeps, pull and pull.push)
         if audit is not None:
-            audit, sound = audit.after(cloth, before, state)
-        return (state, audit, pull), ok & sound
+            # The audit follows a straight line, which a step that contact has divided is not.
+            straight = jnp.minimum(touched.pace, touching.pace) == 1 if touched else True
+            audit, sound = audit.after(cloth, before, state, straight)
+        return (state, touching, audit, pull), ok & sound
 
     # A gradient then stores a few states a frame, and works the rest out again.
     @functools.partial(jax.checkpoint, policy=is_loop, prevent_cse=False)
     def frame(carry: _Carry, row: tuple[Array, Any]) -> tuple[_Carry, Trajectory]:
-        (state, audit, pull), ok = jax.lax.scan(substep, carry, length=substeps)
-        time, recorded = row
-        result = Trajectory(state.positions, state.velocities, time, ok.all())
+        (state, touching, audit, pull), oks = jax.lax.scan(substep, carry, length=substeps)
+        (time, recorded), ok = row, oks.all()
+        failure, forces = jnp.where(ok, 0, Failure.UNSTABLE.value), jnp.zeros((0, 3))
+        if touching:
+            failure, forces = jnp.maximum(failure, touching.failure.astype(int)), touching.impulses / dt
+            touching = touching._replace(impulses=jnp.zeros_like(forces))
+        result = Trajectory(
+            state.positions, state.velocities, time, ok, failure, *jnp.split(forces, [len(cloth.obstacles)])
+        )
         if guide is not None and pull is not None:
             pull = guide._pull(cloth, pull, state.positions, recorded, dt)
         if memory is not None:
-            state, pull = faded((smoothed(cloth, state, dt), pull), dt, memory)
+            state, touching, pull = faded((smoothed(cloth, state, dt), touching, pull), dt, memory)
         # Summing steps would make a float32 clock drift.
-        return (state._replace(time=time), audit, pull), result
+        return (state._replace(time=time), touching, audit, pull), result
 
-    # A guide does work that the audit would not see.
-    first = start, None if integrator.checks_itself or guide else Audit.of(cloth), guide and Pull.none(cloth)
+    # These do work that the audit would not see.
+    driven = guide or grippers or any(each._moves for each in cloth.obstacles)
+    first = start, touching, None if integrator.checks_itself or driven else Audit.of(cloth), guide and Pull.none(cloth)
     times = start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype)
-    path = jax.lax.scan(frame, first, (times, guide and guide.recording))[1]
-    if not cloth.obstacles:
-        return path
-    # The first step lifts the cloth out, so no later check would tell.
-    clear = depths_in_obstacles(cloth, start).max() <= MAX_DEPTH
-    return path._replace(ok=path.ok.at[0].set(path.ok[0] & clear))
+    return jax.lax.scan(frame, first, (times, guide and guide.recording))[1]
+
+
+def _remembering(step: Stepper) -> Any:
+    return lambda state, nothing, dt, push: (step(state, dt, push), nothing)

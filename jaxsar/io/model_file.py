@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxsar.cloth.air import Fan, Wind
+from jaxsar.cloth.contact.bodies import Attached, MeshObstacle, Triangles
 from jaxsar.cloth.contact.obstacles import Box, Capsule, Plane, Sphere
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
@@ -50,7 +51,7 @@ _STORED_TYPES = (
     *(ExtendedKalman, UnscentedKalman, CubatureKalman),
     *(ClothTracker, PlainNoise, ClothNoise, NodeNoise, UnknownForces, Gate),
     *(Textile, Cord, Verlet, Keyframes, PinGroups, Plane, Sphere, Capsule, Box, SelfCollision),
-    *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer, Patchwork, Creases),
+    *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer, Patchwork, Creases, MeshObstacle, Attached),
 )
 
 
@@ -117,7 +118,7 @@ _SIGNS_OF_DAMAGE = (
 
 
 def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
+    if isinstance(value, jax.Array | np.ndarray | np.generic | Triangles):
         if not np.isfinite(value).all():
             raise InputError("the model holds numbers that are not finite, so it is not saved")
         arrays.append(np.asarray(value))

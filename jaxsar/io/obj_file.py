@@ -1,5 +1,6 @@
 """A 3-D model from a Wavefront OBJ file: its shape, and where a picture lies on it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ MAX_OBJ_BYTES, MAX_TRIANGLES = 100_000_000, 500_000
 
 
 class Solid(NamedTuple):
-    vertices: Float[np.ndarray, "vertices 3"]
+    vertices: Float[np.ndarray, "*poses vertices 3"]
     triangles: Int[np.ndarray, "triangles 3"]
 
 
@@ -25,6 +26,23 @@ def read_obj(path: PathLike) -> Solid:
     vertices, faces, _ = _parsed(path)
     with naming(path):
         return Solid(vertices, triangulated(faces, vertices))
+
+
+def read_poses(paths: Sequence[PathLike], most_points: int) -> Solid:
+    """Its vertices have a first axis for the files. The first one decides how polygons are cut."""
+    first, faces, _ = _parsed(paths[0])
+    if len(paths) * len(first) > most_points:
+        raise InputError(f"{paths[0]} and its sequence have over {most_points:,} poses times vertices; shorten it")
+    poses = [first]
+    for path in paths[1:]:
+        vertices, own, _ = _parsed(path)
+        if vertices.shape != first.shape or own != faces:
+            raise InputError(
+                f"{path} is another mesh than {paths[0]}; export all poses with the same vertices and faces"
+            )
+        poses.append(vertices)
+    with naming(paths[0]):
+        return Solid(np.stack(poses), triangulated(faces, first))
 
 
 def read_mesh(path: PathLike, *, unit: str | None = None, seams: Any = (), uv_scale: float | None = None) -> WeldedMesh:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, Integrator, require_support
+from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, Integrator
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.errors import InputError
@@ -151,8 +151,6 @@ class ClothTracker(eqx.Module):
                 "the cloth's obstacles": bool(cloth.obstacles),
             }
             require_effect(filter, [name for name, is_changed in changed.items() if is_changed])
-            if not isinstance(filter, LocalKalman):
-                require_support(integrator or ImplicitMidpoint(), cloth)
         require_count("substeps", substeps, 100)
         require_positive("max_step", max_step)
         require_positive("the horizon", horizon, or_zero=True)

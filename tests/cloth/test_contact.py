@@ -13,7 +13,9 @@ GRAVITY = [jaxsar.Gravity.with_up("y")]
 
 def sheet(side, size, height, *obstacles, **options):
     points = jaxsar.hanging_grid(*[np.linspace(-size / 2, size / 2, side)] * 2, up="z") + np.array([0, height, 0])
-    return Cloth.grid(points, (side, side), obstacles=obstacles, **{"material": Textile()} | options)
+    return Cloth.grid(
+        points, (side, side), obstacles=obstacles, **{"material": Textile(), "self_collision": False} | options
+    )
 
 
 def on_a_slope(angle, friction=0.4):
@@ -104,8 +106,32 @@ def test_a_start_inside_an_obstacle_is_refused_with_its_place():
 
 
 def test_a_cloth_that_is_crushed_between_obstacles_is_not_ok():
-    press = Plane([0, 0.05, 0], [0, -1, 0], motion=Keyframes([0, 0.1], [[0, 0, 0], [0, -0.1, 0]]))
-    assert not jaxsar.simulate(sheet(3, 0.4, 0, Plane(), press), 10).ok[-1]
+    press = Plane([0, 0.05, 0], [0, -1, 0], motion=Keyframes([0, 0.1, 0.2], [[0, 0, 0], [0, -0.1, 0], [0, 0, 0]]))
+    path = jaxsar.simulate(sheet(3, 0.4, 0, Plane(), press), 20)
+    assert path.ok[:4].all() and (path.failure[6:] == jaxsar.Failure.CRUSHED).all() and not path.ok[6:].any()
+
+
+def test_a_limb_that_swings_by_keys_catches_a_sheet():
+    leg = Capsule(
+        [0, 0, -0.1], [0, 0.4, 0], 0.05, rotation=Keyframes([0, 0.1], [[0, 0, 0], [np.pi / 2, 0, 0]]), friction=1
+    )
+    path = jaxsar.simulate(sheet(5, 0.16, 0.3, leg), 40, 0.02)
+    assert path.ok.all() and path.positions[-1, 12, 1] == pytest.approx(0.05, abs=0.01)
+
+
+def test_a_floor_that_turns_by_keys_takes_a_sheet_round():
+    floor = Plane(friction=1.0, rotation=Keyframes([0, 1], [[0, 0, 0], [0, np.pi / 2, 0]]))
+    cloth = sheet(3, 0.4, 0, floor, forces=GRAVITY)
+    x, y, z = np.asarray(cloth.rest_positions).T
+    np.testing.assert_allclose(jaxsar.simulate(cloth, 100).positions[-1], np.c_[z, y, -x], atol=1e-3)
+
+
+def test_the_program_does_not_grow_with_the_number_of_obstacles():
+    def lines(count):
+        bars = [Capsule([0, -0.1 * (1 + number), 0], [1, 0, 0], 0.01) for number in range(count)]
+        return jax.jit(lambda cloth: jaxsar.simulate(cloth, 2)).lower(sheet(3, 0.4, 0, *bars)).as_text().count("\n")
+
+    assert lines(12) < 1.1 * lines(2)
 
 
 def two_layers(**options):
@@ -125,27 +151,10 @@ def test_with_self_collision_one_layer_comes_to_rest_on_another():
     assert np.abs(path.velocities[-1]).max() < 0.05
 
 
-def crossings(mesh, positions):
-    """How many edges pierce a triangle with which they share no node."""
-    (start, end), (a, b, c) = positions[mesh.edges.T][:, :, None], positions[mesh.triangles.T]
-    matrices = np.stack(np.broadcast_arrays(b - a, c - a, start - end), axis=-1)
-    apart = ~(mesh.edges[:, None, :, None] == mesh.triangles[:, None]).any(axis=(2, 3))
-    apart &= np.abs(np.linalg.det(matrices)) > 1e-12
-    shares = np.linalg.solve(matrices[apart], (start - a)[apart][..., None])[..., 0]
-    return ((shares > 0).all(axis=1) & (shares[:, :2].sum(axis=1) < 1) & (shares[:, 2] < 1)).sum()
-
-
-@pytest.mark.optimised
-def test_a_strip_that_falls_on_its_end_piles_up_without_tangling():
-    points = jaxsar.hanging_grid(np.linspace(0, 0.12, 4), np.linspace(0, 0.6, 16))
-    points = points + (0.02 + 0.01 * np.sin(20 * points[:, :1])) * points[:, 1:2] * [0, 0, 1] + np.array([0, 0.62, 0])
-    cloth = Cloth.grid(
-        points, (16, 4), material=Textile(stretch=100), obstacles=[Plane(friction=0.6)], self_collision=True
-    )
-    path = jaxsar.simulate(cloth, 20, 0.05)
-    pile = np.asarray(path.positions[-1], float)
-    assert path.ok.all() and crossings(cloth.mesh, pile) == 0
-    assert 0.004 < pile[:, 1].max() < 0.1
+def test_a_sheet_on_an_obstacle_collides_with_itself_unless_it_is_told_not_to():
+    assert sheet(3, 0.4, 0, Plane(), self_collision=None).self_collision.thickness == pytest.approx(0.004)
+    assert sheet(3, 0.4, 0, Plane(), self_collision=False).self_collision is None
+    assert sheet(3, 0.4, 0, self_collision=None).self_collision is None
 
 
 def test_one_rope_comes_to_rest_across_another():

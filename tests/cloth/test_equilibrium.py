@@ -1,7 +1,5 @@
 """Shapes at rest, and steps that Newton's method solves, against closed forms and the explicit simulator."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,10 +115,3 @@ def test_a_fit_refuses_a_fabric_that_it_would_not_tune():
     take = jaxsar.Take(np.arange(300) / 100, np.tile(cloth.rest_positions, (300, 1, 1)))
     with pytest.raises(jaxsar.InputError, match="fit tunes springs"):
         jaxsar.fit(jaxsar.ClothTracker(cloth), take)
-
-
-def test_a_tracker_refuses_self_collision_that_its_integrator_lacks():
-    cloth = replace(level(3, 2, Textile()), self_collision=jaxsar.SelfCollision())
-    with pytest.raises(jaxsar.InputError, match="needs the integrator Verlet"):
-        jaxsar.ClothTracker(cloth)
-    assert jaxsar.ClothTracker(cloth, integrator=jaxsar.Verlet()).cloth.self_collision

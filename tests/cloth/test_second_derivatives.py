@@ -7,7 +7,7 @@ import pytest
 from helpers import compiled_quickly, disturbed, run_once
 
 import jaxsar
-from jaxsar.cloth.contact.response import after_contact
+from jaxsar.cloth.integrators.implicit import constrained
 
 
 def test_the_hessian_is_the_slope_of_the_gradient():
@@ -33,7 +33,9 @@ def test_contact_has_finite_second_derivatives(obstacle):
 
     def cost(positions):
         end = start._replace(positions=positions + np.float32([0, -0.003, 0]))
-        return (after_contact(cloth, start._replace(positions=positions), end, 0.01).velocities ** 2).sum()
+        return (
+            constrained(cloth, start._replace(positions=positions), jaxsar.Step(end, True), 0.01).state.velocities ** 2
+        ).sum()
 
     slope, curvature = run_once(lambda at: jax.jvp(jax.grad(cost), (at,), (direction,)), start.positions)
     assert np.isfinite([slope, curvature]).all() and np.abs(curvature).max() > 0

@@ -1,7 +1,9 @@
-"""Keeps a cloth from passing through itself: nodes against triangles, and edges against edges."""
+"""Lists the nodes and triangles, and the pairs of edges, that may meet soon.
 
-import itertools
-from collections.abc import Callable, Sequence
+Each point gets a ball in which it is expected to stay. The list holds all that could touch while they do, and is made
+anew before one leaves. Points count from the cloth's mean, so a cloth that flies as a whole keeps its list.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -9,151 +11,132 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsar.cloth.contact.obstacles import Points, Values, share_along
-from jaxsar.cloth.contact.response import Touch, barycentric, shared_response
-from jaxsar.cloth.contact.self_collision import SelfCollision
-from jaxsar.cloth.meshes.stencil import Stencil
+from jaxsar.cloth.contact.elements import Corners, Elements
+from jaxsar.cloth.contact.geometry import TOUCHING, Patch, Points, Values
 from jaxsar.cloth.model import Cloth
-from jaxsar.core.backend import rarely
-from jaxsar.core.numerics import Field, Scalar, dot3, norm3, total
-from jaxsar.core.spatial_hash import SpatialHash
+from jaxsar.core.backend import barrier, most_in_any_member
+from jaxsar.core.box_tree import Indices, take
+from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3
 
-_Weigh = Callable[..., list[Values]]
-_Elements = Int[np.ndarray, "count corners"]
-# In a pile, an edge lies across many edges of the layers above and below it.
-_PARTNERS = {1: 10, 2: 20}
-"""For a node and for an edge."""
-# In 1/s. Lifting layers apart at once would fight the fabric in a tight fold, and a pile would never come to rest.
-_RECOVERY = 50.0
-_CELLS = np.array(list(itertools.product((-1, 0, 1), repeat=3)), np.int32).T
+BODY_SKIN = 1e-3  # m; cloth keeps this far from a mesh
+_AT_REST = 0.7  # neighbours that are built nearer than the thickness, as on a fine mesh, keep this share of that
+_SWELLING = 0.05  # m/s; layers that are built nearer part this gently
+_LOOK_AHEAD = 0.05  # s
+_TRAVEL = 0.1  # of an edge; how far a typical node may move during the life of a list
+_SLACK = 0.04  # of an edge; the radius of a ball at rest
+_SPREAD = 0.25  # a node may be struck, so each ball grows by this share of the typical travel
+_FASTEST = 8  # typical travels that any one point may make
 
 
-class _Indexed(Stencil):
-    """A stencil whose nodes are found at run time."""
+class NearList(NamedTuple):
+    """All floats, as the loops need."""
 
-    def __init__(self, node_count: int, nodes: Int[Array, "4 pairs"]) -> None:
-        self.node_count, self._nodes = node_count, nodes
+    count: Array
+    """It may exceed the room that there is."""
+    keys: Float[Array, "2 room"]
+    """The seeker and the target of each pair, in rising order."""
+    nodes: Float[Array, "4 room"]
+    """In the order of a `Patch`."""
+    limits: Float[Array, "2 room"]
+    """The most thickness that each pair may have at time zero, and later."""
+    centres: Points
+    radii: Values
 
-    def corners(self, values: Float[Array, "*axes nodes"]) -> list[Float[Array, "*axes pairs"]]:
-        return [values.at[..., each].get(mode="promise_in_bounds") for each in self._nodes]
-
-    def onto_nodes(self, values: Sequence[Float[Array, "*axes pairs"]]) -> Float[Array, "*axes nodes"]:
-        total = jnp.zeros((*values[0].shape[:-1], self.node_count), values[0].dtype)
-        for nodes, each in zip(self._nodes, values, strict=True):
-            total = total.at[..., nodes].add(each, mode="promise_in_bounds")
-        return total
+    def limit(self, time: Scalar) -> Values:
+        return jnp.minimum(self.limits[0] + _SWELLING * jnp.maximum(time, 0), self.limits[1])
 
 
 class NearPairs:
-    """The parts of a cloth that may meet during one short span."""
+    def __init__(self, cloth: Cloth, room: int | None) -> None:
+        self.elements = elements = Elements(cloth, room)
+        mesh, own, rest = cloth.mesh, cloth.self_collision, elements.rest
+        skins = (BODY_SKIN + jnp.maximum(each.margin, 0) for each in elements.meshes.values())
+        self.thickness = jnp.stack([own.thickness if own else as_floats(0), *skins])
+        """Between layers, and then on each mesh."""
+        self._edges = range(mesh.node_count, mesh.node_count + len(mesh.edges))
+        lengths = norm3(rest[:, mesh.edges[:, 0]] - rest[:, mesh.edges[:, 1]])
+        self._edge, (a, b, c) = lengths.mean(), rest[:, mesh.triangles.T].swapaxes(0, 1)
+        heights = norm3(cross3(b - a, c - a)) / jnp.stack([norm3(b - a), norm3(c - b), norm3(a - c)]).max(axis=0)
+        # No neighbour in the mesh is nearer to a node than this.
+        self._spacing = (
+            jnp.ones_like(rest[0]).at[mesh.edges].min(lengths[:, None]).at[mesh.triangles].min(heights[:, None])
+        )
 
-    def __init__(self, cloth: Cloth, settings: SelfCollision, positions: Field, travel: Field) -> None:
-        mesh, self._cloth, self._friction = cloth.mesh, cloth, settings.friction
-        kinds = [(mesh.edges, mesh.edges, _between_segments)]
-        kinds += [(np.arange(mesh.node_count)[:, None], mesh.triangles, _to_triangle)] * bool(len(mesh.triangles))
-        start, travel, thickness = jax.lax.stop_gradient((positions, travel, settings.thickness))
-        margin = thickness + norm3(travel - travel.mean(axis=1, keepdims=True)).max()
-        self._kinds = []
-        for seekers, targets, weigh in kinds:
-            partners, found = _nearest(start + travel / 2, seekers, targets, weigh, margin)
-            nodes = jnp.concatenate([np.tile(seekers.T, _PARTNERS[len(seekers.T)]), jnp.asarray(targets)[partners].T])
-            stencil = _Indexed(mesh.node_count, nodes)
-            at_rest, side = (_shortest(weigh, stencil.corners(each))[1] for each in (cloth.rest_positions.T, start))
-            # Parts that are nearer than the thickness when the cloth is at rest, as on a fine mesh, may stay that near.
-            self._kinds.append(
-                _Pairs(stencil, weigh, found, jnp.minimum(settings.thickness, 0.7 * norm3(at_rest)), side)
+    def empty(self) -> NearList:
+        room, rest = self.elements.room, self.elements.rest
+        zeros = (jnp.zeros(shape) for shape in ((), (2, room), (4, room), (2, room)))
+        return NearList(*zeros, jnp.zeros_like(rest), jnp.zeros_like(rest[0]))
+
+    def is_face(self, seekers: Array) -> Bool[Array, " pairs"]:
+        return (seekers < self._edges.start) | (seekers >= self._edges.stop)
+
+    def urgency(self, near: NearList, points: Points, velocities: Points) -> Array:
+        """One over the time until a point leaves its ball."""
+        offset, velocity = barrier((self._about_mean(points) - near.centres, self._about_mean(velocities)))
+        spare, outwards = near.radii**2 - dot3(offset, offset), dot3(offset, velocity)
+        rates = (outwards + jnp.sqrt(outwards**2 + dot3(velocity, velocity) * jnp.abs(spare))) / spare
+        return barrier(jnp.where(spare > 0, rates, jnp.inf)).max()
+
+    def search(self, points: Points, velocities: Points) -> NearList:
+        elements, points, velocities = self.elements, self._about_mean(points), self._about_mean(velocities)
+        speeds, thickness = norm3(velocities), jax.lax.stop_gradient(self.thickness)
+        typical = jnp.sqrt((speeds[: elements.nodes] ** 2).mean())
+        ahead = jnp.minimum(_LOOK_AHEAD, _TRAVEL * self._edge / jnp.maximum(typical, speeds.max() / _FASTEST))
+        centres, radii = points + ahead / 2 * velocities, ahead * (speeds / 2 + _SPREAD * typical) + _SLACK * self._edge
+        table = barrier(jnp.vstack([centres, radii, elements.rest, self._spacing]).T)
+
+        def judge(who: Indices, own: Corners, other: Corners) -> tuple[Array, Array]:
+            node, edge, face = map(
+                jnp.stack, ([own[0], *other], [own[0], other[0], own[1], other[1]], [other[0], *own])
+            )
+            nodes = barrier(jnp.where(who < self._edges.start, node, jnp.where(who < self._edges.stop, edge, face)))
+            is_face, owners, rows = (
+                self.is_face(who),
+                elements.owners(nodes),
+                [barrier(take(table, each).T) for each in nodes],
+            )
+            now, at_rest = (_distance([row[part] for row in rows], is_face) for part in (slice(3), slice(4, 7)))
+            a, b, c, d = (row[3] for row in rows)
+            reach = jnp.where(is_face, a + jnp.maximum(jnp.maximum(b, d), c), jnp.maximum(a, c) + jnp.maximum(b, d))
+            spacing = jnp.minimum(jnp.minimum(rows[0][7], rows[1][7]), jnp.minimum(rows[2][7], rows[3][7]))
+            limits = jnp.where(owners > 0, 1, _AT_REST * jnp.stack([at_rest, jnp.maximum(at_rest, spacing)]))
+            # Parts that were built in one place, as at a seam that is not welded, count as joined.
+            apart = (owners > 0) | (at_rest > TOUCHING)
+            return apart & (now < jnp.minimum(take(thickness, owners), limits[1]) + reach), jnp.vstack(
+                [as_floats(nodes), limits]
             )
 
-    def resolve(self, positions: Field, velocities: Field, dt: Scalar) -> Field:
-        """The velocities with which to go on for `dt`."""
+        # Layers are both grown by half their thickness, and a mesh by the rest of its own.
+        growth = jnp.maximum(thickness - thickness[0] / 2, 0)[np.repeat(np.arange(len(elements.sizes)), elements.sizes)]
+        kinds = [elements.nodes_on_faces, elements.edges_on_edges, elements.faces_on_tips]
+        count, keys, values = elements.search(kinds, centres, radii + growth, judge, 6)
+        return NearList(as_floats(count), keys, values[:4], values[4:], centres, radii)
 
-        def respond() -> Field:
-            touches = [pairs.touch(positions) for pairs in self._kinds]
-            return shared_response(touches, self._cloth, velocities, self._friction, dt, _RECOVERY)[0]
+    def _about_mean(self, values: Points) -> Points:
+        return values - values[:, : self.elements.nodes].mean(axis=1, keepdims=True)
 
-        near = total(pairs.found.any() for pairs in self._kinds)
-        return velocities + rarely(near, respond, jnp.zeros_like(velocities))
+    def sources(self, new: NearList, old: NearList) -> Int[Array, " room"]:
+        """Where each pair was in the old list, or past its end."""
+        chunk, room = self.elements.chunk, self.elements.room
 
-    def crossed(self, positions: Field) -> Bool[Array, ""]:
-        return total((pairs.found & (pairs.touch(positions).gap < -pairs.thickness)).any() for pairs in self._kinds)
+        def one(number: Array, sources: Array) -> Array:
+            who, target = jax.lax.dynamic_slice_in_dim(new.keys, number * chunk, chunk, 1)
 
+            def bisect(turn: Array, place: Array) -> Array:
+                further = place + (1 << (turns - 1 - turn))
+                seeker, other = (take(each, jnp.minimum(further, room - 1)) for each in old.keys)
+                passed = (further < old.count) & ((seeker < who) | ((seeker == who) & (other <= target)))
+                return jnp.where(passed, further, place)
 
-class _Pairs(NamedTuple):
-    stencil: _Indexed
-    weigh: _Weigh
-    found: Bool[Array, " pairs"]
-    thickness: Values
-    side: Points
-    """The shortest line between each pair at the start of the span."""
+            place = jax.lax.fori_loop(0, turns, bisect, jnp.zeros(chunk, jnp.int32))
+            same = (take(old.keys[0], place) == who) & (take(old.keys[1], place) == target) & (place < old.count)
+            return jax.lax.dynamic_update_slice_in_dim(sources, jnp.where(same, place, room), number * chunk, 0)
 
-    def touch(self, positions: Field) -> Touch:
-        weights, offset = _shortest(self.weigh, self.stencil.corners(positions))
-        distance = norm3(offset)
-        # A part that has just gone through is sent back to the side from which it came.
-        distance *= jnp.where(dot3(offset, self.side) < -0.7 * distance * norm3(self.side), -1, 1)
-        return Touch(self.stencil, weights, self.found, distance - self.thickness, offset / distance)
-
-
-def _shortest(weigh: _Weigh, corners: list[Points]) -> tuple[list[Values], Points]:
-    """The weights of four nodes that give the shortest line between a pair, and that line."""
-    corners = [each - corners[1] for each in corners]
-    weights = weigh(*corners)
-    return weights, total(weight * corner for weight, corner in zip(weights, corners, strict=True))
+        turns = most_in_any_member(32 - jax.lax.clz(old.count.astype(jnp.int32)))
+        chunks = most_in_any_member(-(-jnp.minimum(new.count.astype(jnp.int32), room) // chunk))
+        return jax.lax.fori_loop(0, chunks, one, jnp.full(room, room, jnp.int32))
 
 
-def _share(offset: Points, edge: Points) -> Values:
-    return jnp.clip(share_along(offset, edge), 0, 1)
-
-
-def _between_segments(a: Points, b: Points, c: Points, d: Points) -> list[Values]:
-    own, other = b - a, d - c
-    direction = other / norm3(other)
-    mine = _share(*(each - dot3(each, direction) * direction for each in (c - a, own)))
-    theirs = _share(a + mine * own - c, other)
-    mine = _share(c + theirs * other - a, own)
-    return [1 - mine, mine, theirs - 1, -theirs]
-
-
-def _to_triangle(point: Points, *corners: Points) -> list[Values]:
-    weights = jnp.stack(barycentric(point - corners[0], corners[1] - corners[0], corners[2] - corners[0])[0])
-    best = jnp.where((weights >= 0).all(axis=0), 0, jnp.inf)
-    for start, end in ((0, 1), (1, 2), (2, 0)):
-        offset, edge = point - corners[start], corners[end] - corners[start]
-        share, unit = _share(offset, edge), np.eye(3, dtype=np.float32)[..., None]
-        miss = dot3(offset - share * edge, offset - share * edge)
-        weights = jnp.where(miss < best, (1 - share) * unit[start] + share * unit[end], weights)
-        best = jnp.minimum(best, miss)
-    return [jnp.ones_like(best), *-weights]
-
-
-def _nearest(
-    positions: Field, seekers: _Elements, targets: _Elements, weigh: _Weigh, margin: Scalar
-) -> tuple[Int[Array, " pairs"], Bool[Array, " pairs"]]:
-    """Each seeker's nearest targets with which it shares no node, by a spatial hash."""
-    (origins, own_reach), (centres, reach) = (_bounding_spheres(positions, each) for each in (seekers, targets))
-    table = SpatialHash.of(centres, own_reach.max() + reach.max() + margin)
-    firsts, counts = table.around(origins, _CELLS)
-    # A seeker goes through its 27 cells as through one list.
-    ends = jnp.cumsum(counts, axis=0)
-    starts, own = ends - counts, [positions[:, nodes] for nodes in seekers.T]
-    skips = jnp.diff(firsts - starts, axis=0, prepend=0)
-
-    def consider(rank: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
-        target = table.point(rank + ((starts <= rank) * skips).sum(axis=0))
-        others = list(jnp.asarray(targets)[target].T)
-        joined = total(other == nodes for other in others for nodes in seekers.T)
-        distance = norm3(_shortest(weigh, [*own, *(positions[:, nodes] for nodes in others)])[1])
-        farthest = np.arange(shape[0])[:, None] == kept[0].argmax(axis=0)
-        better = farthest & (distance < kept[0]) & (rank < ends[-1]) & ~joined
-        return jnp.where(better, distance, kept[0]), jnp.where(better, target, kept[1])
-
-    shape = _PARTNERS[len(own)], len(seekers)
-    nothing = jnp.full(shape, jnp.inf, positions.dtype), jnp.zeros(shape, jnp.int32)
-    distances, found = jax.lax.fori_loop(0, ends[-1].max(), consider, nothing)
-    return found.ravel(), (distances < margin).ravel()
-
-
-def _bounding_spheres(positions: Field, elements: _Elements) -> tuple[Points, Values]:
-    corners = positions[:, elements.T]
-    centres = corners.mean(axis=1)
-    return centres, norm3(corners - centres[:, None]).max(axis=0)
+def _distance(nodes: list[Points], is_face: Array) -> Values:
+    patch = Patch.of(nodes, is_face)
+    return barrier(norm3(barrier(patch.at(*patch.nearest(is_face)))))

@@ -8,11 +8,11 @@ from jaxsar.core.numerics import Scalar, as_floats, require_positive
 class SelfCollision(eqx.Module):
     """The settings that keep a cloth or a rope from passing through itself.
 
-    Pass them as a cloth's `self_collision`. They need the `Verlet` integrator, and make a simulation much slower.
+    Pass them as a cloth's `self_collision`.
     """
 
     thickness: Scalar = eqx.field(converter=as_floats, default=0.004)
-    """The distance that two layers keep between them, in metres. It must be well under the mesh's spacing."""
+    """The distance that two layers keep between them, in metres. Parts that were built nearer keep half of that."""
     friction: Scalar = eqx.field(converter=as_floats, default=0.3)
     """Coulomb's coefficient of friction between two layers."""
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxsar.cloth.contact.response import MAX_DEPTH, depths_in_obstacles
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.numerics import Scalar, as_floats
 
@@ -25,7 +24,9 @@ class Audit(NamedTuple):
     def of(cls, cloth: Cloth) -> "Audit":
         return cls(as_floats(0), jax.lax.stop_gradient(cloth.node_mass).sum() * _SLOW**2 / 2)
 
-    def after(self, cloth: Cloth, before: ClothState, after: ClothState) -> tuple["Audit", Bool[Array, ""]]:
+    def after(
+        self, cloth: Cloth, before: ClothState, after: ClothState, counts: Array | bool
+    ) -> tuple["Audit", Bool[Array, ""]]:
         cloth, before, after = jax.tree.map(_constant, (cloth, before, after))
         mass, travel = (cloth.node_mass * cloth.is_free)[:, None], after.positions - before.positions
         dt, velocities = after.time - before.time, (before.velocities + after.velocities) / 2
@@ -37,12 +38,9 @@ class Audit(NamedTuple):
         # Simpson's rule.
         work = (jax.vmap(power)(as_floats([0, 0.5, 1])) * as_floats([1, 4, 1])).sum() / 6
         first, last = ((mass * state.velocities**2).sum() / 2 for state in (before, after))
-        # A moving obstacle does work that no force shows.
-        driven = any(each.motion is not None or each.spin is not None for each in cloth.obstacles)
-        gained = jnp.maximum(self.gained * jnp.exp(-jnp.abs(dt) / _MEMORY) + last - first - work, 0) * (not driven)
+        gained = jnp.maximum(self.gained * jnp.exp(-jnp.abs(dt) / _MEMORY) + counts * (last - first - work), 0)
         audit = Audit(gained, jnp.maximum(self.peak, last))
-        clear = depths_in_obstacles(cloth, after).max() <= MAX_DEPTH if cloth.obstacles else True
-        return audit, (gained <= _TOLERANCE * audit.peak) & clear
+        return audit, gained <= _TOLERANCE * audit.peak
 
 
 def _constant(leaf: object) -> object:

@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,17 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.contact.response import after_contact
+from jaxsar.cloth.contact.flight import Contact, Flight, Memory
+from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.integrators.matrix import StepMatrix
 from jaxsar.cloth.integrators.newton import Newton
 from jaxsar.cloth.integrators.solvers import LinearSolver, default_solver
 from jaxsar.cloth.integrators.sparse import Pattern
 from jaxsar.cloth.materials.springs import SpringBlocks, SpringVectors, spring_response
 from jaxsar.cloth.model import Cloth, ClothState, InnerForces, NodeVectors
-from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import Field, Scalar, require_count, require_positive, runge_kutta4
+from jaxsar.core.loops import repeat_while
+from jaxsar.core.numerics import Field, Scalar, choose, norm3, require_count, require_positive, runge_kutta4
 
-_NO_SELF_COLLISION = "self-collision needs the integrator Verlet"
+_SWEEPS = 8  # of contact in a whole step of a run, which is long beside one of Verlet's
+_CORRECTION = 0.02  # of a spring's length; a step is halved if contact moves a node further, which would strain it
+_SLOWEST_PACE = 1 / 256
 
 
 class Step(NamedTuple):
@@ -33,6 +37,7 @@ class Step(NamedTuple):
 
 
 Stepper = Callable[[ClothState, Scalar, NodeVectors | None], Step]
+ContactStepper = Callable[[ClothState, Memory, Scalar, NodeVectors | None], tuple[Step, Memory]]
 
 
 class Integrator(eqx.Module):
@@ -42,7 +47,7 @@ class Integrator(eqx.Module):
     """
 
     checks_itself: ClassVar[bool] = False
-    """Whether `Step.ok` is check enough. If not, `simulate` also watches for gains of energy and for deep contact."""
+    """Whether `Step.ok` is check enough. If not, `simulate` also watches for gains of energy."""
 
     @abc.abstractmethod
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
@@ -74,34 +79,92 @@ class Integrator(eqx.Module):
         """
         return self
 
+    def _in_contact(self, contact: Contact) -> ContactStepper:
+        """Each step takes no notice of contact, and the cloth then flies towards its end as far as contact allows."""
+        step = self.stepper(replace(contact.cloth, obstacles=(), self_collision=None))
 
-def constrained(cloth: Cloth, start: ClothState, end: ClothState, dt: Scalar) -> ClothState:
-    """The end of a step, with the pins on their paths and the cloth outside its obstacles."""
-    if cloth.self_collision is not None:
-        raise InputError(_NO_SELF_COLLISION)
-    return cloth.place_pins(after_contact(cloth, start, end, dt) if cloth.obstacles else end)
+        allowed = _CORRECTION * jax.lax.stop_gradient(contact.cloth.springs.rest_length).mean()
+
+        def attempt(at: _Progress, whole: Scalar, push: NodeVectors | None) -> _Progress:
+            state, memory, share = at.state, at.memory, jax.lax.stop_gradient(jnp.minimum(at.memory.pace, at.left))
+            dt = share * whole
+            # Backward Euler can carry the contacts' last forces through the whole cloth, so that only their change
+            # is left to the nodes that touch. Any other method would turn that into a bounce.
+            known = (contact.lightness * memory.push.forces).T
+            within, after = (known, 0) if isinstance(self, BackwardEuler | NewtonBackwardEuler) else (0 * known, known)
+            end, ok = step(state, dt, within if push is None else push + within)
+            end = end._replace(positions=end.positions + dt**2 * after, velocities=end.velocities + dt * after)
+            memory = memory._replace(impulses=memory.impulses + dt * memory.push.loads)
+            flown, flight = _flown(contact, state, memory, end, dt, _SWEEPS)
+            memory = flight.memory
+            correction = jax.lax.stop_gradient(norm3((flown.positions - end.positions).T).max()) / allowed
+            good, pace = ok & (memory.failure == 0) & (correction < 1), jax.lax.stop_gradient(memory.pace)
+            pace = jnp.where(correction < 1 / 3, jnp.minimum(2 * pace, 1), pace)
+            taken = _Progress(flown, memory._replace(pace=pace), at.left - share, at.failures + ~ok)
+            return choose(
+                good | (share <= _SLOWEST_PACE), taken, at._replace(memory=at.memory._replace(pace=share / 2))
+            )
+
+        def hindered(state: ClothState, memory: Memory, dt: Scalar, push: NodeVectors | None) -> tuple[Step, Memory]:
+            def unfinished(at: _Progress) -> Array:
+                return (at.left > 0) & (at.memory.failure == 0) & (at.failures == 0)
+
+            end = repeat_while(unfinished, lambda at: attempt(at, dt, push), _Progress(state, memory, 1.0, 0.0))
+            failure = jnp.where(end.failures > 0, Failure.UNSTABLE, end.memory.failure)
+            after = ClothState(end.state.positions, jnp.where(failure == 0, end.state.velocities, 0), state.time + dt)
+            return Step(after, failure == 0), end.memory._replace(failure=failure)
+
+        return hindered
+
+
+class _Progress(NamedTuple):
+    state: ClothState
+    memory: Memory
+    left: Scalar
+    """The share of the step."""
+    failures: Scalar
+
+
+def _flown(
+    contact: Contact, start: ClothState, memory: Memory, end: ClothState, dt: Scalar, sweeps: int
+) -> tuple[ClothState, Flight]:
+    mean = (end.positions - start.positions) / jnp.maximum(dt, 1e-9)
+    flight = contact.coast(start._replace(velocities=mean), memory, dt, sweeps)
+    return ClothState(start.positions + flight.shift.T, end.velocities + flight.velocities.T - mean, end.time), flight
+
+
+def constrained(cloth: Cloth, start: ClothState, end: Step, dt: Scalar) -> Step:
+    """The end of a single step, with the pins on their paths and nothing crossed."""
+    state = cloth.place_pins(end.state)
+    if (contact := Contact.of(cloth, start)) is None:
+        return Step(state, end.ok)
+    lifted, memory = contact.begin(start)
+    state = state._replace(positions=state.positions + lifted.positions - start.positions)
+    state, flight = _flown(contact, lifted, memory, state, dt, 1)
+    # A filter goes on from a step that failed, and is better served by a crossing than by a halt.
+    state = state._replace(positions=state.positions + flight.left * dt * flight.velocities.T)
+    return Step(state, end.ok & (flight.memory.failure == 0))
 
 
 class RungeKutta4(Integrator):
     """The classical Runge-Kutta integrator, which is explicit and of fourth order.
 
-    It blows up unless `dt` is well under the period of the stiffest spring. It does not support self-collision.
+    It blows up unless `dt` is well under the period of the stiffest spring.
     """
 
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
         def slope(at: ClothState) -> ClothState:
             return ClothState(at.velocities, cloth.accelerations(at, push), jnp.ones_like(at.time))
 
-        end = constrained(cloth, state, runge_kutta4(slope, state, dt), dt)
-        return Step(end, jnp.isfinite(end.positions).all() & jnp.isfinite(end.velocities).all())
+        end = runge_kutta4(slope, state, dt)
+        return constrained(cloth, state, Step(end, jnp.isfinite(end.positions + end.velocities).all()), dt)
 
 
 class NewtonBackwardEuler(Integrator):
     """The backward Euler integrator, solved to a tolerance by Newton's method.
 
     A step finds the new velocities `v'` for which `v' = v + dt a(p + dt v', v')`, where `p` and `v` are the old
-    positions and velocities, and `a` is the acceleration. Derivatives come from the implicit function theorem. It does
-    not support self-collision.
+    positions and velocities, and `a` is the acceleration. Derivatives come from the implicit function theorem.
     """
 
     tolerance: float = eqx.field(static=True, default=1e-4)
@@ -136,12 +199,12 @@ def _solved_step(
     solver = settings.solver or (default_solver(cloth.mesh) if cloth.material is None else None)
     newton = Newton(Pattern(cloth.is_free, inner.pairs), mass, solver, settings.tolerance, settings.max_iterations)
     change, ok = newton.balance(impulses, imposed * ~cloth.is_free)
-    return Step(_advanced(cloth, state, dt, change, share), ok)
+    return constrained(cloth, state, Step(_advanced(state, dt, change, share), ok), dt)
 
 
-def _advanced(cloth: Cloth, state: ClothState, dt: Scalar, change: Field, share: float) -> ClothState:
+def _advanced(state: ClothState, dt: Scalar, change: Field, share: float) -> ClothState:
     positions = state.positions + dt * (state.velocities + share * change.T)
-    return constrained(cloth, state, ClothState(positions, state.velocities + change.T, state.time + dt), dt)
+    return ClothState(positions, state.velocities + change.T, state.time + dt)
 
 
 class LinearSystem(NamedTuple):
@@ -171,7 +234,7 @@ class LinearlyImplicit(Integrator):
             return _solved_step(NewtonBackwardEuler(solver=self.solver), self.implicitness, cloth, state, dt, push)
         system = self.system(cloth, state, dt, push)
         change, ok = (self.solver or default_solver(cloth.mesh)).solve(system.matrix, system.right_side)
-        return Step(self.advance(cloth, state, dt, change + system.pin_change), ok)
+        return self.advance(cloth, state, dt, change + system.pin_change, ok)
 
     def probe(self, state: ClothState, dt: Scalar) -> ClothState:
         """The state at which the forces are evaluated."""
@@ -214,8 +277,8 @@ class LinearlyImplicit(Integrator):
         right_side = jnp.where(cloth.is_free, cloth.node_mass * imposed + outer - mesh.onto_nodes(springs), 0)
         return LinearSystem(StepMatrix(mesh, cloth.is_free, node_blocks, spring_blocks), right_side, pin_change)
 
-    def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field) -> ClothState:
-        return _advanced(cloth, state, dt, change, self.implicitness)
+    def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field, ok: Array) -> Step:
+        return constrained(cloth, state, Step(_advanced(state, dt, change, self.implicitness), ok), dt)
 
 
 class BackwardEuler(LinearlyImplicit):
@@ -223,7 +286,7 @@ class BackwardEuler(LinearlyImplicit):
 
     For springs, a step solves `(M + dt C + dt² K) Δv = dt (f - dt K v)` for the change in the velocities `v`, where
     `M`, `C` and `K` are the matrices of mass, damping and stiffness, and `f` holds the forces. For a material,
-    Newton's method solves the step. It does not support self-collision.
+    Newton's method solves the step.
     """
 
     lead: ClassVar[float] = 0.0
@@ -234,14 +297,8 @@ class ImplicitMidpoint(LinearlyImplicit):
     """The implicit midpoint rule, which is the default integrator of `ClothTracker`.
 
     It is of second order and adds no damping of its own, but long steps can gain energy. It is linearised once a step
-    for springs, and solved by Newton's method for a material. It does not support self-collision.
+    for springs, and solved by Newton's method for a material.
     """
 
     lead: ClassVar[float] = 0.5
     implicitness: ClassVar[float] = 0.5
-
-
-def require_support(integrator: Integrator, cloth: Cloth) -> None:
-    """For what is built long before its first step."""
-    if cloth.self_collision and isinstance(integrator, RungeKutta4 | NewtonBackwardEuler | LinearlyImplicit):
-        raise InputError(_NO_SELF_COLLISION)

@@ -57,7 +57,7 @@ def step_with_jacobian(
     if with_pins:
         inverse = jnp.matmul(to_all, inverse)
     jacobian = inverse @ assemble(mesh, by_node, by_spring, free, np.flatnonzero(cloth.is_free | with_pins))
-    return integrator.advance(cloth, state, dt, change), jacobian
+    return integrator.advance(cloth, state, dt, change, jnp.array(True)).state, jacobian
 
 
 def _own_derivatives(

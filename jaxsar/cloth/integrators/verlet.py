@@ -1,34 +1,33 @@
 """The default integrator: explicit steps that are as short as the cloth needs."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsar.cloth.contact.near_pairs import NearPairs
-from jaxsar.cloth.contact.response import MAX_DEPTH, Contacts, Course
-from jaxsar.cloth.integrators.implicit import Integrator, Step, Stepper
+from jaxsar.cloth.contact.courses import Course
+from jaxsar.cloth.contact.flight import Contact, Memory
+from jaxsar.cloth.failures import Failure
+from jaxsar.cloth.integrators.implicit import ContactStepper, Integrator, Step, Stepper
 from jaxsar.cloth.integrators.outer_forces import OuterForces
 from jaxsar.cloth.materials.elasticity import Rates, viscosity_of
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
+from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.backend import long_running_jit, on_cpu, tuned_jit
 from jaxsar.core.loops import BURST, MAX_REPEATS, closure_of, repeat
-from jaxsar.core.numerics import Field, Scalar, as_floats, is_traced, norm3, require_positive, total
+from jaxsar.core.numerics import Field, Scalar, as_floats, choose, is_traced, require_positive, total
 
-# The air's grip on the surface, the pins' accelerations and the pairs that may collide are renewed in each span.
+# The air's grip on the surface, and the accelerations of pins and obstacles, are renewed in each span.
 _SPAN = 0.01
-_SPAN_WITH_SELF_COLLISION = 0.0025
 # The share of the limit of stability that a step takes.
 _SAFETY = 0.9
-# A step moves no node further than this towards an obstacle whose shape it has only seen from where it stands.
-_TRAVEL = 0.005
-# Layers in a pile stop each other over several steps, and have only their thickness in which to do so.
-_SHARE_OF_THICKNESS = 0.15
 # Strain and speed raise the count of substeps a little above that at rest.
 _HEADROOM = 1.05
 
@@ -37,7 +36,7 @@ class Verlet(Integrator):
     """The default integrator of `simulate`, position Verlet, which is explicit and of second order.
 
     It divides each step as finely as the stiffest part of the cloth requires. The number of parts is worked out at run
-    time, so it is right under `jit`, `vmap` and `grad` too. It is the only integrator that supports self-collision.
+    time, so it is right under `jit`, `vmap` and `grad` too.
     """
 
     checks_itself: ClassVar[bool] = True
@@ -56,20 +55,35 @@ class Verlet(Integrator):
         dynamics = _Dynamics(cloth, self.max_step, self._burst)
 
         def step(state: ClothState, dt: Scalar, push: NodeVectors | None) -> Step:
-            needed = self._spans or _count(jnp.abs(dt) / _longest_span(cloth))
-            spans = self._spans or jnp.minimum(needed, MAX_REPEATS)
-
-            def span(carry: tuple[ClothState, Array]) -> tuple[ClothState, Array]:
-                state, ok = dynamics.advance(carry[0], as_floats(dt / spans), push)
-                return state, carry[1] + ~ok
-
-            end, failures = repeat(span, (ClothState(*map(as_floats, state)), as_floats(0)), spans)
-            return Step(end, (failures == 0) & (needed <= spans))
+            contact = Contact.of(cloth, state := ClothState(*map(as_floats, state)))
+            return self._in_spans(dynamics, contact, *(contact.begin(state) if contact else (state, None)), dt, push)[0]
 
         return step
 
+    def _in_contact(self, contact: Contact) -> ContactStepper:
+        return functools.partial(self._in_spans, _Dynamics(contact.cloth, self.max_step, self._burst), contact)
+
+    def _in_spans(
+        self,
+        dynamics: "_Dynamics",
+        contact: Contact | None,
+        state: ClothState,
+        memory: Any,
+        dt: Scalar,
+        push: NodeVectors | None,
+    ) -> tuple[Step, Any]:
+        needed = self._spans or _count(jnp.abs(dt) / _SPAN)
+        spans = self._spans or jnp.minimum(needed, MAX_REPEATS)
+
+        def span(carry: tuple[ClothState, Memory | None, Array]) -> tuple[ClothState, Memory | None, Array]:
+            (state, ok), memory = dynamics.advance(contact, *carry[:2], as_floats(dt / spans), push)
+            return state, memory, carry[2] + ~ok
+
+        end, memory, failures = repeat(span, (state, memory, as_floats(0)), spans)
+        return Step(end, (failures == 0) & (needed <= spans)), memory
+
     def for_step(self, cloth: Cloth, dt: float) -> Self:
-        spans = max(math.ceil(abs(dt) / _longest_span(cloth) - 1e-3), 1)
+        spans = max(math.ceil(abs(dt) / _SPAN - 1e-3), 1)
         if on_cpu() or is_traced((cloth, jnp.negative(0))):
             return replace(self, _spans=spans)
         # A GPU gets the parameters' count as a loop of fixed length. It runs again only if the motion asks for more.
@@ -87,10 +101,6 @@ def _step(integrator: Verlet, cloth: Cloth, state: ClothState, dt: Scalar, push:
     return integrator.stepper(cloth)(state, dt, push)
 
 
-def _longest_span(cloth: Cloth) -> float:
-    return _SPAN if cloth.self_collision is None else _SPAN_WITH_SELF_COLLISION
-
-
 class _Motion(NamedTuple):
     """In the middle of a substep."""
 
@@ -106,25 +116,33 @@ class _Dynamics:
     def __init__(self, cloth: Cloth, max_step: float, burst: int) -> None:
         self.cloth, self.max_step, self.burst, self.parts = cloth, max_step, burst, elasticity_of(cloth)
         self.lightness = cloth.is_free / cloth.node_mass
-        self.contacts = Contacts(cloth) if cloth.obstacles else None
 
-    def advance(self, state: ClothState, span: Scalar, push: NodeVectors | None) -> Step:
-        state = self.cloth.place_pins(state)
+    def advance(
+        self, contact: Contact | None, state: ClothState, memory: Memory | None, span: Scalar, push: NodeVectors | None
+    ) -> tuple[Step, Memory | None]:
+        state = self._with_pins(state, memory)
+        if contact and self.cloth.pin_motion:
+            state = _on_course(self.cloth, self.cloth.pin_motion, state, span)
         now = _Span(self, state, span, push)
         needed = now.substeps()
         count = _affordable(needed)
-        dt = span / count
-        end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count, self.burst)
-        shift = end.shift - dt / 2 * end.velocities
-        velocities, sweeps = self._viscous(now.centred + shift, end.velocities, span)
-        after = self.cloth.place_pins(ClothState(state.positions + shift.T, velocities.T, state.time + span))
+        if contact and memory:
+            failure = jnp.where((needed > MAX_REPEATS) & (memory.failure == 0), Failure.UNSTABLE, memory.failure)
+            flight = contact.leapfrog(state, memory._replace(failure=failure), span, count, now.accelerations)
+            shift, velocities, memory = flight[:3]
+        else:
+            dt = span / count
+            end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count, self.burst)
+            shift, velocities = end.shift - dt / 2 * end.velocities, end.velocities
+        velocities, sweeps = self._viscous(now.centred + shift, velocities, span)
+        after = ClothState(state.positions + shift.T, velocities.T, state.time + span)
         ok = jnp.isfinite(shift + velocities).all() & (jnp.maximum(needed, sweeps) <= MAX_REPEATS)
-        if now.pairs:
-            ok &= ~now.pairs.crossed(now.centred + shift)
-        for course in now.courses:
-            assert self.contacts is not None
-            ok &= self.contacts.depths(course.at(span, 0.0), after.positions.T).max() <= MAX_DEPTH
-        return Step(after, ok)
+        return Step(self._with_pins(after, memory), ok & (memory.failure == 0) if memory else ok), memory
+
+    def _with_pins(self, state: ClothState, memory: Memory | None) -> ClothState:
+        """When contact has failed, the cloth stays where it stopped, and its pins with it."""
+        placed, stopped = self.cloth.place_pins(state), state._replace(velocities=jnp.zeros_like(state.velocities))
+        return choose(memory.failure == 0, placed, stopped) if memory else placed
 
     def _viscous(self, positions: Field, velocities: Field, span: Scalar) -> tuple[Field, Array | int]:
         """A material's viscosity over a whole span, by Legendre super-steps (Meyer, Balsara and Aslam, 2014).
@@ -161,28 +179,18 @@ class _Span:
         self.positions, self.velocities = state.positions.T, state.velocities.T
         self.centred = self.positions - jax.lax.stop_gradient(self.positions[:, :1])
         self.outer, self.imposed = OuterForces(cloth, state, span), _imposed(cloth, state, span, push)
-        self.courses = [Course.of(obstacle, state.time, span) for obstacle in cloth.obstacles]
-        self.pairs = cloth.self_collision and NearPairs(
-            cloth, cloth.self_collision, self.centred, span * self.velocities
-        )
 
     def begin(self, dt: Scalar) -> _Motion:
         return _Motion(dt / 2 * self.velocities, self.velocities, dt / 2)
 
-    def substep(self, motion: _Motion, dt: Scalar) -> _Motion:
-        shift, velocities, elapsed = motion
+    def accelerations(self, shift: Field, velocities: Field, elapsed: Scalar) -> Field:
         forces = total(part.forces(self.centred + shift, velocities) for part in self.dynamics.parts)
         forces += self.outer(self.positions + shift, velocities, self.state.time + elapsed)
-        velocities += dt * (self.dynamics.lightness * forces + self.imposed)
-        ahead = jnp.maximum(dt, 1e-9)
-        if self.pairs:
-            velocities = self.pairs.resolve(self.centred + shift, velocities, ahead)
-        for course in self.courses:
-            assert self.dynamics.contacts is not None
-            placed = course.at(elapsed, dt)
-            velocities, lift = self.dynamics.contacts.resolve(placed, self.positions + shift, velocities, ahead)
-            shift += lift
-        return _Motion(shift + dt * velocities, velocities, elapsed + dt)
+        return self.dynamics.lightness * forces + self.imposed
+
+    def substep(self, motion: _Motion, dt: Scalar) -> _Motion:
+        velocities = motion.velocities + dt * self.accelerations(*motion)
+        return _Motion(motion.shift + dt * velocities, velocities, motion.elapsed + dt)
 
     def substeps(self) -> Int[Array, ""]:
         """How many the span needs. A force of one's own may stiffen at any moment, so then the span is tried out."""
@@ -216,12 +224,6 @@ class _Span:
         stiffness, damping = (self.dynamics.fastest(a + b) for a, b in zip(inner, outer, strict=True))
         # A damped oscillator is stable while (omega dt)² + 2 damping dt stays under 4.
         rate = jnp.maximum((damping + jnp.sqrt(damping**2 + 4 * stiffness)) / (4 * _SAFETY), 1 / self.dynamics.max_step)
-        for course in self.courses:
-            speed = norm3(course.at(0.0, self.span).relative(self.positions, self.velocities)).max()
-            rate = jnp.maximum(rate, 0 if course.obstacle.flat else speed / _TRAVEL)
-        if own := self.dynamics.cloth.self_collision:
-            spread = norm3(self.velocities - self.velocities.mean(axis=1, keepdims=True)).max()
-            rate = jnp.maximum(rate, spread / (_SHARE_OF_THICKNESS * own.thickness))
         return _count(jax.lax.stop_gradient(rate * jnp.abs(self.span)))
 
 
@@ -233,6 +235,12 @@ def _count(least: Array) -> Int[Array, ""]:
 def _affordable(needed: Array) -> Int[Array, ""]:
     """A span that needs too many has failed, and no time is spent on it."""
     return jnp.where(needed <= MAX_REPEATS, needed, 1)
+
+
+def _on_course(cloth: Cloth, motion: PinMotion, state: ClothState, span: Scalar) -> ClothState:
+    """Pins take the same parabola as obstacles, so those on a body stay clear of it at a kink in its path."""
+    velocities = Course.of(motion.offset, state.time, span).velocity
+    return state._replace(velocities=state.velocities.at[np.array(cloth.pinned, int)].set(velocities))
 
 
 def _imposed(cloth: Cloth, state: ClothState, span: Scalar, push: NodeVectors | None) -> Field | float:

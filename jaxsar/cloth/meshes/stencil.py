@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsar.core.backend import fan_out, linear_map
+from jaxsar.core.backend import barrier, fan_out, joined, linear_map
+from jaxsar.core.numerics import total
 
 _MAX_PATTERNS, _MAX_SLOTS_PER_ELEMENT = 20, 2.2
 SIDES = (0, 1), (0, 2), (1, 2)
@@ -81,6 +82,22 @@ def stencils(node_count: int, elements: Int[np.ndarray, "elements corners"]) -> 
     if len(patterns) > _MAX_PATTERNS or sparse or len(np.unique(elements, axis=0)) < len(elements):
         return [Stencil(node_count, elements)]
     return [Shifted(node_count, elements, np.flatnonzero(pattern_of.ravel() == k), halo) for k in range(len(patterns))]
+
+
+class Joined(Stencil):
+    """The slots of several stencils in a row, so that a long formula is compiled once for them all."""
+
+    def __init__(self, parts: Sequence[Stencil]) -> None:
+        super().__init__(parts[0].node_count, np.concatenate([part.nodes for part in parts]))
+        self._parts, self.used = parts, np.concatenate([part.used for part in parts])
+
+    def corners(self, values: Float[Array, "*axes nodes"]) -> list[Float[Array, "*axes slots"]]:
+        return [joined(each, -1) for each in zip(*(part.corners(values) for part in self._parts), strict=True)]
+
+    def onto_nodes(self, values: Sequence[Float[Array, "*axes slots"]]) -> Float[Array, "*axes nodes"]:
+        ends = np.cumsum([len(part.nodes) for part in self._parts])[:-1]
+        pieces = zip(*(jnp.split(barrier(each), ends, -1) for each in values), strict=True)
+        return total(part.onto_nodes(each) for part, each in zip(self._parts, pieces, strict=True))
 
 
 class Edges:

@@ -1,5 +1,6 @@
 """The parts of a config that move: pins and obstacles."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -7,11 +8,14 @@ import numpy as np
 from jaxtyping import Float
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
+from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.contact.obstacles import Box, Capsule, Obstacle, Plane, Sphere
 from jaxsar.cloth.pins import Keyframes, PinMotion, nodes_in_box
 from jaxsar.core.errors import InputError
 from jaxsar.experiments.configs.material import NodeIndex, Vector
+from jaxsar.io.bodies import body_files, read_body
 from jaxsar.io.config import LengthUnit, NamedFile, Section
+from jaxsar.io.files import as_input
 from jaxsar.io.takes import read_take
 
 MAX_OBSTACLES, MAX_PIN_GROUPS = 32, 256
@@ -21,6 +25,7 @@ _SHAPES: dict[str, tuple[type[Obstacle], set[str]]] = {
     "capsule": (Capsule, {"axis", "radius"}),
     "box": (Box, {"size"}),
 }
+_OF_A_MESH = {"file", "rate", "mesh_unit"}
 
 
 class Moving(Section):
@@ -35,19 +40,25 @@ class Moving(Section):
 
     @model_validator(mode="after")
     def _one_path(self) -> Self:
-        for first, second in (("times", "offsets"), ("take", "marker")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
-                raise ValueError(f"{first} and {second} go together; give both")
+        for names, *pair in (
+            ("times and offsets", self.times, self._keys()),
+            ("take and marker", self.take, self.marker),
+        ):
+            if pair.count(None) == 1:
+                raise ValueError(f"{names} go together; give both")
         if self.times is not None and self.take is not None:
             raise ValueError("take replaces times and offsets; give one path")
         if self.take is None and (self.unit or self.frame_rate):
             raise ValueError("unit and frame_rate describe a take; give one, or leave them out")
         return self
 
+    def _keys(self) -> Any:
+        return self.offsets
+
     def motion(self, skipped: float = 0.0) -> PinMotion | None:
         """Its clock starts `skipped` seconds into the path."""
         if self.take is None or self.marker is None:
-            return None if self.times is None else Keyframes(np.subtract(self.times, skipped), self.offsets)
+            return Keyframes(np.subtract(self.times, skipped), self.offsets) if self.times and self.offsets else None
         take = read_take(Path(self.take), unit=self.unit, frame_rate=self.frame_rate)
         if self.marker not in take.names and self.marker not in range(take.marker_count):
             raise InputError(f"{self.take} has no marker {self.marker!r}; jaxsar info lists those that it has")
@@ -59,11 +70,15 @@ class Pin(Moving):
     nodes: list[NodeIndex] | None = None
     box: tuple[Vector, Vector] | None = None
     """Two opposite corners. The nodes that start between them are held."""
+    obstacle: NodeIndex | None = None
+    """The number of the obstacle on which they keep their places."""
 
     @model_validator(mode="after")
     def _one_choice(self) -> Self:
         if (self.nodes is None) == (self.box is None):
             raise ValueError("a pin needs either nodes or a box")
+        if self.obstacle is not None and (self.times or self.take):
+            raise ValueError("obstacle replaces times, offsets and take; give one path")
         return self
 
     def inside(self, positions: Float[np.ndarray, "nodes 3"]) -> list[int]:
@@ -75,8 +90,11 @@ class Pin(Moving):
 
 
 class ObstacleSection(Moving):
-    kind: Literal["plane", "sphere", "capsule", "box"]
-    position: Vector
+    kind: Literal["plane", "sphere", "capsule", "box", "mesh"]
+    position: Vector | None = None
+    file: NamedFile | None = None
+    rate: PositiveFloat | None = None
+    mesh_unit: LengthUnit | None = None
     normal: Vector | None = None
     radius: PositiveFloat | None = None
     axis: Vector | None = None
@@ -84,20 +102,48 @@ class ObstacleSection(Moving):
     friction: NonNegativeFloat | None = None
     margin: float | None = None
     rotation: Vector | None = None
+    rotations: list[Vector] | None = None
+    """One for each of the `times`."""
     spin: Vector | None = None
 
     @model_validator(mode="after")
     def _own_keys(self) -> Self:
-        wanted = _SHAPES[self.kind][1]
-        if {key for _, keys in _SHAPES.values() for key in keys if getattr(self, key) is not None} != wanted:
+        given = {
+            key for key in _OF_A_MESH.union(*(keys for _, keys in _SHAPES.values())) if getattr(self, key) is not None
+        }
+        if self.kind == "mesh":
+            if self.file is None or given - _OF_A_MESH:
+                raise ValueError("the shape of a mesh is given by file, and by rate and mesh_unit if it needs them")
+        elif given != (wanted := _SHAPES[self.kind][1]) or self.position is None:
             raise ValueError(
                 f"the shape of a {self.kind} is given by position and {' and '.join(sorted(wanted))} alone"
             )
+        if self.rotations and (self.rotation or len(self.rotations) != len(self.times or ())):
+            raise ValueError("rotations replaces rotation, and needs one vector for each of the times")
         return self
 
+    def _keys(self) -> Any:
+        return self.offsets or self.rotations
+
     def build(self, skipped: float = 0.0) -> Obstacle:
-        options: dict[str, Any] = self.model_dump(exclude_none=True, exclude={"kind", *Moving.model_fields})
-        return _SHAPES[self.kind][0](**options, motion=self.motion(skipped))
+        left_out = {"kind", "rotations", *_OF_A_MESH, *Moving.model_fields}
+        options: dict[str, Any] = self.model_dump(exclude_none=True, exclude=left_out) | {
+            "motion": self.motion(skipped)
+        }
+        if self.rotations and self.times:
+            options["rotation"] = Keyframes(np.subtract(self.times, skipped), self.rotations)
+        if self.file is None:
+            return _SHAPES[self.kind][0](**options)
+        stamps = tuple(as_input(file).stat().st_mtime_ns for file in body_files(self.file) if file.is_file())
+        poses, triangles, rate = _body(self.file, self.rate, self.mesh_unit, stamps)
+        return MeshObstacle(poses[min(round(skipped * rate), len(poses) - 1) :], triangles, rate, **options)
+
+
+@functools.lru_cache(maxsize=4)
+def _body(file: str, rate: float | None, unit: str | None, _stamps: tuple[int, ...]) -> tuple[np.ndarray, Any, float]:
+    """A command builds its scene several times, and a sequence takes long to read."""
+    body = read_body(file, rate, unit=unit)
+    return np.asarray(body.vertices), body.triangles, float(body.rate)
 
 
 Obstacles = Annotated[list[ObstacleSection], Field(max_length=MAX_OBSTACLES)]

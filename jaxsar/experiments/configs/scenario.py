@@ -10,8 +10,10 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from scipy.spatial.transform import Rotation
 
 from jaxsar.cloth.air import Airflow, Fan, Wind
-from jaxsar.cloth.contact.response import describe_depth, require_clear
+from jaxsar.cloth.contact.bodies import Attached
 from jaxsar.cloth.contact.self_collision import SelfCollision
+from jaxsar.cloth.contact.start import untangle
+from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.forces import AirDrag, Gravity
 from jaxsar.cloth.materials.creases import Creases
 from jaxsar.cloth.materials.patchwork import Patchwork
@@ -151,6 +153,12 @@ class Run(Section):
         return self.substeps or (1 if self.integrator == "verlet" else 2)
 
 
+_CAUSES = {
+    Failure.CRUSHED: "the cloth is forced through an obstacle or itself; check the paths of pins and obstacles",
+    Failure.TOO_MANY_PAIRS: "too many parts are near each other; lower the thickness or the margins",
+}
+
+
 class SelfCollisionSection(Section):
     thickness: PositiveFloat | None = None
     friction: NonNegativeFloat | None = None
@@ -173,7 +181,7 @@ class Scenario(Section):
     markers: Markers = Markers()
     pin: Pins = Field(default_factory=list)
     obstacle: Obstacles = Field(default_factory=list)
-    self_collision: SelfCollisionSection | None = None
+    self_collision: SelfCollisionSection | bool | None = None
     panel: Panels | None = None
     crease: list[Crease] | None = None
 
@@ -203,7 +211,7 @@ class Scenario(Section):
             flows.append(Fan(**self.fan.model_dump(exclude_none=True), sweep_axis=np.eye(3)[up_axis(self.shape.up)]))
         forces = [Gravity.with_up(self.shape.up), AirDrag(self.air.drag, self.air.friction, flows)]
         pinned, motion = self._pins(built)
-        flat = file and file.flat_positions()
+        flat, own = file and file.flat_positions(), self.self_collision
         cloth = Cloth.from_mesh(
             mesh,
             positions,
@@ -212,7 +220,7 @@ class Scenario(Section):
             pin_motion=motion,
             flat_positions=None if flat is None else (self.shape.scale or 1) * flat,
             obstacles=[each.build() for each in self.obstacle],
-            self_collision=self.self_collision and SelfCollision(**self.self_collision.model_dump(exclude_none=True)),
+            self_collision=SelfCollision(**own.model_dump(exclude_none=True)) if isinstance(own, Section) else own,
             pattern=file and file.pattern,
             creases=self._creases(file),
             **self._material(built),
@@ -255,7 +263,15 @@ class Scenario(Section):
         motions, groups = [shake] if shake else [], [0 if shake else None] * len(pinned)
         for pin in self.pin:
             nodes = pin.inside(built.positions) if pin.nodes is None else built.nodes(pin.nodes)
-            motion = pin.motion()
+            if pin.obstacle is not None and pin.obstacle >= len(self.obstacle):
+                raise InputError(
+                    f"a pin follows obstacle {pin.obstacle}, but the config has {len(self.obstacle)}, counted from 0"
+                )
+            motion = (
+                pin.motion()
+                if pin.obstacle is None
+                else Attached(self.obstacle[pin.obstacle].build(), built.positions[nodes])
+            )
             motions += [motion] if motion else []
             pinned, groups = (
                 pinned + nodes,
@@ -278,26 +294,22 @@ class Scenario(Section):
             raise InputError(
                 f"frames times nodes is over the limit of {MAX_RECORDED_POINTS:,}; lower run.duration or run.rate"
             )
-        require_clear(cloth, self.start(cloth))
+        if any(self.shape.position or ()):
+            untangle(cloth, self.start(cloth))  # so that a refusal names the place as the config does
         # Folds are chaotic, so a scene gives the same result in every place only if it is rounded alike.
         anchor, scene = as_origin(self.shape.position or ZERO), self._about_its_shape()
         local = cloth if scene is self else scene.cloth()
-        start, frames = scene.start(local), max(round(run.duration * run.rate), 1)
+        start, frames = untangle(local, scene.start(local)), max(round(run.duration * run.rate), 1)
         origin = as_origin(np.add(anchor, local.origin))
         options = {"substeps": run.steps_a_frame, "integrator": INTEGRATORS[run.integrator](), "start": start}
         path = simulate(replace(local, origin=ZERO), frames, 1 / run.rate, **options)
         if not path.ok.all():
             frame = int(jnp.argmin(path.ok))
-            state = ClothState(
-                path.positions[frame] + np.subtract(origin, cloth.origin), path.velocities[frame], path.times[frame]
-            )
             remedy = "soften the material" if run.integrator == "verlet" else 'choose run.integrator = "verlet"'
-            sunk = describe_depth(cloth, state)
-            cause = f"the cloth is forced {sunk}; check the paths of pins and obstacles" if sunk else None
-            raise InputError(
-                f"the {run.integrator} integrator failed at {float(state.time):.3f} s: "
-                + (cause or f"its steps cannot be trusted; raise run.substeps, or {remedy}")
+            cause = _CAUSES.get(
+                Failure(int(path.failure[frame])), f"its steps cannot be trusted; raise run.substeps, or {remedy}"
             )
+            raise InputError(f"the {run.integrator} integrator failed at {float(path.times[frame]):.3f} s: {cause}")
         positions = to_world(np.concatenate([start.positions[None], path.positions]), origin)
         return cloth, Take(np.arange(frames + 1) / run.rate, positions)
 
@@ -313,7 +325,8 @@ class Scenario(Section):
 
         parts = {"shape": moved(self.shape, "position"), "fan": moved(self.fan, "position")}
         parts |= {"pin": [moved(each, "box") for each in self.pin]}
-        return self.model_copy(update=parts | {"obstacle": [moved(each, "position") for each in self.obstacle]})
+        placed = (each.model_copy(update={"position": each.position or ZERO}) for each in self.obstacle)
+        return self.model_copy(update=parts | {"obstacle": [moved(each, "position") for each in placed]})
 
     def measure(self, truth: Take, *, noisy: bool = True) -> Take:
         """What motion capture would record."""

@@ -221,7 +221,7 @@ class SweepConfig(Scenario):
             *((name, self.obstacle, "an [[obstacle]]") for name in ("margin", *OBSTACLE_SHIFTS)),
             ("obstacle_travel", any(each.motion for each in cloth.obstacles), "an [[obstacle]] with a path"),
             ("pin_travel", cloth.pin_motion, "a [[pin]] with a path, or [shake]"),
-            ("thickness", self.self_collision, "[self_collision]"),
+            ("thickness", cloth.self_collision, "[self_collision]"),
         ):
             if name in columns and not there:
                 raise InputError(f"vary.{name} needs {needed}; add that, or leave it out")

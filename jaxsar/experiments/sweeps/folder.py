@@ -13,6 +13,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.experiments.configs.sweep import SweepConfig
 from jaxsar.experiments.sweeps.trial import Scores
 from jaxsar.io import kinds, outputs
+from jaxsar.io.bodies import body_files
 from jaxsar.io.claims import Claim
 from jaxsar.io.columns import write_rows
 from jaxsar.io.config import load_config
@@ -46,6 +47,7 @@ class SweepFolder:
             else config
         )
         named = [config.shape.mesh, *(each.take for each in (*config.pin, *config.obstacle))]
+        named += [str(file) for each in config.obstacle if each.file for file in body_files(each.file)]
         self._inputs = {name: hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in named if name}
         whole = "".join([self._config.model_dump_json(), *self._inputs.values()]).encode() + self._model
         self.digest = np.frombuffer(hashlib.sha256(whole).digest(), np.uint8)

@@ -19,7 +19,7 @@ import numpy as np
 from jax.experimental.multihost_utils import assert_equal, broadcast_one_to_all, process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsar.cloth.contact.response import require_clear
+from jaxsar.cloth.contact.start import untangle
 from jaxsar.core.backend import compiler_options
 from jaxsar.core.errors import InputError, naming
 from jaxsar.core.origins import ZERO
@@ -69,9 +69,9 @@ def _run(
     runs = config.runs(
         next(name for name, kind in TRACKER_FILTERS.items() if isinstance(tracker.filter, kind)), tracker.horizon
     )
-    scene = cloth, config.start(cloth), INTEGRATORS[config.run.integrator]()
-    if not any(getattr(config.vary, name) for name in ("margin", *OBSTACLE_SHIFTS)):
-        require_clear(*scene[:2])
+    moved = any(getattr(config.vary, name) for name in ("margin", *OBSTACLE_SHIFTS))
+    start = config.start(cloth) if moved else untangle(cloth, config.start(cloth))
+    scene = cloth, start, INTEGRATORS[config.run.integrator]()
     markers, frames = (
         tuple(config.marker_nodes() or range(cloth.mesh.node_count)),
         int(config.run.duration * runs["rate"].max()) + 1,

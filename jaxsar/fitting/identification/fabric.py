@@ -150,7 +150,7 @@ def identify_fabric(
     else:
         rig, (obstacles, flows) = FineMesh.under(markers, mesh), placed_about((obstacles, flows), markers.origin)
         forces, width = [Gravity.with_up(rig.up), AirDrag(flows=flows)], min(rig.surface.size)
-        plain = rig.cloth(material=material or Textile(), obstacles=obstacles, forces=forces)
+        plain = rig.cloth(material=material or Textile(), obstacles=obstacles, forces=forces, self_collision=False)
     model, drives = FabricModel.of(plain, width, weighed, hem), [rig.drive(take) for take in takes]
     model.cloth(model.parameters.no_change())  # bad values are refused only where they are not traced
     problems = [_problem(model, each) for each in free_run.ever_longer(drives)]

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsar.cloth.contact.obstacles import share_along
-from jaxsar.cloth.contact.response import barycentric
+from jaxsar.cloth.contact.geometry import Patch
 from jaxsar.cloth.meshes.mesh import Mesh
 from jaxsar.cloth.model import ClothState, NodeVectors
 from jaxsar.cloth.pins import Keyframes
@@ -180,15 +179,6 @@ def nearest_points(mesh: Mesh, positions: NodeVectors, points: Float[Array, "poi
 
 def _nearest_in(corners: Float[Array, "count 3 3"]) -> tuple[Float[Array, " count"], Float[Array, "count 3"]]:
     """The squared distance of each triangle from zero, and the weights of its corners there."""
-    each = [corners[:, corner].T for corner in range(3)]
-
-    def squares(weights: Array) -> Array:
-        return ((weights[:, None] * jnp.stack(each)).sum(axis=0) ** 2).sum(axis=0)
-
-    best = jnp.stack(barycentric(-each[0], each[1] - each[0], each[2] - each[0])[0])
-    least = jnp.where((best >= 0).all(axis=0), squares(best), jnp.inf)
-    for side in range(3):
-        share = share_along(-each[side - 1], each[side] - each[side - 1]).clip(0, 1)
-        weights = jnp.roll(jnp.stack([share, 0 * share, 1 - share]), side, axis=0)
-        best, least = jnp.where(squares(weights) < least, weights, best), jnp.minimum(squares(weights), least)
-    return least, best.T
+    patch = Patch.of([jnp.zeros_like(corners[:, 0].T), *corners.transpose(1, 2, 0)], True)
+    u, v = patch.nearest(True)
+    return (patch.at(u, v) ** 2).sum(axis=0), jnp.stack([1 - u - v, u, v], axis=1)

@@ -17,9 +17,9 @@ _SUPERSAMPLING = 2
 def pictures(scene: Scene, size: tuple[int, int], by_strain: bool) -> Iterator[UInt8[np.ndarray, "height width 3"]]:
     fine = _SUPERSAMPLING * size[0], _SUPERSAMPLING * size[1]
     backdrop = Raster(np.full(fine[::-1], np.inf), np.ones((*fine[::-1], 3), np.float32))
-    moving = [solid for solid in scene.solids if np.ptp(solid.poses, axis=0).any()]
+    moving = [solid for solid in scene.solids if solid.moves]
     for solid in scene.solids:
-        if not np.ptp(solid.poses, axis=0).any():
+        if not solid.moves:
             backdrop = _drawn(backdrop, solid.at(0), solid.triangles, np.array(looks.SOLID_COLOUR))
     for frame, (positions, strains) in enumerate(zip(scene.positions, scene.strains, strict=True)):
         colours = looks.STRAIN_COLOURS[strains] if by_strain else np.array(looks.CLOTH_COLOUR)

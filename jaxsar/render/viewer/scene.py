@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from matplotlib import colormaps
 
+from jaxsar.cloth.contact.bodies import MeshObstacle
+from jaxsar.cloth.contact.courses import Pose
 from jaxsar.cloth.contact.obstacles import Obstacle
-from jaxsar.cloth.contact.response import Course
 from jaxsar.cloth.meshes.mesh import turning_up
 from jaxsar.cloth.meshes.pattern import in_space
 from jaxsar.cloth.model import Cloth
@@ -34,13 +35,17 @@ _CELLS = 56
 
 
 class Solid(NamedTuple):
-    vertices: Float[np.ndarray, "vertices 3"]
+    vertices: Float[np.ndarray, "#frames vertices 3"]
     triangles: Triangles
     poses: Float[np.ndarray, "frames 4 3"]
     """Where its three axes point, and where it is."""
 
     def at(self, frame: int) -> Float[np.ndarray, "vertices 3"]:
-        return self.vertices @ self.poses[frame, :3] + self.poses[frame, 3]
+        return self.vertices[frame % len(self.vertices)] @ self.poses[frame, :3] + self.poses[frame, 3]
+
+    @property
+    def moves(self) -> bool:
+        return len(self.vertices) > 1 or bool(np.ptp(self.poses, axis=0).any())
 
 
 class Scene(NamedTuple):
@@ -65,7 +70,12 @@ class Scene(NamedTuple):
         for obstacle in cloth.obstacles:
             poses = np.array(_poses(obstacle, as_floats(times)), float)
             seen = np.einsum("fx,fax->fa", centre - poses[:, 3], poses[:, :3])
-            vertices, triangles = _surface(obstacle, seen.min(axis=0) - 1.3 * radius, seen.max(axis=0) + 1.3 * radius)
+            if isinstance(obstacle, MeshObstacle):
+                shown = as_floats(times if len(obstacle.vertices) > 1 else times[:1])
+                vertices, triangles = np.asarray(jax.vmap(obstacle._shape)(shown)), obstacle.triangles.corners
+            else:
+                still, triangles = _surface(obstacle, seen.min(axis=0) - 1.3 * radius, seen.max(axis=0) + 1.3 * radius)
+                vertices = still[None]
             poses[:, 3] -= centre
             solids += [Solid(vertices, triangles, poses @ view)] * (len(triangles) > 0)
         positions, triangles = (positions - centre) @ view, cloth.mesh.triangles
@@ -95,7 +105,7 @@ def at_nodes(elements: Int[np.ndarray, "count corners"], values: Float[np.ndarra
 @tuned_jit
 def _poses(obstacle: Obstacle, times: Float[Array, " frames"]) -> Float[Array, "frames 4 3"]:
     def pose(time: Array) -> Array:
-        placed = Course.of(obstacle, time, 1.0).at(0.0, 0.0)
+        placed = Pose.of(obstacle, time)
         return jnp.concatenate([placed.outwards(as_floats(np.eye(3))).T, placed.position[None]])
 
     return jax.vmap(pose)(times)

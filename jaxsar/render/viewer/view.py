@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.simulation import Trajectory
 from jaxsar.core.errors import InputError
@@ -84,8 +85,10 @@ class View:
 
     def _page(self) -> str:
         frames, nodes = self._positions.shape[:2]
+        bodies = [each.vertices for each in self._cloth.obstacles if isinstance(each, MeshObstacle)]
+        posed = sum(2 * each.shape[1] for each in bodies if len(each) > 1)
         most = min(
-            _PAGE_POINTS / (nodes if len(self._cloth.mesh.triangles) else 8 * nodes),
+            _PAGE_POINTS / (posed + (nodes if len(self._cloth.mesh.triangles) else 8 * nodes)),
             _PAGE_RATE * np.ptp(self._times) + 2,
         )
         kept = np.arange(frames)[:: -math.ceil(frames / most)][::-1]
@@ -96,7 +99,7 @@ class View:
             "unit": _UNIT,
             "triangles": _text(scene.triangles, "<u4"),
             "strains": _text(scene.strains, "u1"),
-            "solids": [list(map(_text, solid, ("<f4", "<u4", "<f4"))) for solid in scene.solids],
+            "solids": [[*map(_text, each, ("<f4", "<u4", "<f4")), each.vertices[0].size] for each in scene.solids],
             "byStrain": self._by_strain,
             "mostStrain": f"{100 * scene.most_strain:g} %",
             "ramp": looks.STRAIN_COLOURS.round(3).tolist(),
