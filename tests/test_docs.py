@@ -37,6 +37,14 @@ def test_the_simulation_example_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.optimised
+def test_the_contact_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "contact.md").read_text("utf-8"), re.DOTALL)
+    exec("\n".join(blocks), {"__name__": "manual"})
+    assert (tmp_path / "skirt.html").stat().st_size > 500_000
+
+
+@pytest.mark.optimised
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/first-*.md")), ids=lambda page: page.stem)
 def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch, capsys, request):
     """A fit takes no gradient steps here, because compiling them takes a minute. Other tests train."""
