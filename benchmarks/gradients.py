@@ -35,7 +35,12 @@ def compiling(_rounds: int) -> None:
 
         def height(stretch: float, obstacles: list = obstacles) -> jax.Array:
             cloth = jaxsar.Cloth.grid(
-                rest, (9, 9), pinned=[0, 8], material=jaxsar.Textile(0.2, stretch), obstacles=obstacles
+                rest,
+                (9, 9),
+                pinned=[0, 8],
+                material=jaxsar.Textile(0.2, stretch),
+                obstacles=obstacles,
+                self_collision=False,
             )
             return jaxsar.simulate(cloth, 50, 0.02).positions[-1, :, 1].mean()
 

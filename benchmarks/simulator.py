@@ -81,8 +81,9 @@ def level_points(side: int) -> np.ndarray:
 
 
 def fabric(side: int, stretch: float, draped: bool, **options: Any) -> jaxsar.Cloth:
-    """Held by one edge, or dropped on a ball. Like the peer, it has no air."""
+    """Held by one edge, or dropped on a ball. Like the peer, it has no air and no self-collision."""
     held = {"obstacles": [jaxsar.Sphere([0, 0, 0], BALL, friction=FRICTION)]} if draped else {"pinned": range(side)}
+    held |= {"self_collision": False}
     material, forces = jaxsar.Textile(0.2, stretch, 0.0, 0.0), [jaxsar.Gravity.with_up("y")]
     return jaxsar.Cloth.grid(level_points(side), (side, side), material=material, forces=forces, **held | options)
 
@@ -230,7 +231,7 @@ def gradient(rounds: int) -> None:
 
 def growth(rounds: int) -> None:
     print("0.1 s of a Textile with nodes 2 cm apart: ms, and XLA's working memory in MB")
-    for colliding, side in itertools.product((False, True), (32, 101)):
+    for colliding, side in itertools.product((False, True), (32, 101, 317)):
         points = jaxsar.hanging_grid(*[0.02 * np.arange(side)] * 2, up="z")
         options = {"pinned": [0, side - 1], "material": jaxsar.Textile(), "self_collision": colliding}
         cloth = jaxsar.Cloth.grid(points, (side, side), **options)
