@@ -6,8 +6,8 @@ import nbclient
 import nbformat
 import pytest
 
-# These searches would take a minute, and a few of their steps run the same code.
-SHORTER = {"in range(30):": "in range(1):", "maxfun=300": "maxfun=5"}
+# This search would take minutes, and one of its steps runs the same code.
+SHORTER = {"in range(30):": "in range(1):"}
 
 
 @pytest.mark.parametrize(
