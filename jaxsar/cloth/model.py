@@ -76,7 +76,8 @@ def placed_about(parts: _Parts, origin: Origin) -> _Parts:
         if isinstance(part.position, jax.Array):
             warn_if_far(part.position, "Give an obstacle's or a fan's position as plain numbers")
         position = part.position - np.array(origin) if is_traced(part) else np.asarray(part.position, float) - origin
-        if isinstance(part, Plane) and part.spin is None and not is_traced(part) and np.abs(position).max() > FAR:
+        far = isinstance(part, Plane) and not is_traced(part) and np.abs(position).max() > FAR
+        if far and part.spin is None and not isinstance(part.rotation, PinMotion):
             # Any of its points places a plane, but sliding is measured from that point.
             normal = np.asarray(turned(part.normal[:, None], part.rotation), float)[:, 0]
             position = normal * (normal @ position) / (normal @ normal)

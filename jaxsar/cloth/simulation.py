@@ -50,11 +50,11 @@ class Trajectory(NamedTuple):
     """The time at the end of each frame, in seconds."""
     ok: Bool[Array, " frames"]
     """False for each frame that cannot be trusted."""
-    failure: Int[Array, " frames"] | None = None
+    failure: Int[Array, " frames"]
     """For each frame, the `Failure` that says why, or zero."""
-    obstacle_forces: Float[Array, "frames obstacles 3"] | None = None
+    obstacle_forces: Float[Array, "frames obstacles 3"]
     """The mean force of the cloth on each obstacle during each frame, in newtons."""
-    gripper_forces: Float[Array, "frames grippers 3"] | None = None
+    gripper_forces: Float[Array, "frames grippers 3"]
     """The mean force of the cloth on each gripper during each frame, in newtons."""
 
     def __repr__(self) -> str:

@@ -66,7 +66,8 @@ def test_a_full_list_of_pairs_is_a_failure_unless_it_may_grow(monkeypatch):
 def test_a_strip_that_falls_on_its_end_piles_up_without_tangling(integrator):
     points = jaxsar.hanging_grid(np.linspace(0, 0.12, 4), np.linspace(0, 0.6, 16))
     points = points + (0.02 + 0.01 * np.sin(20 * points[:, :1])) * points[:, 1:2] * [0, 0, 1] + np.array([0, 0.62, 0])
-    cloth = Cloth.grid(points, (16, 4), material=Textile(stretch=100), obstacles=[Plane(friction=0.6)])
+    made_of = {"material": Textile(stretch=100)} if isinstance(integrator, jaxsar.Verlet) else {"mass": 0.2}
+    cloth = Cloth.grid(points, (16, 4), obstacles=[Plane(friction=0.6)], self_collision=True, **made_of)
     path = jaxsar.simulate(cloth, 100, integrator=integrator)
     frames = np.asarray(path.positions, float)
     assert path.ok.all() and not any(

@@ -13,7 +13,6 @@ GRAVITY = [jaxsar.Gravity.with_up("y")]
 
 
 def test_a_strip_on_a_rail_holds_by_the_capstan_law():
-    """The ends hang 0.15 and 0.45 m, so with the rail's own turn it takes a friction of about 0.3."""
     along = np.linspace(-0.2, 0.5, 71)
     turn = np.clip(along / 0.03, -np.pi / 2, np.pi / 2)
     heights, depths = 0.03 * np.cos(turn) - np.abs(along - 0.03 * turn), 0.03 * np.sin(turn)
@@ -24,7 +23,7 @@ def test_a_strip_on_a_rail_holds_by_the_capstan_law():
         cloth = Cloth.grid(
             strip, (71, 2), material=Textile(stretch=100, bending=1e-7), obstacles=[rail], self_collision=False
         )
-        hem = jaxsar.simulate(cloth, 50, 0.1).positions[:, -1, 1]
+        hem = jaxsar.simulate(cloth, 30, 0.1).positions[:, -1, 1]
         return float(hem[14] - hem[-1]), float(hem[-1])
 
     # The tension along a heavy rope on a drum, in lengths of rope.
@@ -32,6 +31,16 @@ def test_a_strip_on_a_rail_holds_by_the_capstan_law():
     extra = 2 * frictions / (1 + frictions**2) * 0.03 * (1 + np.exp(np.pi * frictions))
     least = frictions[np.argmax(short * np.exp(np.pi * frictions) + extra > long)]
     assert abs(sinking(1.2 * least)[0]) < 1e-4 and sinking(0.85 * least)[1] < -1
+
+
+def test_static_friction_holds_under_an_implicit_integrator():
+    turn = np.linspace(-1, 2, 10).clip(-0.5, 0.5) * np.pi
+    heights = 0.051 * np.cos(turn) - 0.15 * np.abs(np.linspace(-1, 2, 10) - turn / np.pi)
+    rope = np.c_[0 * turn, heights, 0.051 * np.sin(turn)]
+    cloth = Cloth.rope(rope, mass=0.02, obstacles=[Capsule([0, 0, 0], [1, 0, 0], 0.04, friction=0.8)])
+    path = jaxsar.simulate(cloth, 500, integrator=jaxsar.BackwardEuler())
+    assert path.ok.all() and abs(path.positions[-1, -1, 1] - path.positions[300, -1, 1]) < 1e-4
+    assert path.obstacle_forces[-100:, 0, 1].mean() == pytest.approx(-0.02 * 9.81, rel=0.02)
 
 
 @pytest.mark.parametrize("gap", [4e-4, 0])

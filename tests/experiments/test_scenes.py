@@ -86,3 +86,28 @@ def test_a_pin_follows_a_take_in_its_unit_and_at_its_rate(tmp_path):
     (tmp_path / "a.csv").write_text("frame,a_x,a_y,a_z\n" + "".join(f"{at},{2 * at},0,1\n" for at in range(11)))
     motion = Pin(nodes=[0], take=str(tmp_path / "a.csv"), marker="a", unit="mm", frame_rate=50).motion()
     np.testing.assert_allclose([motion.times[-1], motion.offsets[-1, 0]], [0.2, 0.02], rtol=1e-5)
+
+
+def test_a_mesh_sequence_carries_its_pins_and_a_keyed_rotation_is_built(tmp_path):
+    (tmp_path / "body").mkdir()
+    for number, rise in enumerate((0, 10)):
+        (tmp_path / "body" / f"{number}.obj").write_text(f"v -90 {rise} -90\nv 0 {rise} 90\nv 90 {rise} -90\nf 1 2 3")
+    text = """
+    self_collision = false
+    shape.mesh = "square.obj"
+    material.stretch = 50
+    run.duration = 0.5
+    pin = [{ nodes = [1, 2], obstacle = 0 }]
+    obstacle = [
+        { kind = "mesh", file = "body/*.obj", rate = 2, mesh_unit = "cm" },
+        { kind = "sphere", position = [9, 0, 0], radius = 1, times = [0, 1], rotations = [[0, 0, 0], [0, 2, 0]] },
+    ]
+    """
+    cloth = load_config(written(tmp_path, text), Scenario).cloth()
+    assert cloth.self_collision is None and cloth.obstacles[1].motion is None
+    np.testing.assert_allclose(cloth.obstacles[1].rotation.offset(0.5), [0, 1, 0], atol=1e-6)
+    np.testing.assert_allclose(cloth.pin_motion.offset(0.25), [[0, 0.05, 0]] * 2, atol=1e-6)
+    jaxsar.save_model(tmp_path / "model.jaxsar", jaxsar.ClothTracker.plain(cloth))
+    stored = jaxsar.load_model(tmp_path / "model.jaxsar").cloth
+    np.testing.assert_array_equal(stored.obstacles[0].vertices_at(0.1), cloth.obstacles[0].vertices_at(0.1))
+    np.testing.assert_array_equal(stored.pin_motion.offset(0.1), cloth.pin_motion.offset(0.1))

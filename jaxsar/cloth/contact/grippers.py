@@ -65,7 +65,7 @@ class Grippers:
         self._radii = self._each(lambda each: each.radius)[:, None, None]
         self._stiffness = self._each(lambda each: each.stiffness)[:, None, None]
 
-    def _each(self, function: Callable[[Gripper], Array]) -> Array:
+    def _each(self, function: Callable[[Gripper], Scalar]) -> Array:
         return jnp.concatenate([eqx.filter_vmap(function)(stack) for _, stack in self._stacks])[self._order]
 
     def open(self) -> Grip:

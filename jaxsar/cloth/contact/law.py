@@ -13,11 +13,12 @@ from jax.nn import relu
 from jaxtyping import Array, Float
 
 from jaxsar.cloth.contact.geometry import Points, Values
+from jaxsar.cloth.model import Cloth
 from jaxsar.core.backend import barrier
 from jaxsar.core.numerics import Field, Scalar, dot3, norm3, reciprocal
 
-PIN_GIVE = 0.1  # of a free node's; a contact beside a pin would otherwise have endless leverage on the next node
 FAINT = 1.0  # m/s²; a contact that presses less takes a smaller share of its nodes' mass
+_PIN_GIVE = 0.1  # of a free node's; a contact beside a pin would otherwise have endless leverage on the next node
 _RECOVERY = 100.0  # 1/s; how quickly an overlap is undone
 _RECOVERY_A_STEP = 0.2
 _FIRM = 5000.0  # m/s²; half squeezes a cushion, and is 1 kPa on a fabric of 200 g/m²
@@ -65,6 +66,11 @@ class Touch(NamedTuple):
         holding = barrier(force - pressure * self.normal - mass / dt * (velocity - parting * self.normal))
         grip = barrier(jnp.minimum(self.friction * pressing / norm3(holding), 1))
         return barrier(pressing * self.normal + grip * holding)
+
+
+def give_of(cloth: Cloth) -> Float[Array, " nodes"]:
+    """One over the mass that contacts take each node to have."""
+    return jnp.where(cloth.is_free, 1, _PIN_GIVE) / cloth.node_mass
 
 
 def urgency(clearance: Values, cushion: Values | Scalar, heights: Sequence[Values], speeds: Sequence[Values]) -> Values:

@@ -31,8 +31,8 @@ _FASTEST = 8  # typical travels that any one point may make
 class NearList(NamedTuple):
     """All floats, as the loops need."""
 
-    count: Array
-    """It may exceed the room that there is."""
+    found: Array
+    """How many, which may exceed the room that there is."""
     keys: Float[Array, "2 room"]
     """The seeker and the target of each pair, in rising order."""
     nodes: Float[Array, "4 room"]
@@ -64,8 +64,7 @@ class NearPairs:
 
     def empty(self) -> NearList:
         room, rest = self.elements.room, self.elements.rest
-        zeros = (jnp.zeros(shape) for shape in ((), (2, room), (4, room), (2, room)))
-        return NearList(*zeros, jnp.zeros_like(rest), jnp.zeros_like(rest[0]))
+        return NearList(*map(jnp.zeros, ((), (2, room), (4, room), (2, room), rest.shape, rest.shape[1:])))
 
     def is_face(self, seekers: Array) -> Bool[Array, " pairs"]:
         return (seekers < self._edges.start) | (seekers >= self._edges.stop)
@@ -125,15 +124,15 @@ class NearPairs:
             def bisect(turn: Array, place: Array) -> Array:
                 further = place + (1 << (turns - 1 - turn))
                 seeker, other = (take(each, jnp.minimum(further, room - 1)) for each in old.keys)
-                passed = (further < old.count) & ((seeker < who) | ((seeker == who) & (other <= target)))
+                passed = (further < old.found) & ((seeker < who) | ((seeker == who) & (other <= target)))
                 return jnp.where(passed, further, place)
 
             place = jax.lax.fori_loop(0, turns, bisect, jnp.zeros(chunk, jnp.int32))
-            same = (take(old.keys[0], place) == who) & (take(old.keys[1], place) == target) & (place < old.count)
+            same = (take(old.keys[0], place) == who) & (take(old.keys[1], place) == target) & (place < old.found)
             return jax.lax.dynamic_update_slice_in_dim(sources, jnp.where(same, place, room), number * chunk, 0)
 
-        turns = most_in_any_member(32 - jax.lax.clz(old.count.astype(jnp.int32)))
-        chunks = most_in_any_member(-(-jnp.minimum(new.count.astype(jnp.int32), room) // chunk))
+        turns = most_in_any_member(32 - jax.lax.clz(old.found.astype(jnp.int32)))
+        chunks = most_in_any_member(-(-jnp.minimum(new.found.astype(jnp.int32), room) // chunk))
         return jax.lax.fori_loop(0, chunks, one, jnp.full(room, room, jnp.int32))
 
 

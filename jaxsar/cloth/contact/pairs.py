@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsar.cloth.contact.courses import Course, Moment
 from jaxsar.cloth.contact.geometry import Patch, Points, Values, node_weights, share_along
-from jaxsar.cloth.contact.law import FAINT, PIN_GIVE, Push, Touch, urgency
+from jaxsar.cloth.contact.law import FAINT, Push, Touch, give_of, urgency
 from jaxsar.cloth.contact.near_pairs import NearList, NearPairs
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.backend import barrier, joined, rarely
@@ -57,7 +57,7 @@ class Pairs:
         self._bodies = list(self.elements.meshes.values())
         own = cloth.self_collision
         self._friction = jnp.stack([own.friction if own else as_floats(0), *(each.friction for each in self._bodies)])
-        self._give = np.where(cloth.is_free, 1, PIN_GIVE).astype(np.float32) / cloth.node_mass
+        self._give = give_of(cloth)
 
     def nothing_held(self) -> Held:
         return Held(jnp.zeros((4, self.elements.room)), jnp.zeros(self.elements.nodes))
@@ -88,7 +88,7 @@ class Pairs:
         return new, held._replace(pairs=pairs)
 
     def listed(self, near: NearList, time: Scalar) -> Listed:
-        used = jnp.arange(self.elements.room) < near.count
+        used = jnp.arange(self.elements.room) < near.found
         nodes = near.nodes.astype(jnp.int32)
         limit = jnp.where(used, jax.lax.stop_gradient(near.limit(time)), 1)
         return barrier(Listed(nodes, self.elements.owners(nodes), self.near.is_face(near.keys[0]), used, limit))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.contact.courses import Moment, Pose, RigidCourse, alike
 from jaxsar.cloth.contact.geometry import Patch, Points, Values, share_along
-from jaxsar.cloth.contact.law import FAINT, PIN_GIVE, Push, Touch, urgency
+from jaxsar.cloth.contact.law import FAINT, Push, Touch, give_of, urgency
 from jaxsar.cloth.contact.obstacles import Obstacle
 from jaxsar.cloth.meshes.stencil import Joined, Stencil, stencils
 from jaxsar.cloth.model import Cloth, ClothState
@@ -62,7 +62,7 @@ class Shapes:
         self._elements: list[Stencil] = [_Nodes(count, np.arange(count)[:, None])]
         if not all(stack.flat for _, stack in self._stacks):
             self._elements += [Joined(stencils(count, each)) for each in (mesh.edges, mesh.triangles) if len(each)]
-        self._give = np.where(cloth.is_free, 1, PIN_GIVE).astype(np.float32) / cloth.node_mass
+        self._give = give_of(cloth)
         self._gives = [
             [jnp.where(elements.used, each, 1) for each in elements.corners(self._give)] for elements in self._elements
         ]
@@ -76,7 +76,7 @@ class Shapes:
             self._of(obstacle), self._look(obstacle, Pose.of(obstacle, start.time), start.positions.T), strict=True
         )
         return [
-            elements.used & (self._free[elements.nodes].all(axis=1) | (near.distance > -obstacle._depth() / 2))
+            ((near.distance > -obstacle._depth() / 2) | self._free[elements.nodes].all(axis=1)) & elements.used
             for elements, near in found
         ]
 
@@ -99,7 +99,7 @@ class Shapes:
         def lift(obstacle: Obstacle) -> tuple[Field, Values]:
             pose = Pose.of(obstacle, state.time)
             distance, normal = obstacle.surface(pose.local(state.positions.T))
-            sunk = self._free & (distance - obstacle.margin < -0.9 * obstacle._depth())
+            sunk = (distance - obstacle.margin < -0.9 * obstacle._depth()) & self._free
             return jnp.where(sunk, (obstacle.margin - distance) * pose.outwards(normal), 0), sunk
 
         for _, stack in self._stacks:
@@ -198,11 +198,11 @@ class Shapes:
             (sweep.seen, guarded, positions, velocities, dt)
         )
         stacks = zip(self._stacks, seen, self._counted, guarded, strict=True)
-        guarded, worst = zip(
+        after, worst = zip(
             *(eqx.filter_vmap(of)(_constant(stack), *each, *rest) for (_, stack), each, *rest in stacks), strict=True
         )
         rate, depth = jnp.concatenate(worst).max(axis=0)
-        return list(guarded), rate, depth
+        return list(after), rate, depth
 
     def _look(self, obstacle: Obstacle, pose: Pose, positions: Field) -> list[_Nearest]:
         local, found = barrier(pose.local(positions)), []

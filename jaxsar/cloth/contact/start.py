@@ -42,6 +42,7 @@ def untangle(cloth: Cloth, state: ClothState | None = None) -> ClothState:
     state = cloth.at_rest() if state is None else state
     if not (cloth.obstacles or cloth.self_collision):
         return state
+    state = cloth.place_pins(state)
     depths, points, count, found = map(np.asarray, _inspect(cloth, state))
     if depths.size and depths.max() > MAX_DEPTH:
         number, node = np.unravel_index(depths.argmax(), depths.shape)

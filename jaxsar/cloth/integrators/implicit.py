@@ -3,7 +3,6 @@
 import abc
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -11,20 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsar.cloth.contact.flight import Contact, Flight, Memory
-from jaxsar.cloth.failures import Failure
+from jaxsar.cloth.contact.flight import Contact, Memory
 from jaxsar.cloth.integrators.matrix import StepMatrix
 from jaxsar.cloth.integrators.newton import Newton
 from jaxsar.cloth.integrators.solvers import LinearSolver, default_solver
 from jaxsar.cloth.integrators.sparse import Pattern
+from jaxsar.cloth.integrators.whole_steps import corrected, paced, unhindered
 from jaxsar.cloth.materials.springs import SpringBlocks, SpringVectors, spring_response
 from jaxsar.cloth.model import Cloth, ClothState, InnerForces, NodeVectors
-from jaxsar.core.loops import repeat_while
-from jaxsar.core.numerics import Field, Scalar, choose, norm3, require_count, require_positive, runge_kutta4
-
-_SWEEPS = 8  # of contact in a whole step of a run, which is long beside one of Verlet's
-_CORRECTION = 0.02  # of a spring's length; a step is halved if contact moves a node further, which would strain it
-_SLOWEST_PACE = 1 / 256
+from jaxsar.core.numerics import Field, Scalar, require_count, require_positive, runge_kutta4
 
 
 class Step(NamedTuple):
@@ -80,70 +74,25 @@ class Integrator(eqx.Module):
         return self
 
     def _in_contact(self, contact: Contact) -> ContactStepper:
-        """Each step takes no notice of contact, and the cloth then flies towards its end as far as contact allows."""
-        step = self.stepper(replace(contact.cloth, obstacles=(), self_collision=None))
-
-        allowed = _CORRECTION * jax.lax.stop_gradient(contact.cloth.springs.rest_length).mean()
-
-        def attempt(at: _Progress, whole: Scalar, push: NodeVectors | None) -> _Progress:
-            state, memory, share = at.state, at.memory, jax.lax.stop_gradient(jnp.minimum(at.memory.pace, at.left))
-            dt = share * whole
-            # Backward Euler can carry the contacts' last forces through the whole cloth, so that only their change
-            # is left to the nodes that touch. Any other method would turn that into a bounce.
-            known = (contact.lightness * memory.push.forces).T
-            within, after = (known, 0) if isinstance(self, BackwardEuler | NewtonBackwardEuler) else (0 * known, known)
-            end, ok = step(state, dt, within if push is None else push + within)
-            end = end._replace(positions=end.positions + dt**2 * after, velocities=end.velocities + dt * after)
-            memory = memory._replace(impulses=memory.impulses + dt * memory.push.loads)
-            flown, flight = _flown(contact, state, memory, end, dt, _SWEEPS)
-            memory = flight.memory
-            correction = jax.lax.stop_gradient(norm3((flown.positions - end.positions).T).max()) / allowed
-            good, pace = ok & (memory.failure == 0) & (correction < 1), jax.lax.stop_gradient(memory.pace)
-            pace = jnp.where(correction < 1 / 3, jnp.minimum(2 * pace, 1), pace)
-            taken = _Progress(flown, memory._replace(pace=pace), at.left - share, at.failures + ~ok)
-            return choose(
-                good | (share <= _SLOWEST_PACE), taken, at._replace(memory=at.memory._replace(pace=share / 2))
-            )
+        """`stepper` for a run, which carries the contacts' forces from step to step."""
+        step = self.stepper(unhindered(contact.cloth))
 
         def hindered(state: ClothState, memory: Memory, dt: Scalar, push: NodeVectors | None) -> tuple[Step, Memory]:
-            def unfinished(at: _Progress) -> Array:
-                return (at.left > 0) & (at.memory.failure == 0) & (at.failures == 0)
-
-            end = repeat_while(unfinished, lambda at: attempt(at, dt, push), _Progress(state, memory, 1.0, 0.0))
-            failure = jnp.where(end.failures > 0, Failure.UNSTABLE, end.memory.failure)
-            after = ClothState(end.state.positions, jnp.where(failure == 0, end.state.velocities, 0), state.time + dt)
-            return Step(after, failure == 0), end.memory._replace(failure=failure)
+            end, memory = paced(contact, step, state, memory, dt, push)
+            return Step(end, memory.failure == 0), memory
 
         return hindered
 
-
-class _Progress(NamedTuple):
-    state: ClothState
-    memory: Memory
-    left: Scalar
-    """The share of the step."""
-    failures: Scalar
-
-
-def _flown(
-    contact: Contact, start: ClothState, memory: Memory, end: ClothState, dt: Scalar, sweeps: int
-) -> tuple[ClothState, Flight]:
-    mean = (end.positions - start.positions) / jnp.maximum(dt, 1e-9)
-    flight = contact.coast(start._replace(velocities=mean), memory, dt, sweeps)
-    return ClothState(start.positions + flight.shift.T, end.velocities + flight.velocities.T - mean, end.time), flight
+    def _guess(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None) -> ClothState:
+        """`step` for a filter."""
+        if self.checks_itself or not (cloth.obstacles or cloth.self_collision):
+            return self.step(cloth, state, dt, push).state
+        return corrected(cloth, state, self.step(unhindered(cloth), state, dt, push).state, dt, guess=True)[0]
 
 
 def constrained(cloth: Cloth, start: ClothState, end: Step, dt: Scalar) -> Step:
-    """The end of a single step, with the pins on their paths and nothing crossed."""
-    state = cloth.place_pins(end.state)
-    if (contact := Contact.of(cloth, start)) is None:
-        return Step(state, end.ok)
-    lifted, memory = contact.begin(start)
-    state = state._replace(positions=state.positions + lifted.positions - start.positions)
-    state, flight = _flown(contact, lifted, memory, state, dt, 1)
-    # A filter goes on from a step that failed, and is better served by a crossing than by a halt.
-    state = state._replace(positions=state.positions + flight.left * dt * flight.velocities.T)
-    return Step(state, end.ok & (flight.memory.failure == 0))
+    state, clear = corrected(cloth, start, end.state, dt)
+    return Step(state, end.ok & clear)
 
 
 class RungeKutta4(Integrator):
@@ -234,7 +183,7 @@ class LinearlyImplicit(Integrator):
             return _solved_step(NewtonBackwardEuler(solver=self.solver), self.implicitness, cloth, state, dt, push)
         system = self.system(cloth, state, dt, push)
         change, ok = (self.solver or default_solver(cloth.mesh)).solve(system.matrix, system.right_side)
-        return self.advance(cloth, state, dt, change + system.pin_change, ok)
+        return constrained(cloth, state, Step(self.advance(state, dt, change + system.pin_change), ok), dt)
 
     def probe(self, state: ClothState, dt: Scalar) -> ClothState:
         """The state at which the forces are evaluated."""
@@ -277,8 +226,8 @@ class LinearlyImplicit(Integrator):
         right_side = jnp.where(cloth.is_free, cloth.node_mass * imposed + outer - mesh.onto_nodes(springs), 0)
         return LinearSystem(StepMatrix(mesh, cloth.is_free, node_blocks, spring_blocks), right_side, pin_change)
 
-    def advance(self, cloth: Cloth, state: ClothState, dt: Scalar, change: Field, ok: Array) -> Step:
-        return constrained(cloth, state, Step(_advanced(state, dt, change, self.implicitness), ok), dt)
+    def advance(self, state: ClothState, dt: Scalar, change: Field) -> ClothState:
+        return _advanced(state, dt, change, self.implicitness)
 
 
 class BackwardEuler(LinearlyImplicit):

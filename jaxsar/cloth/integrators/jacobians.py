@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsar.cloth.integrators.implicit import LinearlyImplicit
 from jaxsar.cloth.integrators.matrix import assemble
+from jaxsar.cloth.integrators.whole_steps import corrected
 from jaxsar.cloth.materials.springs import SpringVectors
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors
 from jaxsar.core.linalg import invert
@@ -57,7 +58,7 @@ def step_with_jacobian(
     if with_pins:
         inverse = jnp.matmul(to_all, inverse)
     jacobian = inverse @ assemble(mesh, by_node, by_spring, free, np.flatnonzero(cloth.is_free | with_pins))
-    return integrator.advance(cloth, state, dt, change, jnp.array(True)).state, jacobian
+    return corrected(cloth, state, integrator.advance(state, dt, change), dt, guess=True)[0], jacobian
 
 
 def _own_derivatives(

@@ -186,7 +186,7 @@ class _Span:
     def accelerations(self, shift: Field, velocities: Field, elapsed: Scalar) -> Field:
         forces = total(part.forces(self.centred + shift, velocities) for part in self.dynamics.parts)
         forces += self.outer(self.positions + shift, velocities, self.state.time + elapsed)
-        return self.dynamics.lightness * forces + self.imposed
+        return forces * self.dynamics.lightness + self.imposed
 
     def substep(self, motion: _Motion, dt: Scalar) -> _Motion:
         velocities = motion.velocities + dt * self.accelerations(*motion)

@@ -120,7 +120,9 @@ class FitConfig(Section):
         if self.material.node_mass:
             self.refuse("has no effect beside material.node_mass", "material.mass")
         around = {"forces": self.tracker.forces(layout.up), "obstacles": [each.build() for each in self.obstacle]}
-        cloth = layout.cloth(**around, **self.material.options(rope=len(layout.cloth().mesh.triangles) == 0))
+        cloth = layout.cloth(
+            **around, self_collision=False, **self.material.options(rope=len(layout.cloth().mesh.triangles) == 0)
+        )
         return cloth.with_hem(self.material.hem) if self.material.hem else cloth
 
     def starting_tracker(self, layout: Layout) -> ClothTracker:

@@ -119,7 +119,7 @@ class ClothDynamics(MarkerModel, StateSpaceModel):
 
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
         start, push = self.unpack(state, time)
-        return self._pack(start, push, self.integrator.step(self.cloth, start, dt, push).state, dt)
+        return self._pack(start, push, self.integrator._guess(self.cloth, start, dt, push), dt)
 
     def integrate(self, state: Vector, time: Scalar, span: Scalar, steps: int) -> Vector:
         """`transition` over a span, in equal steps."""
