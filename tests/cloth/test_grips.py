@@ -38,8 +38,8 @@ def test_static_friction_holds_under_an_implicit_integrator():
     heights = 0.051 * np.cos(turn) - 0.15 * np.abs(np.linspace(-1, 2, 10) - turn / np.pi)
     rope = np.c_[0 * turn, heights, 0.051 * np.sin(turn)]
     cloth = Cloth.rope(rope, mass=0.02, obstacles=[Capsule([0, 0, 0], [1, 0, 0], 0.04, friction=0.8)])
-    path = jaxsar.simulate(cloth, 500, integrator=jaxsar.BackwardEuler())
-    assert path.ok.all() and abs(path.positions[-1, -1, 1] - path.positions[300, -1, 1]) < 1e-4
+    path = jaxsar.simulate(cloth, 2000, integrator=jaxsar.BackwardEuler())
+    assert path.ok.all() and abs(path.positions[-1, -1, 1] - path.positions[1200, -1, 1]) < 2e-5
     assert path.obstacle_forces[-100:, 0, 1].mean() == pytest.approx(-0.02 * 9.81, rel=0.02)
 
 
