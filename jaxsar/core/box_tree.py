@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsar.core.backend import barrier, most_in_any_member
 
-WIDTH = 32  # children of a branch; the hits among them are the bits of one word
+WIDTH = 16  # children of a branch; the hits among them are the bits of one word
 _Carry = TypeVar("_Carry")
 Indices = Int[Array, " chunk"]
 
@@ -107,7 +107,7 @@ def take(values: Array, indices: Array) -> Array:
 def _set_bit(words: UInt32[Array, " chunk"], rank: Indices) -> Indices:
     """Where the set bit of that rank is, by bisection."""
     place = jnp.zeros_like(words)
-    for step in (16, 8, 4, 2, 1):
+    for step in (8, 4, 2, 1):
         below = jax.lax.population_count(words << (32 - step - place)).astype(jnp.int32)
         place += jnp.where(below <= rank, np.uint32(step), np.uint32(0))
     return place.astype(jnp.int32)
