@@ -105,6 +105,13 @@ def test_a_start_inside_an_obstacle_is_refused_with_its_place():
         jaxsar.simulate(sheet(3, 0.4, 0.05, Plane(), Sphere([0, 0, 0], 0.1)), 5)
 
 
+def test_a_start_with_a_wire_through_a_triangle_is_refused():
+    wire = Capsule([0.06, 0, 0.03], [0.5, 1, 0.2], 3e-4)
+    with pytest.raises(jaxsar.InputError, match="inside obstacle 0, a capsule"):
+        jaxsar.untangle(sheet(3, 0.4, 0, wire))
+    jaxsar.untangle(sheet(3, 0.4, 0, replace(wire, position=[0.21, 0, 0.03])))
+
+
 def test_a_cloth_that_is_crushed_between_obstacles_is_not_ok():
     press = Plane([0, 0.05, 0], [0, -1, 0], motion=Keyframes([0, 0.1, 0.2], [[0, 0, 0], [0, -0.1, 0], [0, 0, 0]]))
     path = jaxsar.simulate(sheet(3, 0.4, 0, Plane(), press), 20)

@@ -93,7 +93,7 @@ def test_a_mesh_sequence_carries_its_pins_and_a_keyed_rotation_is_built(tmp_path
     for number, rise in enumerate((0, 10)):
         (tmp_path / "body" / f"{number}.obj").write_text(f"v -90 {rise} -90\nv 0 {rise} 90\nv 90 {rise} -90\nf 1 2 3")
     text = """
-    self_collision = false
+    self_collision.enabled = false
     shape.mesh = "square.obj"
     material.stretch = 50
     run.duration = 0.5

@@ -97,7 +97,13 @@ class Obstacle(eqx.Module):
         """How far cloth may be pressed in. It stays well short of the middle, past which it would leave behind."""
         return jnp.clip((self._half_thickness() + self.margin) / 2, _LEAST_DEPTH, MAX_DEPTH)
 
+    def _start_depth(self) -> Scalar:
+        """How far in a cloth may start. Nearer to the middle, it would be on neither side."""
+        half = self._half_thickness()
+        return jnp.where(half > 0, jnp.clip(0.8 * (half + self.margin), _LEAST_DEPTH, MAX_DEPTH), MAX_DEPTH)
+
     def _half_thickness(self) -> Scalar:
+        """Zero if it is not known."""
         return 0.0
 
     def _rounded(self) -> Self:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.contact.courses import Moment, Pose, RigidCourse, alike
-from jaxsar.cloth.contact.geometry import Patch, Points, Values, share_along
+from jaxsar.cloth.contact.geometry import TOUCHING, Patch, Points, Values, share_along
 from jaxsar.cloth.contact.law import FAINT, Push, Touch, give_of, urgency
 from jaxsar.cloth.contact.obstacles import Obstacle
 from jaxsar.cloth.meshes.stencil import Joined, Stencil, stencils
@@ -25,6 +25,7 @@ Forces = list[list[Float[Array, "obstacles 3 slots"]]]
 Guarded = list[list[Float[Array, "obstacles slots"]]]
 """One for each element that has been clear. The others are still being pushed out of where they started."""
 _CLEAR = 0.2  # of the cushion
+_DESCENTS = 40
 
 
 class _Nodes(Stencil):
@@ -108,16 +109,22 @@ class Shapes:
         return state
 
     def depths(self, state: ClothState) -> Float[Array, "things nodes"]:
-        """How far each node is inside or, if that is more, an edge or a triangle beside it."""
+        """How far each node, or an edge or a triangle beside it, is inside. It is zero unless that is too far."""
 
         def of(obstacle: Obstacle, counted: list[Array]) -> Values:
-            found = self._look(obstacle, Pose.of(obstacle, state.time), state.positions.T)
-            depths = jnp.full(len(self._free), -jnp.inf)
-            for elements, near, counts in zip(self._of(obstacle), found, counted, strict=True):
-                depths = depths.at[elements.nodes[:, 0]].max(jnp.where(counts & near.inside, -near.distance, -jnp.inf))
-            return depths
+            pose, depths = Pose.of(obstacle, state.time), jnp.zeros(len(self._free))
+            distances = [near.distance for near in self._look(obstacle, pose, state.positions.T)]
+            for elements, distance, counts in zip(self._of(obstacle), distances, counted, strict=True):
+                if elements.nodes.shape[1] == 3:
+                    distance = jnp.minimum(
+                        distance, _deepest(obstacle, *elements.corners(pose.local(state.positions.T)))
+                    )
+                # An element is as deep as its corner, and the node says better where that is.
+                deeper = jnp.where(counts, -distance - TOUCHING * (elements.nodes.shape[1] - 1), 0)
+                depths = depths.at[elements.nodes[:, 0]].max(deeper)
+            return jnp.where(depths > obstacle._start_depth(), depths, 0)
 
-        depths = jnp.full((self._things, len(self._free)), -jnp.inf)
+        depths = jnp.zeros((self._things, len(self._free)))
         for (numbers, stack), counted in zip(self._stacks, self._counted, strict=True):
             depths = depths.at[numbers].set(eqx.filter_vmap(of)(stack, counted))
         return depths
@@ -243,6 +250,20 @@ def _on_triangles(obstacle: Obstacle, origin: Points, *others: Points) -> _Found
     agreement = barrier(dot3(normal, facing))
     inside = (u > 0) & (v > 0) & (u + v < 1 - 1e-6) & (jnp.abs(agreement) > 0.5)
     return [1 - u - v, u, v], inside, point, distance, jnp.where(inside, jnp.sign(agreement) * facing, normal)
+
+
+def _deepest(obstacle: Obstacle, origin: Points, *others: Points) -> Values:
+    """The least distance on each triangle, which may be where a rod has been put right through it."""
+    first, second = (each - origin for each in others)
+
+    def nearer(_: Array, point: Points) -> Points:
+        distance, normal = obstacle.surface(point)
+        u, v = Patch(
+            point - (distance - obstacle.margin + 2 * obstacle._depth()) * normal - origin, first, second
+        ).nearest(True)
+        return origin + u * first + v * second
+
+    return obstacle.surface(jax.lax.fori_loop(0, _DESCENTS, nearer, origin + (first + second) / 3))[0] - obstacle.margin
 
 
 def _constant(obstacle: Obstacle) -> Obstacle:

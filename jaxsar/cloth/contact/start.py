@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.contact.flight import Contact, Memory
-from jaxsar.cloth.contact.obstacles import MAX_DEPTH
 from jaxsar.cloth.contact.piercings import piercings
 from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.meshes.checks import place
@@ -37,14 +36,14 @@ def untangle(cloth: Cloth, state: ClothState | None = None) -> ClothState:
         state: The state to mend. The default is `cloth.at_rest()`.
 
     Raises:
-        InputError: A crossing is too deep, or the cloth is over 1 mm inside a solid shape. The message gives the place.
+        InputError: A crossing is too deep, or the cloth is too far inside a solid shape. The message gives the place.
     """
     state = cloth.at_rest() if state is None else state
     if not (cloth.obstacles or cloth.self_collision):
         return state
     state = cloth.place_pins(state)
     depths, points, count, found = map(np.asarray, _inspect(cloth, state))
-    if depths.size and depths.max() > MAX_DEPTH:
+    if depths.any():
         number, node = np.unravel_index(depths.argmax(), depths.shape)
         where = f"inside {_named(cloth, int(number))}, near node {node} at {place(state.positions[node])}"
         raise InputError(f"the cloth starts {1e3 * depths.max():.1f} mm {where}; move one of them")
@@ -74,7 +73,7 @@ def begun(contact: Contact, state: ClothState, unchecked: bool) -> tuple[ClothSt
     lifted, memory = contact.begin(state)
     if unchecked:
         depths, _, count, _ = _found(contact, state)
-        crossed = (depths > MAX_DEPTH).any() | (count > 0)
+        crossed = depths.any() | (count > 0)
         memory = memory._replace(failure=as_floats(crossed * Failure.CROSSED_START.value))
     return lifted, memory
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from jaxtyping import Float
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from scipy.interpolate import make_interp_spline
 
 from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.cloth.contact.obstacles import Box, Capsule, Obstacle, Plane, Sphere
@@ -127,16 +128,18 @@ class ObstacleSection(Moving):
 
     def build(self, skipped: float = 0.0) -> Obstacle:
         left_out = {"kind", "rotations", *_OF_A_MESH, *Moving.model_fields}
-        options: dict[str, Any] = self.model_dump(exclude_none=True, exclude=left_out) | {
-            "motion": self.motion(skipped)
-        }
+        options: dict[str, Any] = self.model_dump(exclude_none=True, exclude=left_out)
+        options["motion"] = self.motion(skipped)
         if self.rotations and self.times:
             options["rotation"] = Keyframes(np.subtract(self.times, skipped), self.rotations)
         if self.file is None:
             return _SHAPES[self.kind][0](**options)
         stamps = tuple(as_input(file).stat().st_mtime_ns for file in body_files(self.file) if file.is_file())
         poses, triangles, rate = _body(self.file, self.rate, self.mesh_unit, stamps)
-        return MeshObstacle(poses[min(round(skipped * rate), len(poses) - 1) :], triangles, rate, **options)
+        if skipped and len(poses) > 1:
+            keys = np.arange(len(poses))
+            poses = make_interp_spline(keys, poses, k=1)(np.minimum(keys + skipped * rate, keys[-1]))
+        return MeshObstacle(poses, triangles, rate, **options)
 
 
 @functools.lru_cache(maxsize=4)

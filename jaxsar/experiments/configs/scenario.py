@@ -162,6 +162,13 @@ _CAUSES = {
 class SelfCollisionSection(Section):
     thickness: PositiveFloat | None = None
     friction: NonNegativeFloat | None = None
+    enabled: bool = True
+
+    def build(self) -> SelfCollision | bool:
+        values = self.model_dump(exclude_none=True, exclude={"enabled"})
+        if values and not self.enabled:
+            raise InputError(f"self_collision.{min(values)} has no effect with enabled = false; leave one of them out")
+        return self.enabled and SelfCollision(**values)
 
 
 class Markers(Section):
@@ -181,7 +188,7 @@ class Scenario(Section):
     markers: Markers = Markers()
     pin: Pins = Field(default_factory=list)
     obstacle: Obstacles = Field(default_factory=list)
-    self_collision: SelfCollisionSection | bool | None = None
+    self_collision: SelfCollisionSection | None = None
     panel: Panels | None = None
     crease: list[Crease] | None = None
 
@@ -211,7 +218,7 @@ class Scenario(Section):
             flows.append(Fan(**self.fan.model_dump(exclude_none=True), sweep_axis=np.eye(3)[up_axis(self.shape.up)]))
         forces = [Gravity.with_up(self.shape.up), AirDrag(self.air.drag, self.air.friction, flows)]
         pinned, motion = self._pins(built)
-        flat, own = file and file.flat_positions(), self.self_collision
+        flat = file and file.flat_positions()
         cloth = Cloth.from_mesh(
             mesh,
             positions,
@@ -220,7 +227,7 @@ class Scenario(Section):
             pin_motion=motion,
             flat_positions=None if flat is None else (self.shape.scale or 1) * flat,
             obstacles=[each.build() for each in self.obstacle],
-            self_collision=SelfCollision(**own.model_dump(exclude_none=True)) if isinstance(own, Section) else own,
+            self_collision=self.self_collision and self.self_collision.build(),
             pattern=file and file.pattern,
             creases=self._creases(file),
             **self._material(built),
@@ -263,21 +270,18 @@ class Scenario(Section):
         motions, groups = [shake] if shake else [], [0 if shake else None] * len(pinned)
         for pin in self.pin:
             nodes = pin.inside(built.positions) if pin.nodes is None else built.nodes(pin.nodes)
-            if pin.obstacle is not None and pin.obstacle >= len(self.obstacle):
-                raise InputError(
-                    f"a pin follows obstacle {pin.obstacle}, but the config has {len(self.obstacle)}, counted from 0"
-                )
-            motion = (
-                pin.motion()
-                if pin.obstacle is None
-                else Attached(self.obstacle[pin.obstacle].build(), built.positions[nodes])
-            )
+            motion = pin.motion() or self._attached(pin.obstacle, built.positions[nodes])
             motions += [motion] if motion else []
             pinned, groups = (
                 pinned + nodes,
                 groups + [len(motions) - 1 if motion else 0 if shake else None] * len(nodes),
             )
         return pinned, PinGroups(motions, groups) if self.pin and motions else shake
+
+    def _attached(self, number: int | None, points: np.ndarray) -> Attached | None:
+        if number is not None and number >= len(self.obstacle):
+            raise InputError(f"a pin follows obstacle {number}, but there are {len(self.obstacle)}, counted from 0")
+        return None if number is None else Attached(self.obstacle[number].build(), points)
 
     def start(self, cloth: Cloth) -> ClothState:
         state, cos, sin = cloth.at_rest(), np.cos(self.run.release_angle), np.sin(self.run.release_angle)

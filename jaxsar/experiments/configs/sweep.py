@@ -217,7 +217,7 @@ class SweepConfig(Scenario):
         for name, there, needed in (
             *((name, is_textile, "a fabric in physical units") for name in ("shear", "poisson", "hem")),
             ("bending", cloth.material, "a material in physical units"),
-            ("friction", self.obstacle or self.self_collision, "an [[obstacle]] or [self_collision]"),
+            ("friction", self.obstacle or cloth.self_collision, "an [[obstacle]] or [self_collision]"),
             *((name, self.obstacle, "an [[obstacle]]") for name in ("margin", *OBSTACLE_SHIFTS)),
             ("obstacle_travel", any(each.motion for each in cloth.obstacles), "an [[obstacle]] with a path"),
             ("pin_travel", cloth.pin_motion, "a [[pin]] with a path, or [shake]"),
