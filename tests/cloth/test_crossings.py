@@ -54,11 +54,11 @@ def test_the_check_sees_the_crossings_of_a_sheet_without_self_collision():
 
 
 def test_a_full_list_of_pairs_is_a_failure_unless_it_may_grow(monkeypatch):
-    path = jaxsar.simulate(cloth := dropped(0), 45, 0.02, max_pairs=128)
+    path = jaxsar.simulate(cloth := dropped(0), 45, 0.02, max_pairs=121)
     first = int(path.ok.argmin())
     assert first > 0 and (path.failure[first:] == Failure.TOO_MANY_PAIRS).all()
-    monkeypatch.setattr("jaxsar.cloth.simulation.usual_room", lambda _: 128)
-    monkeypatch.setattr("jaxsar.cloth.simulation._GROWTH", 48 * 121 / 128)
+    monkeypatch.setattr("jaxsar.cloth.simulation.usual_room", lambda _: 121)
+    monkeypatch.setattr("jaxsar.cloth.simulation._GROWTH", 48)
     assert_clear(cloth, jaxsar.simulate(cloth, 45, 0.02))
 
 
