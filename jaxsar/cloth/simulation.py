@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.contact.elements import MOST_PAIRS, usual_room
@@ -50,11 +51,11 @@ class Trajectory(NamedTuple):
     """The time at the end of each frame, in seconds."""
     ok: Bool[Array, " frames"]
     """False for each frame that cannot be trusted."""
-    failure: Int[Array, " frames"]
+    failure: Int[Array, " frames"] | None = None
     """For each frame, the `Failure` that says why, or zero."""
-    obstacle_forces: Float[Array, "frames obstacles 3"]
+    obstacle_forces: Float[Array, "frames obstacles 3"] | None = None
     """The mean force of the cloth on each obstacle during each frame, in newtons."""
-    gripper_forces: Float[Array, "frames grippers 3"]
+    gripper_forces: Float[Array, "frames grippers 3"] | None = None
     """The mean force of the cloth on each gripper during each frame, in newtons."""
 
     def __repr__(self) -> str:
@@ -124,7 +125,8 @@ def simulate(
     aids, room = (guide, as_floats_or_none(memory), tuple(grippers)), max_pairs or usual_room(cloth)
     while True:
         path = _simulate(cloth, start, as_floats(dt), integrator, frames, substeps, *aids, room, traced)
-        if traced or max_pairs or not 0 < _GROWTH * room <= MOST_PAIRS or path.failure[-1] != Failure.TOO_MANY_PAIRS:
+        may_grow = not (traced or max_pairs) and 0 < _GROWTH * room <= MOST_PAIRS
+        if not may_grow or np.asarray(path.failure)[-1] != Failure.TOO_MANY_PAIRS:
             return path
         room *= _GROWTH
 

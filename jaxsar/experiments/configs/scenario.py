@@ -311,7 +311,7 @@ class Scenario(Section):
             frame = int(jnp.argmin(path.ok))
             remedy = "soften the material" if run.integrator == "verlet" else 'choose run.integrator = "verlet"'
             cause = _CAUSES.get(
-                Failure(int(path.failure[frame])), f"its steps cannot be trusted; raise run.substeps, or {remedy}"
+                np.asarray(path.failure)[frame], f"its steps cannot be trusted; raise run.substeps, or {remedy}"
             )
             raise InputError(f"the {run.integrator} integrator failed at {float(path.times[frame]):.3f} s: {cause}")
         positions = to_world(np.concatenate([start.positions[None], path.positions]), origin)
