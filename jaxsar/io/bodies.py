@@ -1,7 +1,6 @@
 """A mesh obstacle from an OBJ file, a sequence of them, or glTF."""
 
 import glob
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxsar.cloth.contact.bodies import MeshObstacle
 from jaxsar.core.errors import InputError, naming
 from jaxsar.core.numerics import require_positive
-from jaxsar.io.files import PathLike
+from jaxsar.io.files import PathLike, by_numbers
 from jaxsar.io.gltf_scene import MAX_POSED_POINTS, read_gltf_poses
 from jaxsar.io.obj_file import read_poses
 from jaxsar.io.units import metres_in
@@ -54,4 +53,4 @@ def body_files(path: PathLike) -> list[Path]:
     files = [each for each in path.parent.glob(path.name) if not each.name.startswith(".")]
     if not files:
         raise InputError(f"no file matches {path}; check the path")
-    return sorted(files, key=lambda each: re.sub(r"\d+", lambda number: number[0].zfill(20), each.name))
+    return sorted(files, key=by_numbers)

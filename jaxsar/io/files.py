@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -25,6 +26,11 @@ on_input: ContextVar[Callable[[Path], None]] = ContextVar("on_input", default=la
 def as_input(path: Path) -> Path:
     on_input.get()(path)
     return path
+
+
+def by_numbers(path: Path) -> str:
+    """A key that sorts files by name, with 2 before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
 
 
 def readable(path: PathLike, max_bytes: int) -> Path:

@@ -1,7 +1,6 @@
 """Still pictures and GIFs."""
 
 import io
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from PIL import Image, ImageOps
 
 from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
-from jaxsar.io.files import PathLike, as_input, readable
+from jaxsar.io.files import PathLike, as_input, by_numbers, readable
 
 Rgb = UInt8[np.ndarray, "height width 3"]
 MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
@@ -40,15 +39,12 @@ def is_still(path: PathLike) -> bool:
 def listed_images(paths: Sequence[Path]) -> list[Path]:
     """With each folder replaced by its images, in which 9 comes before 10. Windows leaves `*.jpg` to the program."""
 
-    def order(path: Path) -> str:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
-
     def listed(path: Path) -> list[Path]:
         if not path.is_dir() and (path.exists() or "*" not in path.name):
             return [path]
         files = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
         if found := [file for file in files if file.suffix.lower() in _SUFFIXES and not file.name.startswith(".")]:
-            return sorted(found, key=order)
+            return sorted(found, key=by_numbers)
         raise InputError(f"{path} holds no images; check the path")
 
     return [as_input(image) for path in paths for image in listed(path)]
