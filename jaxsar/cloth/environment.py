@@ -116,8 +116,8 @@ def _step(world: Environment, before: EnvironmentState, action: Action) -> Envir
     step = Verlet().for_step(cloth, world.dt)._in_contact(Contact(cloth, before.cloth, grippers, world.max_pairs))
     (state, ok), memory = step(before.cloth, before.contact, dt, None)
     failure = jnp.maximum(jnp.where(ok, before.failure, Failure.UNSTABLE.value), memory.failure.astype(int))
-    on_obstacles, on_grippers = jnp.split(memory.impulses / dt, [len(cloth.obstacles)])
-    memory = memory._replace(impulses=jnp.zeros_like(memory.impulses))
+    memory, forces = memory.read_forces(dt)
+    on_obstacles, on_grippers = jnp.split(forces, [len(cloth.obstacles)])
     if world.memory is not None:
         state, memory = faded((smoothed(cloth, state, dt), memory), dt, world.memory)
     return EnvironmentState(state, before.grippers + dt * action.velocities, on_grippers, on_obstacles, failure, memory)

@@ -165,8 +165,8 @@ def _simulate(
         (time, recorded), ok = row, oks.all()
         failure, forces = jnp.where(ok, 0, Failure.UNSTABLE.value), jnp.zeros((0, 3))
         if touching:
-            failure, forces = jnp.maximum(failure, touching.failure.astype(int)), touching.impulses / dt
-            touching = touching._replace(impulses=jnp.zeros_like(forces))
+            failure = jnp.maximum(failure, touching.failure.astype(int))
+            touching, forces = touching.read_forces(dt)
         result = Trajectory(
             state.positions, state.velocities, time, ok, failure, *jnp.split(forces, [len(cloth.obstacles)])
         )
