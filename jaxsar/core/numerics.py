@@ -96,6 +96,11 @@ def choose(condition: Bool[Array | np.ndarray, "..."], if_true: _State, if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def held_constant(tree: _State) -> _State:
+    """`stop_gradient` for a pytree that may hold functions too."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 

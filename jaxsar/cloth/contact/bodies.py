@@ -77,7 +77,7 @@ class MeshObstacle(Obstacle):
         Args:
             point: The point on the shape's own axes, in metres, of shape `(3,)`.
         """
-        return self._nearest(point)[2].min()
+        return self._distances(point).min()
 
     def vertices_at(self, time: Scalar) -> Float[Array, "vertices 3"]:
         """Return where the vertices are, with the obstacle's position, motion and rotation, in metres.
@@ -99,11 +99,10 @@ class MeshObstacle(Obstacle):
         before, after = self.vertices[pose, chosen], self.vertices[pose + 1, chosen]
         return before + (along - pose) * (after - before)
 
-    def _nearest(self, point: Point) -> tuple[Array, Array, Array]:
-        """For each triangle of the first pose."""
+    def _distances(self, point: Point) -> Array:
+        """To each triangle of the first pose."""
         patch = Patch.of([point[:, None], *self.vertices[0].T[:, self.triangles.corners.T].swapaxes(0, 1)], True)
-        u, v = patch.nearest(True)
-        return u, v, norm3(patch.at(u, v))
+        return norm3(patch.at(*patch.nearest(True)))
 
 
 class Attached(PinMotion):
@@ -124,7 +123,7 @@ class Attached(PinMotion):
             if is_traced((body, self.points, jnp.negative(0))):
                 raise InputError("attach pins to a mesh outside jit, vmap and grad, since that chooses triangles")
             local = Pose.of(body, 0.0).local(self.points.T).T
-            self._triangles = tuple(int(body._nearest(point)[2].argmin()) for point in local)
+            self._triangles = tuple(int(body._distances(point).argmin()) for point in local)
 
     def offset(self, time: Scalar) -> PinVectors:
         local = Pose.of(self.obstacle, 0.0).local(self.points.T)

@@ -17,7 +17,7 @@ from jaxsar.cloth.contact.obstacles import Obstacle
 from jaxsar.cloth.meshes.stencil import Joined, Stencil, stencils
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.backend import barrier
-from jaxsar.core.numerics import Field, Scalar, as_floats, cross3, dot3, norm3, reciprocal, total
+from jaxsar.core.numerics import Field, Scalar, as_floats, cross3, dot3, held_constant, norm3, reciprocal, total
 
 SKIN = 4e-4  # m; cloth keeps this far from a shape that is not flat, so that a sharp edge has a direction to push in
 Forces = list[list[Float[Array, "obstacles 3 slots"]]]
@@ -206,7 +206,8 @@ class Shapes:
         )
         stacks = zip(self._stacks, seen, self._counted, guarded, strict=True)
         after, worst = zip(
-            *(eqx.filter_vmap(of)(_constant(stack), *each, *rest) for (_, stack), each, *rest in stacks), strict=True
+            *(eqx.filter_vmap(of)(held_constant(stack), *each, *rest) for (_, stack), each, *rest in stacks),
+            strict=True,
         )
         rate, depth = jnp.concatenate(worst).max(axis=0)
         return list(after), rate, depth
@@ -264,10 +265,6 @@ def _deepest(obstacle: Obstacle, origin: Points, *others: Points) -> Values:
         return origin + u * first + v * second
 
     return obstacle.surface(jax.lax.fori_loop(0, _DESCENTS, nearer, origin + (first + second) / 3))[0] - obstacle.margin
-
-
-def _constant(obstacle: Obstacle) -> Obstacle:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, obstacle)
 
 
 def _mean(weights: Sequence[Values], corners: Sequence[Array]) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxsar.cloth.model import Cloth, ClothState
-from jaxsar.core.numerics import Scalar, as_floats
+from jaxsar.core.numerics import Scalar, as_floats, held_constant
 
 # A step is refused if the last half second or so has made this share of the highest kinetic energy out of nothing.
 _MEMORY, _TOLERANCE = 0.5, 0.3
@@ -27,7 +27,7 @@ class Audit(NamedTuple):
     def after(
         self, cloth: Cloth, before: ClothState, after: ClothState, counts: Array | bool
     ) -> tuple["Audit", Bool[Array, ""]]:
-        cloth, before, after = jax.tree.map(_constant, (cloth, before, after))
+        cloth, before, after = held_constant((cloth, before, after))
         mass, travel = (cloth.node_mass * cloth.is_free)[:, None], after.positions - before.positions
         dt, velocities = after.time - before.time, (before.velocities + after.velocities) / 2
 
@@ -41,7 +41,3 @@ class Audit(NamedTuple):
         gained = jnp.maximum(self.gained * jnp.exp(-jnp.abs(dt) / _MEMORY) + counts * (last - first - work), 0)
         audit = Audit(gained, jnp.maximum(self.peak, last))
         return audit, gained <= _TOLERANCE * audit.peak
-
-
-def _constant(leaf: object) -> object:
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
