@@ -2,13 +2,12 @@
 
     .venv/bin/python benchmarks/device.py [PART...]
 
-The parts are "checks", "batches" and "lowering", and all run unless some are named. It ends within eight minutes,
+The parts are "checks" and "batches", and both run unless one is named. It ends within eight minutes,
 because a job skips the batches that would not fit in its share of the time. A check that fails sets the exit status.
 """
 
 import argparse
 import functools
-import re
 import sys
 import tempfile
 import time
@@ -44,6 +43,11 @@ def sheet(rows: int, columns: int, spacing: float, **options: Any) -> jaxsar.Clo
 
 def textile() -> jaxsar.Cloth:
     return sheet(32, 32, 0.02, material=jaxsar.Textile())
+
+
+def caught() -> jaxsar.Cloth:
+    """It swings down onto a ball, and folds round it."""
+    return sheet(25, 25, 0.02, material=jaxsar.Textile(), obstacles=[jaxsar.Sphere([0.24, -0.25, 0.15], 0.1)])
 
 
 def swung() -> jaxsar.Take:
@@ -95,6 +99,7 @@ def jobs(take: jaxsar.Take) -> dict[str, Job]:
     return {
         "simulator": Job(lambda: functools.partial(last_pose, textile()), 2e-3, "cloth seconds"),
         "gradient": Job(lambda: functools.partial(slope, textile()), 5e-3, "cloth seconds"),
+        "contact": Job(lambda: functools.partial(last_pose, caught()), 1e-3, "cloth seconds"),
         "CKF": Job(lambda: functools.partial(filtered, plain_ckf(), take), 1e-4, "steps", FRAMES),
         "tracker": Job(lambda: functools.partial(tracked, tracker(), take), 5e-4, "frames", FRAMES),
     }
@@ -117,6 +122,8 @@ def swept() -> np.ndarray:
 def checks(take: jaxsar.Take) -> bool:
     """Where the CPU is the device, float32 is checked against float64 instead."""
     runs = {name: (lambda job=job: job.build()(jnp.ones(())), job.tolerance) for name, job in jobs(take).items()}
+    # Once the folds have formed, rounding alone moves them by a centimetre.
+    runs["contact"] = lambda: last_pose(caught(), jnp.ones(()), 30), runs["contact"][1]
     runs |= {"fit": (lambda: fitted(take), 5e-4), "sweep": (swept, 2e-4), "settle": (settled, 2e-4)}
     alone = jax.default_backend() == "cpu"
     print(f"Largest differences from the CPU{' in float64' * alone}, and their limits, in mm")
@@ -164,26 +171,13 @@ def timed(function: Callable[..., jax.Array], *arguments: Any) -> float:
     return time.perf_counter() - began
 
 
-def lowering(take: jaxsar.Take) -> None:
-    """What a GPU would be given. Each barrier would force a launch, and each turn of an unknown loop a wait."""
-    print("In the CUDA lowering of a batch: barriers, loops, and the loops whose length is not known")
-    for name, job in jobs(take).items():
-        lowered = jax.jit(jax.vmap(job.build())).trace(jnp.ones(4)).lower(lowering_platforms=("cuda",)).as_text()
-        conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", lowered, re.DOTALL)
-        fixed = sum(each.count("\n") == 4 and "stablehlo.constant" in each for each in conditions)
-        barriers = lowered.count("stablehlo.optimization_barrier")
-        print(f"  {name:12}{barriers:6}{len(conditions):6}{len(conditions) - fixed:6}", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    parts, deadline = parser.parse_args().parts or ("checks", "batches", "lowering"), time.perf_counter() + SECONDS
+    parts, deadline = parser.parse_args().parts or ("checks", "batches"), time.perf_counter() + SECONDS
     print(f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}")
     take = swung()
     passed = "checks" not in parts or checks(take)
-    if "lowering" in parts:
-        lowering(take)
     if "batches" in parts:
         batches(take, deadline)
     sys.exit(not passed)

@@ -24,7 +24,7 @@ from jaxsar.core.loops import MAX_REPEATS, repeat
 
 
 def equinox_loop(**options: Any) -> Callable[..., Any]:
-    def loop(step: Callable[[Any], Any], state: Any, count: Any, _burst: int = 1) -> Any:
+    def loop(step: Callable[[Any], Any], state: Any, count: Any) -> Any:
         if isinstance(count, int):
             return repeat(step, state, count)
         turn = lambda at: (at[0] + 1, step(at[1]))  # noqa: E731

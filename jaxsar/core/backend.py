@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import choose, is_traced
@@ -28,9 +28,17 @@ _CPU_OPTIONS = {"xla_disable_hlo_passes": _SKIPPED_PASSES, "xla_cpu_prefer_vecto
 # XLA's earlier CPU code generator compiles up to twice as fast, but does not vectorise an update in place.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LOW_EFFORT = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_GPU_OPTIONS = {
+    # A loop whose length is not known waits for the host at each turn, unless it is in a CUDA graph. XLA's own list of
+    # what a graph may hold lacks WHILE.
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+    # Trying out kernels for each product takes most of the time to compile, and finds none faster than cuBLAS's.
+    "xla_gpu_enable_triton_gemm": False,
+    "xla_gpu_autotune_level": 0,
+}
 _MAX_CPU_DEVICES = 16
 _CPU_BLOCK = 4  # a wider batch of simulations gains little, and falls out of the cache
-_USUAL_TURNS = 3
 _ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -70,21 +78,21 @@ def prepare_for_frames(cloths: int, gpu: bool = False) -> None:
 
 def compiler_options() -> dict[str, Any]:
     """The options for the fastest code, of those that this device and this release of XLA accept."""
-    return _accepted(_CPU_OPTIONS)
+    return _accepted(_CPU_OPTIONS if on_cpu() else _GPU_OPTIONS)
 
 
 def quick_options() -> dict[str, Any]:
     """For a program that a person waits to have compiled."""
-    return _accepted(_CPU_OPTIONS | _QUICK)
+    return _accepted(_CPU_OPTIONS | _QUICK if on_cpu() else _GPU_OPTIONS)
 
 
 def low_effort_options() -> dict[str, Any]:
     """For a large program that runs for less time than it takes to compile."""
-    return _accepted(_CPU_OPTIONS | _QUICK | _LOW_EFFORT)
+    return _accepted(_CPU_OPTIONS | _QUICK | _LOW_EFFORT if on_cpu() else _GPU_OPTIONS)
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if on_cpu() and _is_accepted(name, value)}
+    return {name: value for name, value in options.items() if _is_accepted(name, value)}
 
 
 @functools.cache
@@ -149,24 +157,6 @@ def chunk_size(nodes: int) -> int:
 def by_device(*arguments: Any, cpu: Callable[..., _Result], other: Callable[..., _Result]) -> _Result:
     """Both are traced, and one is compiled."""
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=other)
-
-
-def in_bursts(step: Callable[[_Result], _Result], state: _Result, count: Int[Array, ""], burst: int) -> _Result:
-    """A GPU waits for the host before each turn of a loop whose length it does not know, so turns come in bursts."""
-
-    def run(done: Array, state: _Result) -> _Result:
-        return jax.lax.fori_loop(0, burst, lambda turn, at: choose(done * burst + turn < count, step(at), at), state)
-
-    return jax.lax.fori_loop(0, -(-count // burst), run, state)
-
-
-def settled(improve: Callable[[_Result], _Result], unfinished: Callable[[_Result], Array], state: _Result) -> _Result:
-    """Improve once, and then for as long as it is unfinished. A GPU takes the usual few turns without asking."""
-
-    def ahead(state: _Result) -> _Result:
-        return jax.lax.fori_loop(1, _USUAL_TURNS, lambda _, state: improve(state), state)
-
-    return jax.lax.while_loop(unfinished, improve, by_device(improve(state), cpu=_same, other=ahead))
 
 
 def lapack_batch(single: Callable[..., Array], kernel: Callable[..., Array], *batches: Array) -> Array:

@@ -5,12 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import disturbed, towel
-from jax.interpreters import mlir
+from helpers import towel
 
 import jaxsar
-from jaxsar.cloth.integrators import verlet
-from jaxsar.core import loops
 from jaxsar.fitting.forecast.objective import window_cost
 from jaxsar.fitting.forecast.windows import Loop
 from jaxsar.fitting.identification.shooting import ShootingProblem
@@ -63,20 +60,3 @@ def test_it_exports_for_cuda_with_no_host_callback_and_no_barrier(name):
     assert exported.platforms == ("cuda",)
     text = exported.mlir_module()
     assert not any(word in text for word in ("lapack", "python_gpu_callback", "python_cpu_callback", "_barrier"))
-
-
-def test_a_gpus_bursts_of_substeps_give_the_cpus_path_and_gradient(monkeypatch):
-    def lowest(stiffness):
-        return jaxsar.simulate(cloth.scaled(stiffness), 5, start=start).positions[..., 1].sum()
-
-    cloth = towel(3, 3, stiffness=2000.0)
-    start, factors = disturbed(cloth), jnp.array([1.0, 3.0])
-    wanted = jaxsar.simulate(cloth, 5, start=start).positions, jax.jit(jax.vmap(jax.grad(lowest)))(factors)
-    monkeypatch.setattr(verlet, "on_cpu", lambda: False)
-    assert jaxsar.Verlet().for_step(cloth, 0.01)._burst > 2 * loops.BURST
-    try:
-        mlir.register_lowering(loops._loop, mlir.lower_fun(loops._run_in_bursts), platform="cpu")
-        np.testing.assert_allclose(jaxsar.simulate(cloth, 5, start=start).positions, wanted[0], atol=1e-5)
-        np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(lowest)))(factors), wanted[1], rtol=1e-2)
-    finally:
-        mlir.register_lowering(loops._loop, mlir.lower_fun(loops._run), platform="cpu")

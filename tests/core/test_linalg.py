@@ -46,5 +46,5 @@ def test_a_large_batch_is_computed_rightly():
     """jaxlib 0.10.2 gets most of these wrong."""
     random = np.random.default_rng(0)
     matrix, rows = random.normal(size=(3, 3)).astype("f"), random.normal(size=(40_000, 3)).astype("f")
-    found = jax.jit(jax.vmap(lambda row: jnp.square(matrix @ row).sum()))(rows)
+    found = jax.jit(jax.vmap(lambda row: jnp.square(jnp.matmul(matrix, row, precision="highest")).sum()))(rows)
     np.testing.assert_allclose(found, np.square(rows @ matrix.T).sum(axis=1), rtol=1e-3)

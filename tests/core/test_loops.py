@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,3 +28,10 @@ def test_each_member_of_a_batch_takes_its_own_count(float64):
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(grown), (0, None, 0)))(rates, 2.0, counts)
     np.testing.assert_allclose(values, 2 * (1 + rates) ** counts)
     np.testing.assert_allclose(slopes, 2 * counts * (1 + rates) ** (counts - 1))
+
+
+def test_a_batch_of_gradients_reads_and_writes_its_stores_in_place():
+    """With a place of its own for each member, every step would copy all the stored states."""
+    text = jax.jit(jax.vmap(jax.grad(grown), (0, None, 0))).lower(jnp.ones(3), 2.0, jnp.arange(3)).as_text()
+    masked = set(re.findall(r"stablehlo.select.*tensor<(\w+)xf32>", text))
+    assert "3x25xf32" in text and masked == {"3"}

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsar.cloth.integrators.matrix import StepMatrix
 from jaxsar.cloth.integrators.sparse import SparseMatrix
 from jaxsar.cloth.meshes.mesh import Mesh
-from jaxsar.core.backend import settled
 from jaxsar.core.linalg import cholesky, solve_factorised
 from jaxsar.core.numerics import Field, dot3, full_precision, invert3, require_count, require_positive
 
@@ -121,7 +120,7 @@ class SharedInverse(LinearSolver):
             return (excess > 0) & (search.sweeps < len(right_side))
 
         first = right_side @ self.inverse
-        end = settled(improve, unfinished, _Search(0 * first, right_side, first, first, 0))
+        end = jax.lax.while_loop(unfinished, improve, improve(_Search(0 * first, right_side, first, first, 0)))
         return end.solution + end.correction
 
 

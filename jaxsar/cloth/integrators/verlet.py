@@ -20,16 +20,14 @@ from jaxsar.cloth.integrators.outer_forces import OuterForces
 from jaxsar.cloth.materials.elasticity import Rates, viscosity_of
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
 from jaxsar.cloth.pins import PinMotion
-from jaxsar.core.backend import long_running_jit, on_cpu, tuned_jit
-from jaxsar.core.loops import BURST, MAX_REPEATS, closure_of, repeat
+from jaxsar.core.backend import long_running_jit
+from jaxsar.core.loops import MAX_REPEATS, closure_of, repeat
 from jaxsar.core.numerics import Field, Scalar, as_floats, choose, is_traced, require_positive, total
 
 # The air's grip on the surface, and the accelerations of pins and obstacles, are renewed in each span.
 _SPAN = 0.01
 # The share of the limit of stability that a step takes.
 _SAFETY = 0.9
-# Strain and speed raise the count of substeps a little above that at rest.
-_HEADROOM = 1.05
 
 
 class Verlet(Integrator):
@@ -43,7 +41,6 @@ class Verlet(Integrator):
     max_step: float = eqx.field(static=True, default=0.005)
     """The longest that a part of a step may be, however soft the cloth is, in seconds."""
     _spans: int | None = eqx.field(static=True, default=None, kw_only=True)
-    _burst: int = eqx.field(static=True, default=BURST, kw_only=True)
 
     def __check_init__(self) -> None:
         require_positive("max_step", self.max_step)
@@ -52,7 +49,7 @@ class Verlet(Integrator):
         return _step(self if is_traced(dt) else self.for_step(cloth, float(dt)), cloth, state, as_floats(dt), push)
 
     def stepper(self, cloth: Cloth) -> Stepper:
-        dynamics = _Dynamics(cloth, self.max_step, self._burst)
+        dynamics = _Dynamics(cloth, self.max_step)
 
         def step(state: ClothState, dt: Scalar, push: NodeVectors | None) -> Step:
             contact = Contact.of(cloth, state := ClothState(*map(as_floats, state)))
@@ -61,7 +58,7 @@ class Verlet(Integrator):
         return step
 
     def _in_contact(self, contact: Contact) -> ContactStepper:
-        return functools.partial(self._in_spans, _Dynamics(contact.cloth, self.max_step, self._burst), contact)
+        return functools.partial(self._in_spans, _Dynamics(contact.cloth, self.max_step), contact)
 
     def _in_spans(
         self,
@@ -83,17 +80,7 @@ class Verlet(Integrator):
         return Step(end, (failures == 0) & (needed <= spans)), memory
 
     def for_step(self, cloth: Cloth, dt: float) -> Self:
-        spans = max(math.ceil(abs(dt) / _SPAN - 1e-3), 1)
-        if on_cpu() or is_traced((cloth, jnp.negative(0))):
-            return replace(self, _spans=spans)
-        # A GPU gets the parameters' count as a loop of fixed length. It runs again only if the motion asks for more.
-        usual = int(_substeps_at_rest(cloth, self.max_step, as_floats(dt / spans)))
-        return replace(self, _spans=spans, _burst=math.ceil(_HEADROOM * usual))
-
-
-@tuned_jit
-def _substeps_at_rest(cloth: Cloth, max_step: float, span: Scalar) -> Int[Array, ""]:
-    return _affordable(_Span(_Dynamics(cloth, max_step, 1), cloth.at_rest(), span, None).substeps())
+        return replace(self, _spans=max(math.ceil(abs(dt) / _SPAN - 1e-3), 1))
 
 
 @long_running_jit
@@ -113,8 +100,8 @@ class _Motion(NamedTuple):
 class _Dynamics:
     """All that stays the same from one span to the next."""
 
-    def __init__(self, cloth: Cloth, max_step: float, burst: int) -> None:
-        self.cloth, self.max_step, self.burst, self.parts = cloth, max_step, burst, elasticity_of(cloth)
+    def __init__(self, cloth: Cloth, max_step: float) -> None:
+        self.cloth, self.max_step, self.parts = cloth, max_step, elasticity_of(cloth)
         self.lightness = cloth.is_free / cloth.node_mass
 
     def advance(
@@ -132,7 +119,7 @@ class _Dynamics:
             shift, velocities, memory = flight[:3]
         else:
             dt = span / count
-            end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count, self.burst)
+            end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count)
             shift, velocities = end.shift - dt / 2 * end.velocities, end.velocities
         velocities, sweeps = self._viscous(now.centred + shift, velocities, span)
         after = ClothState(state.positions + shift.T, velocities.T, state.time + span)
@@ -162,7 +149,7 @@ class _Dynamics:
             change = (done * change + (2 * done + 1) * gain * viscosity(last)) / (done + 1)
             return last + change, change, done + 1
 
-        return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps, BURST)[0], needed
+        return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps)[0], needed
 
     def rates(self, positions: Field, velocities: Field) -> Rates:
         return Rates(*map(total, zip(*(part.rates(positions, velocities) for part in self.parts), strict=True)))
