@@ -28,12 +28,14 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
+from rounding import forbid_rounded_products
 
 from jaxsar.core.backend import prepare_for_batches
 
 # Two on any machine. The notebooks, in processes of their own, have one device.
 jax.config.update("jax_num_cpu_devices", 2)
 prepare_for_batches()
+forbid_rounded_products()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -42,6 +44,7 @@ def pytest_runtest_setup(item):
     unoptimised = not item.get_closest_marker("optimised")
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(unoptimised)
     jax.config.update("jax_disable_most_optimizations", unoptimised)
+    jax.config.update("jax_default_matmul_precision", None)  # importing dynamax raises it for the whole process
 
 
 def pytest_sessionfinish():

@@ -33,7 +33,7 @@ _GPU_OPTIONS = {
     # what a graph may hold lacks WHILE.
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE",
     "xla_gpu_graph_min_graph_size": 1,
-    # Trying out kernels for each product takes most of the time to compile, and finds none faster than cuBLAS's.
+    # Trying out kernels for each product takes most of the time to compile, and gains a sixth at best.
     "xla_gpu_enable_triton_gemm": False,
     "xla_gpu_autotune_level": 0,
 }

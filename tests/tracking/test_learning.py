@@ -35,14 +35,15 @@ def test_the_filter_bank_solves_its_differential_equation_at_any_frame_rate(floa
 
 def test_the_networks_forecast_turns_with_the_cloth():
     network, turn = jaxsar.Learner.pretrained().network, Rotation.random(random_state=0).as_matrix()
-    path = CLOTH.rest_positions.T + np.random.default_rng(0).normal(0, 1e-4, (60, 3, 9)).cumsum(axis=0).cumsum(axis=0)
+    walk = np.random.default_rng(0).normal(0, 1e-4, (60, 3, 9)).cumsum(axis=0).cumsum(axis=0)
+    path = np.asarray(CLOTH.rest_positions).T + walk
 
     @jax.jit
     def moves(path, up):
         bank = bank_after(path, 0.13, network.whitening)
         return network(graph_of(bank, path[-1], 0.075, Surroundings(NEIGHBOURS, up, CLOTH.is_free))).moves.sum(axis=-1)
 
-    plain = moves(path, np.array([0, 1.0, 0]))
+    plain = np.asarray(moves(path, np.array([0, 1.0, 0])))
     assert np.abs(plain).max() > 0.005
     np.testing.assert_allclose(moves(turn @ path + 0.5, turn[:, 1]), turn @ plain, atol=5e-5)
 

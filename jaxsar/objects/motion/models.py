@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.core.numerics import Scalar, as_floats, runge_kutta4
+from jaxsar.core.numerics import Scalar, as_floats, full_precision, runge_kutta4
 from jaxsar.filters.gaussian import Matrix, Vector
 from jaxsar.filters.model import Measurement, MeasurementMatrix, StateSpaceModel
 from jaxsar.filters.polynomial import polynomial_motion, polynomial_noise
@@ -29,6 +29,7 @@ class Flight(_MeasuredPosition):
     def is_linear(self) -> bool:
         return True
 
+    @full_precision
     def transition(self, state: Vector, time: Scalar, dt: Scalar) -> Vector:
         return polynomial_motion(3, dt) @ state
 

@@ -184,6 +184,7 @@ class PoseTracker(RigidTracker):
             Shutter.blank(),
         )
 
+    @full_precision
     def forecast(self, state: PoseState, horizon: Scalar) -> SE3:
         """Extrapolate the pose by its velocity and its acceleration.
 

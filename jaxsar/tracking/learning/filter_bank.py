@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.meshes.mesh import NEIGHBOURS
 from jaxsar.core.backend import rarely
-from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, norm3
+from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, full_precision, norm3
 
 Points = Float[Array, "3 markers"]
 Neighbours = Int[Array | np.ndarray, "neighbours markers"]
@@ -60,6 +60,7 @@ class FilterBank(NamedTuple):
         responses, power = rarely(markers.any(), borrowed, (self.responses, self.power))
         return self._replace(responses=responses, power=power)
 
+    @full_precision
     def after(
         self,
         positions: Points,
