@@ -25,6 +25,7 @@ import jaxsar
 from jaxsar.compilation import compiler_options
 
 SIZES = (1, 4, 16, 64, 256, 1024, 4096)
+GPU_SIZES = (1, 1024, 64, 4096, 256, 16, 4)  # 1,024 comes early, so that it is measured whatever the compiler takes
 SECONDS = 450  # for the whole script
 FRAMES = 100  # of 10 ms
 SWEEP = """
@@ -86,6 +87,7 @@ class Job(NamedTuple):
     """In metres, or in metres for a factor of one."""
     unit: str
     work: int = 1
+    largest: int = SIZES[-1]
 
 
 def jobs(take: jaxsar.Take) -> dict[str, Job]:
@@ -99,7 +101,7 @@ def jobs(take: jaxsar.Take) -> dict[str, Job]:
     return {
         "simulator": Job(lambda: functools.partial(last_pose, textile()), 2e-3, "cloth seconds"),
         "gradient": Job(lambda: functools.partial(slope, textile()), 5e-3, "cloth seconds"),
-        "contact": Job(lambda: functools.partial(last_pose, caught()), 1e-3, "cloth seconds"),
+        "contact": Job(lambda: functools.partial(last_pose, caught()), 1e-3, "cloth seconds", largest=64),
         "CKF": Job(lambda: functools.partial(filtered, plain_ckf(), take), 1e-4, "steps", FRAMES),
         "tracker": Job(lambda: functools.partial(tracked, tracker(), take), 5e-4, "frames", FRAMES),
     }
@@ -147,15 +149,17 @@ def batches(take: jaxsar.Take, deadline: float) -> None:
     for done, (name, job) in enumerate(every := list(jobs(take).items())):
         function, began = jax.vmap(job.build()), time.perf_counter()
         until, compiling, widest = began + (deadline - began) / (len(every) - done), 0.0, (1, 0.0)
-        # The size of 1,024 comes early on a GPU, so that it is measured whatever the compiler takes.
-        for size in SIZES if jax.default_backend() == "cpu" else (1, 1024, 64, 4096, 256, 16, 4):
-            if time.perf_counter() + compiling + 2 * widest[1] * np.clip(size / widest[0], 1, 16) > until:
+        for size in SIZES if jax.default_backend() == "cpu" else GPU_SIZES:
+            expected = compiling + widest[1] * np.clip(size / widest[0], 1, 16)
+            if size > job.largest or time.perf_counter() + expected > until:
                 continue
             factors, began = jnp.linspace(1.0, 1.2, size), time.perf_counter()
             compiled = jax.jit(function).lower(factors).compile(compiler_options())
             compiling = time.perf_counter() - began
             try:
-                taken = min(timed(compiled, factors) for _ in range(2))
+                taken = timed(compiled, factors)
+                # The first run also loads the program, which matters only in a short one.
+                taken = taken if taken > 5 else min(taken, timed(compiled, factors))
             except jax.errors.JaxRuntimeError as error:
                 print(f"  {name:12}{size:6}  {str(error).splitlines()[0][:90]}")
                 continue
