@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.cloth.contact.flight import Contact, Memory
 from jaxsar.cloth.contact.grippers import Gripper
-from jaxsar.cloth.contact.start import begun, untangle
+from jaxsar.cloth.contact.start import begun, starting_state, untangle
 from jaxsar.cloth.fading import faded, smoothed
 from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.integrators.verlet import Verlet
@@ -72,7 +72,7 @@ class Environment(eqx.Module):
         Args:
             start: The cloth's state. The default is `cloth.at_rest()`.
         """
-        start = self.cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
+        start = starting_state(self.cloth, start, self.max_pairs)
         traced = is_traced((self, start, jnp.negative(0)))
         return _reset(self, start if traced else untangle(self.cloth, start), traced)
 

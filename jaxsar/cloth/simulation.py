@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsar.cloth.contact.elements import MOST_PAIRS, usual_room
 from jaxsar.cloth.contact.flight import Contact, Memory
 from jaxsar.cloth.contact.grippers import Gripper
-from jaxsar.cloth.contact.start import begun, untangle
+from jaxsar.cloth.contact.start import begun, starting_state, untangle
 from jaxsar.cloth.fading import faded, smoothed
 from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.guide import Guide, Pull
@@ -31,7 +31,6 @@ from jaxsar.core.numerics import (
     is_traced,
     require_count,
     require_positive,
-    require_shape,
 )
 from jaxsar.core.origins import ZERO
 
@@ -106,11 +105,7 @@ def simulate(
             f"float32 cannot hold this cloth's positions, so its states count from its origin, {cloth.origin}.",
             stacklevel=2,
         )
-    start = cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
-    require_shape("the starting positions", start.positions, *cloth.rest_positions.shape)
-    require_shape("the starting velocities", start.velocities, *cloth.rest_positions.shape)
-    if max_pairs is not None:
-        require_count("max_pairs", max_pairs, MOST_PAIRS)
+    start = starting_state(cloth, start, max_pairs)
     # Under a caller's jit even a new constant is traced.
     traced = is_traced((cloth, start, dt, grippers, guide, memory, jnp.negative(0)))
     start = start if traced else untangle(cloth, start)

@@ -112,6 +112,23 @@ def test_a_knot_that_is_pulled_tight_stays_a_knot():
     assert path.ok.all() and trefoils(points) == trefoils(np.asarray(path.positions[-1], float)) == 3
 
 
+def test_a_strip_that_is_wrung_does_not_cross_itself():
+    points, times = jaxsar.hanging_grid(np.linspace(-0.06, 0.06, 7), np.linspace(0.5, 0, 25)), np.linspace(0, 1.5, 61)
+    turned = [
+        Rotation.from_euler("y", 4 * np.pi * time).apply(points[-7:]) + np.array([0, 0.04 * time, 0]) for time in times
+    ]
+    offsets = np.concatenate([np.zeros((61, 7, 3)), turned - points[-7:]], axis=1)
+    pins = {"pinned": [*range(7), *range(168, 175)], "pin_motion": Keyframes(times, offsets)}
+    strip = Cloth.grid(points, (25, 7), material=Textile(stretch=50), self_collision=True, **pins)
+
+    def crossings(cloth):
+        path, mesh = jaxsar.simulate(cloth, 30, 0.05), cloth.mesh
+        assert path.ok.all()
+        return sum(piercings(at, mesh.edges, at, mesh.triangles, same=True) for at in np.asarray(path.positions, float))
+
+    assert crossings(strip) == 0 < crossings(replace(strip, self_collision=None))
+
+
 NEEDLE = [[0, 0, 0], [0.001, 0.01, 0], [0, 0.01, 0.001]], [[0, 1, 2]]
 
 

@@ -133,3 +133,9 @@ def test_an_environment_follows_its_actions_as_a_simulation_follows_a_path():
 def test_a_gripper_that_opens_before_it_closes_is_refused():
     with pytest.raises(jaxsar.InputError, match="close before it opens"):
         Gripper([0, 0, 0], closed=(2, 1))
+
+
+def test_an_environment_refuses_another_cloths_state():
+    start = towel().at_rest()
+    with pytest.raises(jaxsar.InputError, match="starting positions"):
+        jaxsar.Environment(towel(), [Gripper([0, 0, 0])]).reset(start._replace(positions=start.positions[1:]))

@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxsar.cloth.contact.bodies import MeshObstacle
+from jaxsar.cloth.contact.elements import MOST_PAIRS
 from jaxsar.cloth.contact.flight import Contact, Memory
 from jaxsar.cloth.contact.piercings import piercings
 from jaxsar.cloth.failures import Failure
@@ -15,7 +16,7 @@ from jaxsar.cloth.meshes.checks import place
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.backend import low_effort_options, tuned_jit
 from jaxsar.core.errors import InputError
-from jaxsar.core.numerics import as_floats
+from jaxsar.core.numerics import as_floats, require_count, require_shape
 
 SHALLOW = 0.005  # m; the furthest that a node is moved to undo a crossing
 _PARTED = 2e-4  # m; the gap that is then left
@@ -66,6 +67,16 @@ def untangle(cloth: Cloth, state: ClothState | None = None) -> ClothState:
         f"the cloth starts through {what} near node {first.min()} at {place(start[first.min()])}, too deeply to be "
         "untangled; move them apart"
     )
+
+
+def starting_state(cloth: Cloth, start: ClothState | None, max_pairs: int | None) -> ClothState:
+    """With the checks of any run's arguments."""
+    start = cloth.at_rest() if start is None else ClothState(*map(as_floats, start))
+    require_shape("the starting positions", start.positions, *cloth.rest_positions.shape)
+    require_shape("the starting velocities", start.velocities, *cloth.rest_positions.shape)
+    if max_pairs is not None:
+        require_count("max_pairs", max_pairs, MOST_PAIRS)
+    return start
 
 
 def begun(contact: Contact, state: ClothState, unchecked: bool) -> tuple[ClothState, Memory]:
