@@ -153,7 +153,8 @@ from .tracking.playback import Playback as Playback
 from .tracking.results import Forecast as Forecast
 from .tracking.results import Report as Report
 from .tracking.results import TrackerState as TrackerState
-from .tracking.shape.shape_filter import ImagePoints as ImagePoints
+from .tracking.shape.depth_pictures import DepthPictures as DepthPictures
+from .tracking.shape.image_points import ImagePoints as ImagePoints
 from .tracking.shape.shape_filter import ShapeBelief as ShapeBelief
 from .tracking.shape.shape_filter import ShapeFilter as ShapeFilter
 from .tracking.shape.sheet import Sheet as Sheet
@@ -166,6 +167,7 @@ from .vision.boards import Chessboard as Chessboard
 from .vision.boards import DotBoard as DotBoard
 from .vision.boards import place_camera as place_camera
 from .vision.calibration import calibrate_camera as calibrate_camera
+from .vision.depth_reconstructor import DepthReconstructor as DepthReconstructor
 from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.gray_codes import board_pairs as board_pairs

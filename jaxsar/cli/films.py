@@ -19,8 +19,8 @@ TakeOrVideos = Annotated[
     list[Path],
     Argument(
         metavar="TAKE|VIDEO...",
-        help="A take, which is a recording of markers in any format that jaxsar info reads, or one video for each "
-        "--camera.",
+        help="A take, which is a recording of markers in any format that jaxsar info reads, or one video or folder of "
+        "pictures for each --camera.",
     ),
 ]
 Cameras = Annotated[
@@ -36,15 +36,16 @@ DotGrid = Annotated[
     Option(
         "--grid",
         metavar="ROWSxCOLS",
-        help="The rows and columns of dots on the cloth, which --camera needs if there is no model.",
+        help="The rows and columns of dots on the cloth, which --camera needs if there is no model. On a cloth "
+        "without dots, those of the points to follow.",
     ),
 ]
 Size = Annotated[
     str | None,
     Option(
         metavar="WIDTHxHEIGHT",
-        help="With --camera, the width and the height in metres between the outer dots, or between the corners of "
-        "a print.",
+        help="With --camera, the width and the height in metres between the outer dots, between the corners of a "
+        "print, or of a whole plain cloth.",
     ),
 ]
 Corners = Annotated[
@@ -54,6 +55,10 @@ Corners = Annotated[
         help="For a printed cloth without dots, the pixels of its four corners in the first picture, clockwise "
         "from the top left.",
     ),
+]
+Depth = Annotated[
+    bool,
+    Option("--depth", help="Follow a plain cloth through a depth camera's folder of 16-bit PNGs, in millimetres."),
 ]
 WorldUp = Annotated[
     str | None,
@@ -85,6 +90,7 @@ def read(
     model: "ClothTracker | None",
     offsets: Sequence[float] | None = None,
     overlay: Path | None = None,
+    frame_rate: float | None = None,
 ) -> tuple["ClothTracker", "Take"]:
     from jaxsar.io.video import VideoFrame, check_video_name, write_video
     from jaxsar.render.plots.reconstruction import ReconstructionOverlay
@@ -92,6 +98,8 @@ def read(
 
     if len(videos) != len(filming.calibrations):
         raise InputError(f"give one --camera for each video, not {len(filming.calibrations)} for {len(videos)}")
+    if not any(each.is_dir() for each in videos) and not filming.depth:
+        refuse_given("is not for videos", frame_rate=frame_rate)
     if problem := filming.idle_up():
         raise InputError(problem)
     if overlay:
@@ -101,7 +109,7 @@ def read(
 
     def frames() -> Iterator[tuple[Any, Any]]:
         with status_line() as (show, _):
-            for each, pictures in reconstructions(reconstructor, videos, offsets or ()):
+            for each, pictures in reconstructions(reconstructor, videos, offsets or (), frame_rate):
                 found.append(each)
                 if len(found) % _FRAMES_A_LINE == 1:
                     show(f"Following the cloth: {each.time:.0f} s")
@@ -126,12 +134,15 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
         from jaxsar.vision.filming import Filming
 
         grid, size, corners = (flags.get(name) for name in ("grid", "size", "corners"))
+        if flags.get("depth"):
+            refuse_given("is not for --depth", corners=corners)
         return Filming(
             calibrations,
             None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7"),
             None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81"),
             None if corners is None else _pixels(corners),
             flags.get("up"),
+            flags.get("depth", False),
         )
     for source in sources:
         if Path(str(source)).suffix.lower() in VIDEO_SUFFIXES:

@@ -79,6 +79,7 @@ def fit(
     cameras: films.Cameras = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    depth: films.Depth = False,
     offset: films.Offsets = None,
     overlay: films.Overlay = None,
     unit: Unit = None,
@@ -89,7 +90,7 @@ def fit(
     outputs.claim(out, kinds.MODEL)
     outputs.claim(picture, kinds.PNG)
     outputs.claim(overlay, kinds.VIDEO)
-    filming = films.filming(cameras, takes, size=size, corners=corners, offset=offset, overlay=overlay)
+    filming = films.filming(cameras, takes, size=size, corners=corners, depth=depth, offset=offset, overlay=overlay)
 
     from jaxsar.core.backend import prepare_for_batches
 
@@ -105,10 +106,10 @@ def fit(
     settings = settings.model_copy(update={"tracker": settings.tracker.model_copy(update=given(horizon=horizon))})
     known = settings.layout.model_dump(exclude_none=True) | flags
     if filming:
-        refuse_given("is not for videos", unlabelled=unlabelled, picture=picture, unit=unit, frame_rate=frame_rate)
+        refuse_given("is not for videos", unlabelled=unlabelled, picture=picture, unit=unit)
         settings.check_for_videos()
         filming.grid, filming.up = known.get("grid"), known.get("up")
-        guess, filmed = films.read(filming, takes, None, offset, overlay)
+        guess, filmed = films.read(filming, takes, None, offset, overlay, frame_rate)
         tracker = settings.filmed_tracker(replace(guess.cloth, pinned=known.get("pinned", guess.cloth.pinned)))
         recordings, showing = [filmed], contextlib.nullcontext()
     else:

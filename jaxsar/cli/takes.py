@@ -21,7 +21,7 @@ Unit = Annotated[
     str | None, Option(metavar="m|cm|mm", help="The unit of the take's lengths, if its file names none or a wrong one.")
 ]
 FrameRate = Annotated[
-    float | None, Option(metavar="HZ", help="The frame rate of the recording, if its file has no times or wrong ones.")
+    float | None, Option(metavar="HZ", help="The frame rate of the recording, if it has no times or wrong ones.")
 ]
 
 

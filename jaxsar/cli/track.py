@@ -67,6 +67,7 @@ def track(
     grid: films.DotGrid = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    depth: films.Depth = False,
     up: films.WorldUp = None,
     offset: films.Offsets = None,
     overlay: films.Overlay = None,
@@ -78,11 +79,11 @@ def track(
     outputs.claim(report, kinds.REPORT)
     outputs.claim(overlay, kinds.VIDEO)
     filming = films.filming(
-        cameras, sources, grid=grid, size=size, corners=corners, up=up, offset=offset, overlay=overlay
+        cameras, sources, grid=grid, size=size, corners=corners, depth=depth, up=up, offset=offset, overlay=overlay
     )
     take = sources[0] if filming else films.only(sources)
     if filming:
-        refuse_given("is not for videos", unlabelled=unlabelled, adapt=adapt, unit=unit, frame_rate=frame_rate)
+        refuse_given("is not for videos", unlabelled=unlabelled, adapt=adapt, unit=unit)
     if adapt and unlabelled:
         raise InputError("--adapt needs labelled markers; leave out --unlabelled")
     if adapt and (filter or "").lower() == "local":
@@ -99,7 +100,9 @@ def track(
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
         raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")
     if filming:
-        tracker, recording = films.read(filming, sources, jaxsar.load_model(model) if model else None, offset, overlay)
+        tracker, recording = films.read(
+            filming, sources, jaxsar.load_model(model) if model else None, offset, overlay, frame_rate
+        )
     elif model is None:
         recording, unlabelled = cloth_markers(jaxsar.read_take(take, unit=unit, frame_rate=frame_rate), unlabelled)
         tracker = jaxsar.unrehearsed_tracker(recording, unlabelled=unlabelled)

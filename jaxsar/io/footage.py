@@ -1,9 +1,12 @@
 """Frames from a video or a series of images."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 
-from jaxsar.io.images import is_still, listed_images, read_image
+from jaxsar.core.errors import InputError
+from jaxsar.core.numerics import require_positive
+from jaxsar.io.files import PathLike
+from jaxsar.io.images import is_still, listed_images, read_depth, read_image
 from jaxsar.io.video import VideoFrame, read_video
 
 _STILLS_A_SECOND = 30.0
@@ -20,3 +23,16 @@ def read_footage(
     else:
         for index, file in enumerate(files):
             yield VideoFrame(index / (frame_rate or _STILLS_A_SECOND), read_image(file, max_width))
+
+
+def read_film(path: PathLike, frame_rate: float | None, depth: bool = False) -> Iterator[VideoFrame]:
+    """A video in grey, or a folder of pictures at `frame_rate`."""
+    if not Path(path).is_dir():
+        if depth:
+            raise InputError(f"{path} is no folder; a film of depth is a folder of 16-bit PNGs")
+        return read_video(path, grey=True)
+    if frame_rate is None:
+        raise InputError(f"the pictures in {path} have no times; give their frame rate")
+    require_positive("the frame rate", frame_rate)
+    read = read_depth if depth else read_image
+    return (VideoFrame(index / frame_rate, read(file)) for index, file in enumerate(listed_images([Path(path)])))

@@ -1,12 +1,13 @@
 """Still pictures and GIFs."""
 
+import contextlib
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Float32, UInt8
 from PIL import Image, ImageOps
 
 from jaxsar.core.errors import InputError
@@ -50,23 +51,38 @@ def listed_images(paths: Sequence[Path]) -> list[Path]:
     return [as_input(image) for path in paths for image in listed(path)]
 
 
-def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
-    """Upright as its EXIF says, with what is transparent black."""
+@contextlib.contextmanager
+def _opened(path: PathLike) -> Iterator[Image.Image]:
+    """Upright as its EXIF says."""
     path = readable(path, MAX_IMAGE_BYTES)
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path) as stored:
             if stored.width * stored.height > MAX_IMAGE_PIXELS:
                 raise Image.DecompressionBombError
-            image = ImageOps.exif_transpose(stored)
-            if image.mode.startswith("I"):
-                image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
-            image = image.convert("RGBA")
-            image.thumbnail((max_side, max_side) if max_side else image.size)
-            return np.array(Image.alpha_composite(Image.new("RGBA", image.size, "black"), image).convert("RGB"))
+            yield ImageOps.exif_transpose(stored)
     except Image.DecompressionBombError:
         raise InputError(f"{path} has more than the limit of {MAX_IMAGE_PIXELS:,} pixels; shrink it") from None
     except (OSError, ValueError, SyntaxError):
         raise InputError(f"{path} is damaged or is not an image; save it again as PNG or JPEG") from None
+
+
+def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
+    """With what is transparent black."""
+    with _opened(path) as image:
+        if image.mode.startswith("I"):
+            image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
+        image = image.convert("RGBA")
+        image.thumbnail((max_side, max_side) if max_side else image.size)
+        return np.array(Image.alpha_composite(Image.new("RGBA", image.size, "black"), image).convert("RGB"))
+
+
+def read_depth(path: PathLike) -> Float32[np.ndarray, "height width"]:
+    """In metres, from whole millimetres."""
+    with _opened(path) as image:
+        mode, values = image.mode, np.asarray(image)
+    if not mode.startswith("I"):
+        raise InputError(f"{path} is no depth picture, which is a 16-bit grey PNG that holds millimetres")
+    return values.astype(np.float32) / 1000
 
 
 def write_image(path: PathLike, picture: Rgb) -> None:

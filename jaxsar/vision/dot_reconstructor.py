@@ -10,12 +10,14 @@ from scipy.spatial.distance import cdist
 
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.world import upwards_of
-from jaxsar.tracking.shape.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.tracking.shape.image_points import ImagePoints
+from jaxsar.tracking.shape.shape_filter import ShapeBelief, ShapeFilter, ShapeFit
 from jaxsar.tracking.shape.sheet import MIN_SIDE, Sheet
 from jaxsar.vision.dot_grid import Grid, find_grid, irregularity
 from jaxsar.vision.dot_labels import Labels, label_dots, others, overruled, untangled
 from jaxsar.vision.dots import DotLook, Dots, Grey, find_dots, usual_looks
-from jaxsar.vision.reconstructor import Pictures, Reconstructor
+from jaxsar.vision.mark_reconstructor import MarkReconstructor
+from jaxsar.vision.reconstructor import Pictures
 
 _MIN_SEEN = 0.25  # share of the dots
 _MIN_DOTS = 4
@@ -56,7 +58,7 @@ class _View:
         self.scenery[cells] = time
 
 
-class DotReconstructor(Reconstructor):
+class DotReconstructor(MarkReconstructor):
     """Finds the 3-D shape of a cloth that carries a grid of dots, from the pictures of one or more cameras.
 
     The dots are the sheet's nodes. They may be bright or dark, and are found and labelled without help.
@@ -198,7 +200,7 @@ class DotReconstructor(Reconstructor):
         )
         return better if new > old else None
 
-    def _accept(self, seen: ImagePoints, fit: ShapeFit) -> np.ndarray | None:
+    def _accept(self, seen: ImagePoints, belief: ShapeBelief, fit: ShapeFit) -> np.ndarray | None:
         ends, count = self.sheet.links.ends, self.sheet.node_count
         stretched = np.bincount(ends[np.asarray(fit.strains) > _MAX_STRETCH].ravel(), minlength=count) >= 2
         sound = (np.asarray(fit.misses) < _MAX_MISS) & ~stretched

@@ -16,11 +16,12 @@ from jaxsar.optics.world import is_placed, upwards_of
 from jaxsar.takes.take import Take
 from jaxsar.tracking.shape.sheet import Sheet
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
+from jaxsar.vision.depth_reconstructor import DepthReconstructor
 from jaxsar.vision.dot_reconstructor import DotReconstructor
 from jaxsar.vision.print_reconstructor import PrintReconstructor
 from jaxsar.vision.reconstructor import Reconstructor
 
-_PRINT_NODES = 80  # about as many as a camera's rate allows
+_USUAL_NODES = 80  # about as many as a camera's rate allows
 
 
 @dataclass
@@ -29,13 +30,16 @@ class Filming:
     grid: tuple[int, int] | None = None
     size: tuple[float, float] | None = None
     corners: Sequence[tuple[float, float]] | None = None
-    """The pixels of a print's corners in the first picture. Without them, the cloth has dots."""
+    """The pixels of a print's corners in the first picture. Without them or `depth`, the cloth has dots."""
     up: str | None = None
+    depth: bool = False
 
     def cameras(self) -> list[Camera]:
         return [load_camera(path) for path in self.calibrations]
 
     def reconstructor(self, model: ClothTracker | None, first_picture: Callable[[], Any]) -> Reconstructor:
+        if self.depth:
+            return DepthReconstructor(self._sheet(model), self.cameras(), self._upwards(model))
         if self.corners is None:
             return DotReconstructor(self._sheet(model), self.cameras(), self._upwards(model))
         return PrintReconstructor(self._sheet(model), self.cameras(), first_picture(), self.corners)
@@ -64,9 +68,9 @@ class Filming:
             if grid not in (None, sheet.grid):
                 raise InputError("the model has a grid of {}x{}; leave out --grid".format(*sheet.grid))
             return replace(sheet, size=size or sheet.size)
-        if size is None or (grid is None and self.corners is None):
-            raise InputError("describe the cloth: --grid and --size for dots, or --corners and --size for a print")
-        rows, columns = (min(max(round((_PRINT_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
+        if size is None or (grid is None and self.corners is None and not self.depth):
+            raise InputError("describe the cloth: its --size, with --grid for dots, --corners for a print, or --depth")
+        rows, columns = (min(max(round((_USUAL_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
         return Sheet(grid or (rows, columns), size)
 
     def _upwards(self, model: ClothTracker | None) -> Any:

@@ -5,41 +5,55 @@ import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
 from jaxsar.core.errors import InputError, naming
 from jaxsar.io.files import PathLike
-from jaxsar.io.video import Picture, read_video
+from jaxsar.io.footage import read_film, read_footage
+from jaxsar.io.video import Picture
 from jaxsar.takes.take import Take
+from jaxsar.vision.depth_reconstructor import DepthReconstructor
 from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstruction, Reconstructor, require_size
 
 Moment = tuple[float, list[Picture | None]]
 _USEFUL_SHARE = 0.05
 
 
-def reconstruct(reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float] = ()) -> Take:
+def reconstruct(
+    reconstructor: Reconstructor,
+    videos: Sequence[PathLike],
+    offsets: Sequence[float] = (),
+    frame_rate: float | None = None,
+) -> Take:
     """Follow a cloth through one video from each camera, and give the paths of its nodes as a take.
 
     Args:
         reconstructor: What finds the cloth in the pictures, such as a `DotReconstructor`.
-        videos: One file for each of the reconstructor's cameras, in the same order. Their rates may differ.
+        videos: One file for each of the reconstructor's cameras, in the same order. Their rates may differ. A
+            folder of pictures is a video too, in the order of their names. Those of depth are 16-bit PNGs in mm.
         offsets: The time at which each video starts, in seconds. Unless given, they start together.
+        frame_rate: The pictures a second in a folder.
 
     Returns:
         A take with a frame for each frame of the first video, and with NaN for the nodes that no camera saw.
     """
-    return as_take(reconstructor, (found for found, _ in reconstructions(reconstructor, videos, offsets)), videos)
+    frames = reconstructions(reconstructor, videos, offsets, frame_rate)
+    return as_take(reconstructor, (found for found, _ in frames), videos)
 
 
 def reconstructions(
-    reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float] = ()
+    reconstructor: Reconstructor,
+    videos: Sequence[PathLike],
+    offsets: Sequence[float] = (),
+    frame_rate: float | None = None,
 ) -> Iterator[tuple[Reconstruction, list[Picture | None]]]:
     """For each frame of the first video, with each camera's newest picture and what was found in it."""
     count = len(reconstructor.cameras)
     if len(videos) != count or len(offsets) not in (0, count) or not np.isfinite(offsets).all():
         raise InputError(f"each of the {len(videos)} videos needs one calibration, and one offset if any has one")
-    moments = _moments(videos, offsets or [0.0] * count, [camera.size for camera in reconstructor.cameras])
+    moments = _moments(reconstructor, videos, offsets or [0.0] * count, frame_rate)
     newest: list[Picture | None] = [None] * count
     pixels = None
     # The next pictures are decoded while these are worked on.
@@ -69,11 +83,13 @@ def as_take(reconstructor: Reconstructor, found: Iterable[Reconstruction], video
     return Take(np.array(times), np.array(positions), reconstructor.sheet.names, str(videos[0]))
 
 
-def _moments(videos: Sequence[PathLike], offsets: Sequence[float], sizes: list[tuple[int, int]]) -> Iterator[Moment]:
+def _moments(
+    reconstructor: Reconstructor, videos: Sequence[PathLike], offsets: Sequence[float], frame_rate: float | None
+) -> Iterator[Moment]:
     def frames(camera: int) -> Iterator[tuple[float, int, Picture]]:
-        for time, picture in read_video(videos[camera], grey=True):
+        for time, picture in read_film(videos[camera], frame_rate, isinstance(reconstructor, DepthReconstructor)):
             with naming(videos[camera]):
-                require_size(picture, sizes[camera])
+                require_size(picture, reconstructor.cameras[camera].size)
             yield time + offsets[camera], camera, picture
 
     since, pictures = -np.inf, list[Picture | None]()
@@ -87,4 +103,4 @@ def _moments(videos: Sequence[PathLike], offsets: Sequence[float], sizes: list[t
 
 
 def first_picture_of(video: PathLike) -> Picture:
-    return next(read_video(video)).picture
+    return next(read_footage([Path(video)])).picture

@@ -12,11 +12,13 @@ from jaxtyping import Float
 from jaxsar.cloth.surface import sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
-from jaxsar.tracking.shape.shape_filter import ImagePoints, ShapeBelief, ShapeFilter, ShapeFit
+from jaxsar.tracking.shape.image_points import ImagePoints
+from jaxsar.tracking.shape.shape_filter import ShapeBelief, ShapeFilter, ShapeFit
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.dots import Grey, as_grey
+from jaxsar.vision.mark_reconstructor import MarkReconstructor
 from jaxsar.vision.opencv import cv2
-from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size
+from jaxsar.vision.reconstructor import Pictures, require_size
 from jaxsar.vision.rectangles import misfits
 
 _FEATURES = 320
@@ -33,7 +35,7 @@ _MAX_CORNER_MISS = 0.03  # share of the mean side
 _CLEAR_MATCH = 0.75  # Lowe's ratio of the best match to the next
 
 
-class PrintReconstructor(Reconstructor):
+class PrintReconstructor(MarkReconstructor):
     """Finds the shape of a cloth from the features of its own print, with no dots."""
 
     def __init__(self, sheet: Sheet, cameras: Sequence[Camera], picture: Any, corners: Any, **settings: Any) -> None:
@@ -160,7 +162,7 @@ class PrintReconstructor(Reconstructor):
     def _least(self) -> float:
         return max(_MIN_SEEN * len(self._features), _MIN_FEATURES / 2)
 
-    def _accept(self, seen: ImagePoints, fit: ShapeFit) -> np.ndarray | None:
+    def _accept(self, seen: ImagePoints, belief: ShapeBelief, fit: ShapeFit) -> np.ndarray | None:
         sound = np.asarray(fit.misses) < _MAX_MISS
         return np.where(sound[..., None], seen.pixels, np.nan) if sound.any(axis=0).sum() >= self._least else None
 

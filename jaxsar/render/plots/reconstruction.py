@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsar.io.images import Rgb
-from jaxsar.vision.dots import Grey
+from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Reconstruction, Reconstructor
@@ -14,6 +14,7 @@ _MESH = (86, 180, 233)
 _FOUND = (0, 230, 120)
 _HIDDEN = (255, 110, 0)
 _FIRST = (255, 240, 80)
+_FADING = 2.5  # m
 _FRACTION_BITS = 4  # of OpenCV's subpixel coordinates
 
 
@@ -32,7 +33,9 @@ class ReconstructionOverlay:
 
     def _panel(self, found: Reconstruction, camera: int, picture: Grey | None) -> Rgb:
         width, height = self._cameras[camera].size
-        panel = cv2.cvtColor(np.zeros((height, width), np.uint8) if picture is None else picture, cv2.COLOR_GRAY2RGB)
+        panel = cv2.cvtColor(
+            np.zeros((height, width), np.uint8) if picture is None else _shaded(picture), cv2.COLOR_GRAY2RGB
+        )
         seen = found.pixels[camera][np.isfinite(found.pixels[camera, :, 0])]
         if found.found:
             nodes = self._lenses[camera].project(np.asarray(self._cameras[camera].local(found.positions), float))
@@ -47,6 +50,13 @@ class ReconstructionOverlay:
         panel[: height // 15] //= 3
         cv2.putText(panel, words, (10, height // 20), cv2.FONT_HERSHEY_SIMPLEX, height / 900, (255, 255, 255))
         return panel
+
+
+def _shaded(picture: np.ndarray) -> Grey:
+    """In a depth picture, what is near is bright."""
+    if picture.dtype == np.uint8:
+        return as_grey(picture)
+    return np.where(picture > 0, 255 * np.exp(-picture / _FADING), 0).astype(np.uint8)
 
 
 def _fixed(pixels: np.ndarray) -> np.ndarray:

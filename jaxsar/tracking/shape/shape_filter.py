@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsar.core.backend import tuned_jit
-from jaxsar.core.errors import InputError
 from jaxsar.core.linalg import invert
 from jaxsar.core.numerics import Scalar, as_floats, dot3, full_precision, norm3, require_count, require_positive
 from jaxsar.optics.camera import Camera
+from jaxsar.tracking.shape.depth_pictures import DepthPictures
+from jaxsar.tracking.shape.evidence import Block, Points
+from jaxsar.tracking.shape.image_points import ImagePoints, projected
 from jaxsar.tracking.shape.sheet import Sheet
 
-Points = Float[Array, "3 nodes"]
-Block = Float[Array, "3*nodes 3*nodes"]
+Seen = ImagePoints | DepthPictures
 MAX_CAMERAS = 16
 # Random pushes: how far each kind reaches, as a share of the sheet's diagonal, and its size beside the others.
 _REACHES, _PUSHES = np.array([1.0, 0.25, 0.1, 1e-3]), np.array([1.0, 1.0, 0.5, 0.35])
@@ -33,22 +34,12 @@ _MAX_LEVEL = 100.0  # factor on that noise
 _STRAIN_MEMORY = 1 / 60
 _SLACK = 2.0  # deviations from which a link that is too short counts less
 _TAUT = 3.0  # likewise for one that is too long
-_STRAY = 6.0  # likewise for a pixel
 _FAIR_PART = 0.3  # of the points, with fewer of which a camera counts as blind
 _STEREO_SECONDS = 0.1  # for which a blind camera still counts towards stereo
 _MAX_STRETCH = 0.05  # by which the sheet's learnt size may differ from the given one
 # The seconds in which two cameras learn the sheet's size, and one its proportions.
 _SIZE_MEMORY, _ASPECT_MEMORY = 0.05, 0.25
 _START_ROUNDS, _START_SPEED = 12, 0.5
-
-
-class ImagePoints(NamedTuple):
-    """The pixels at which the cameras saw a sheet's points at one moment."""
-
-    pixels: Float[Array | np.ndarray, "cameras points 2"]
-    """The x and y of each point in each camera, in pixels. NaN marks a point that the camera did not see."""
-    weights: Float[Array | np.ndarray, "points nodes"] | None = None
-    """Each point as a weighted sum of the nodes, from `Sheet.weights`. With None, the points are the nodes."""
 
 
 class ShapeBelief(NamedTuple):
@@ -107,16 +98,18 @@ class ShapeFilter(eqx.Module):
     """How much random pushes change the velocity within a second, in diagonals of the sheet a second."""
     rounds: int = eqx.field(static=True, default=1)
     """How many times an update linearises the measurements. More rounds suit large moves between pictures."""
+    depth_noise: Scalar = eqx.field(converter=as_floats, default=0.001)
+    """The standard deviation of a depth reading at 1 m, in metres. It grows with the square of the distance."""
 
     def __check_init__(self) -> None:
         require_count("the number of cameras", len(self.cameras), MAX_CAMERAS)
         require_count("rounds", self.rounds, 100)
-        for name in ("pixel_noise", "strain", "bend", "agility"):
+        for name in ("pixel_noise", "depth_noise", "strain", "bend", "agility"):
             require_positive(name, getattr(self, name))
 
     @tuned_jit
     @full_precision
-    def start(self, guess: Float[Array | np.ndarray, "nodes 3"], seen: ImagePoints) -> tuple[ShapeBelief, ShapeFit]:
+    def start(self, guess: Float[Array | np.ndarray, "nodes 3"], seen: Seen) -> tuple[ShapeBelief, ShapeFit]:
         """Find the shape that explains one moment's pixels, and begin a belief there, at rest.
 
         Args:
@@ -180,7 +173,7 @@ class ShapeFilter(eqx.Module):
             The pixels of the nodes, and their joint covariance within each camera, in pixels squared.
         """
         count = self.sheet.node_count
-        pixels, slopes = self._projected(belief.positions)
+        pixels, slopes = projected(self.cameras, belief.positions)
         blocks = belief.of_positions.reshape(3, count, 3, count)
         half = sum(slopes[:, :, axis, :, None, None] * blocks[axis] for axis in range(3))
         whole = sum(jnp.asarray(half)[:, :, :, None, axis] * slopes[:, None, None, :, axis] for axis in range(3))
@@ -188,7 +181,7 @@ class ShapeFilter(eqx.Module):
 
     @tuned_jit
     @full_precision
-    def update(self, belief: ShapeBelief, seen: ImagePoints, dt: Scalar) -> tuple[ShapeBelief, ShapeFit]:
+    def update(self, belief: ShapeBelief, seen: Seen, dt: Scalar) -> tuple[ShapeBelief, ShapeFit]:
         """Correct a predicted belief by one moment's pixels.
 
         Args:
@@ -200,8 +193,11 @@ class ShapeFilter(eqx.Module):
             The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
         """
         prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
-        blind_for = jnp.where(jnp.isfinite(seen.pixels).mean(axis=(1, 2)) > _FAIR_PART, 0, belief.blind_for + dt)
-        precision, stereo = invert(prior), (blind_for < _STEREO_SECONDS).sum() > 1
+        shown = jnp.isfinite(self._fit(belief.positions, seen).misses).mean(axis=1)
+        blind_for = jnp.where(shown > _FAIR_PART, 0, belief.blind_for + dt)
+        # With no marks on the cloth, a fold cannot be told from a shorter link.
+        is_marked = isinstance(seen, ImagePoints)
+        precision, stereo = invert(prior), is_marked & ((blind_for < _STEREO_SECONDS).sum() > 1)
 
         def refined(carry: tuple[Array, Block], leniency: Array) -> tuple[tuple[Array, Block], None]:
             information, pull = self._linearised(
@@ -226,7 +222,7 @@ class ShapeFilter(eqx.Module):
             of_both=both,
             of_velocities=_padded((speeds + speeds.T) / 2),
             level=(belief.level * (1 + _LEVEL_RATE * (jnp.minimum(surprise, 20) - 1))).clip(1, _MAX_LEVEL),
-            stretch=self._restretched(positions, belief.stretch, stereo, dt),
+            stretch=self._restretched(positions, belief.stretch, stereo, dt) if is_marked else belief.stretch,
             blind_for=blind_for,
         )
         return after, self._fit(after.positions, seen)
@@ -236,42 +232,17 @@ class ShapeFilter(eqx.Module):
         squares = np.square(flat[:, None] - flat).sum(axis=-1)[..., None]
         return as_floats(np.kron(np.eye(3), diagonal**2 * np.exp(-squares / (2 * _REACHES**2)) @ _PUSHES**2))
 
-    def _projected(self, points: Float[Array, "3 points"]) -> tuple[Array, Float[Array, "cameras 2 3 points"]]:
-        pixels = jnp.stack([camera.project(points.T).T for camera in self.cameras])
-        return pixels, jnp.stack([jax.vmap(jax.jacfwd(camera.project), 1, 2)(points) for camera in self.cameras])
-
-    def _residuals(self, positions: Points, seen: ImagePoints) -> tuple[Array, Array, Array]:
-        """Zero for a point that was not seen; then whether it was, and the pixels' slopes."""
-        count = self.sheet.node_count if seen.weights is None else len(seen.weights)
-        if seen.pixels.shape != (len(self.cameras), count, 2):
-            raise InputError(f"the pixels need the shape {(len(self.cameras), count, 2)}, not {seen.pixels.shape}")
-        pixels, slopes = self._projected(positions if seen.weights is None else positions @ as_floats(seen.weights).T)
-        measured = as_floats(seen.pixels).mT
-        known = jnp.isfinite(measured).all(axis=1)
-        return jnp.where(known[:, None], measured, pixels) - pixels, known, slopes
-
     def _linearised(
         self,
         positions: Points,
         stretch: Array,
-        seen: ImagePoints,
+        seen: Seen,
         share: Scalar,
         leniency: Scalar,
         stereo: Array | bool = False,
     ) -> tuple[Block, Float[Array, " 3*nodes"]]:
         """The normal equations of the pixels, the links' lengths and the bends. Wild misses are given less weight."""
-        residuals, known, slopes = self._residuals(positions, seen)
-        trust = known / (self.pixel_noise**2 + jnp.square(residuals).sum(axis=1) / (_STRAY * leniency) ** 2)
-        weighted, count = slopes * trust[:, None, None], self.sheet.node_count
-        blocks = (weighted[:, :, :, None] * slopes[:, :, None]).sum(axis=(0, 1))
-        pull = (weighted * residuals[:, :, None]).sum(axis=(0, 1))
-        if seen.weights is None:
-            information = blocks[:, :, :, None] * jnp.eye(count, dtype=blocks.dtype)
-        else:
-            weights = as_floats(seen.weights)
-            information, pull = (blocks[:, :, None] * weights.T) @ weights, pull @ weights
-        information = information.transpose(0, 2, 1, 3).reshape(3 * count, -1)
-
+        (information, pull, _), count = seen._evidence(self, positions, leniency), self.sheet.node_count
         links, (directions, strains, firmness) = self.sheet.links, self._strains(positions, stretch)
         stretching = (directions[:, None] * as_floats(links.slopes).T).reshape(3 * count, -1)
         # Two cameras give the size, so the links then speak only of the shape.
@@ -282,7 +253,7 @@ class ShapeFilter(eqx.Module):
         centred = positions - positions.mean(axis=1, keepdims=True)
         return (
             information + (stretching * firmness) @ stretching.T + bending,
-            pull.ravel() - stretching @ (firmness * strains) - bending @ centred.ravel(),
+            pull - stretching @ (firmness * strains) - bending @ centred.ravel(),
         )
 
     def _strains(self, positions: Points, stretch: Array) -> tuple[Float[Array, "3 links"], Array, Array]:
@@ -304,9 +275,8 @@ class ShapeFilter(eqx.Module):
         share = -jnp.expm1(-dt / jnp.where(stereo, _SIZE_MEMORY, _ASPECT_MEMORY))
         return (stretch + share * (means - ~stereo * means.mean())).clip(-_MAX_STRETCH, _MAX_STRETCH)
 
-    def _fit(self, positions: Points, seen: ImagePoints) -> ShapeFit:
-        residuals, known, _ = self._residuals(jax.lax.stop_gradient(positions), seen)
-        misses = jnp.where(known, jnp.hypot(residuals[:, 0], residuals[:, 1]), jnp.nan)
+    def _fit(self, positions: Points, seen: Seen) -> ShapeFit:
+        misses = seen._evidence(self, jax.lax.stop_gradient(positions), 1.0).misses
         return ShapeFit(misses, norm3(positions @ as_floats(self.sheet.links.slopes).T) - 1)
 
 

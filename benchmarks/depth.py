@@ -1,0 +1,72 @@
+"""Follow plain cloth in depth pictures, simulated and real, with no rehearsal.
+
+    .venv/bin/python benchmarks/depth.py DATA TOOLS OUT
+
+TOOLS holds film_undotted.py and the scorers. Films that are in OUT are used again. It runs on one core.
+"""
+
+import argparse
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from accuracy import python
+
+import jaxsar
+from jaxsar.io.footage import read_film
+from jaxsar.vision.filming import Filming
+
+TAKES = "mixed-b", "fan-b", "shake-b", "carry-b", "poke-b"
+SHEET = jaxsar.Sheet((9, 7), (0.57, 0.81))
+
+
+def track(film: Path, out: Path, *flags: object) -> None:
+    camera = "--depth", "--camera", film.with_suffix(".yml"), "--frame-rate", 30
+    python("-m", "jaxsar", "track", film, *camera, "--out", out, *flags)
+
+
+def shapes_and_speed(film: Path) -> tuple[np.ndarray, float]:
+    """Each frame's shape, and the milliseconds that it takes to read, follow and forecast one."""
+    filming = Filming([film.with_suffix(".yml")], SHEET.grid, SHEET.size, depth=True)
+    reconstructor, first = filming.reconstructor(None, list), next(read_film(film, 30, depth=True))
+    tracker = filming.tracker(None, SHEET, jaxsar.Take(np.zeros(1), reconstructor.see(-9, [first[1]]).markers[None]))
+    state, shapes, moments = tracker.init(), [], []
+    for moment, picture in read_film(film, 30, depth=True):
+        found = reconstructor.see(moment, [picture])
+        state, forecast = tracker.step(state, jaxsar.Frame(found.markers, 1 / 30))
+        forecast.positions.block_until_ready()
+        shapes.append(found.positions)
+        moments.append(time.perf_counter())
+    return np.array(shapes), 1e3 * np.diff(moments)[2:].mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    for name in ("data", "tools", "out"):
+        parser.add_argument(name, type=Path)
+    given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    print("take: the shape's mm in each third and at worst; frames lost; the forecast's ratio in mm and pixels; ms")
+    for name in TAKES:
+        if not (truth := (film := given.out / name).with_suffix(".truth.csv")).exists():
+            python(given.tools / "film_undotted.py", given.data / "show" / f"{name}.npz", film)
+        track(film, forecast := film.with_suffix(".csv"), "--size", "0.57x0.81", "--grid", "9x7")
+        score, (shapes, taken) = (
+            json.loads(python(given.tools / "score_film.py", truth, forecast)),
+            shapes_and_speed(film),
+        )
+        squares = np.square(1e3 * (shapes - jaxsar.read_take(truth).positions)).sum(axis=2).mean(axis=1)
+        errors = np.sqrt([*map(np.nanmean, np.array_split(squares, 3)), np.nanmax(squares)]).round(1)
+        print(name, *errors, np.isnan(squares).sum(), score["ratio_in_mm"], score["ratio_in_pixels"], f"{taken:.1f}")
+    real, shapes = given.data / "printed-cloth", given.out / "real.csv"
+    track(real / "depth", shapes, "--size", "0.557x0.553", "--grid", "9x9", "--horizon", 0)
+    print("real:", python(given.tools / "score_cloud.py", real / "truth.npz", shapes, "--grid", "9x9"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,170 @@
+import functools
+from pathlib import Path
+
+import cv2
+import jax
+import numpy as np
+import pytest
+from helpers import command
+from PIL import Image
+from scipy.spatial import KDTree
+from studio import FRONT, SHEET, SIDE, rippling, rms, truth
+
+import jaxsar
+from jaxsar.cloth.surface import sheet_uv
+
+FINE = np.c_[sheet_uv((500, 400)) * SHEET.size, np.zeros(200_000)]
+TIMES, NAMES = np.arange(60) / 30, ["--depth", "--camera", "front.yml", "--frame-rate", "30"]
+TRACK = ["track", "film", *NAMES, "--size", "0.48x0.6", "--grid", "6x5", "--out", "ahead.csv"]
+
+
+def block(low, high):
+    return np.stack(np.meshgrid(*(np.arange(a, b + 1e-6, 0.0015) for a, b in zip(low, high, strict=True))), -1).reshape(
+        -1, 3
+    )
+
+
+def depths(camera, *things, wall=3.0):
+    """The nearest of a dense set of points at each pixel, by OpenCV's projection, with noise and holes."""
+    rvec, tvec, matrix, distortion = camera.to_opencv()
+    points, picture = np.concatenate(things), np.full(camera.size[::-1], np.inf)
+    local = points @ cv2.Rodrigues(rvec)[0].T + tvec.ravel()
+    flat = local[:, :2] / local[:, 2:]
+    squares, (first, second) = np.square(flat).sum(axis=1, keepdims=True), distortion.ravel()[:2]
+    pixels = np.round(flat * (1 + first * squares + second * squares**2) * matrix.diagonal()[:2] + matrix[:2, 2])
+    shown = ((pixels >= 0) & (pixels < camera.size)).all(axis=1)
+    np.minimum.at(picture, tuple(pixels[shown].astype(int).T[::-1]), local[shown, 2])
+    random, picture = np.random.default_rng(int(1e4 * local[-1, 2])), np.where(np.isinf(picture), wall, picture)
+    return picture * (1 + 1e-3 * picture * random.normal(size=picture.shape)) * (random.random(picture.shape) > 0.05)
+
+
+@functools.cache
+def plain(moment, camera=0):
+    return depths((FRONT, SIDE)[camera], rippling(FINE, moment))
+
+
+def follow(pictures, times=TIMES, sheet=SHEET, cameras=(FRONT,)):
+    reconstructor = jaxsar.DepthReconstructor(sheet, cameras)
+    return [reconstructor.see(time, pictures(time)) for time in times]
+
+
+def errors(found):
+    return np.array([rms(each.positions - truth([each.time])[0]) for each in found])
+
+
+def test_a_bent_cloth_is_found_and_each_node_keeps_its_place():
+    found = follow(lambda time: [plain(time)], TIMES[20:])
+    assert errors(found).max() < 0.004 and all(each.seen.all() for each in found)
+
+
+@pytest.mark.parametrize("wall", [0.0, 3.0])
+def test_a_bar_and_the_furniture_are_not_taken_for_the_cloth(wall):
+    top_left, top_right = truth([0.5])[0, [0, 4]]
+    bar = block(top_left + np.array([-0.2, 0.001, 0]), top_right + np.array([0.2, 0.02, 0.002]))
+    board = block(top_right + np.array([0.1, -0.55, -0.5]), top_right + np.array([0.5, -0.1, -0.5]))
+    found = follow(lambda time: [depths(FRONT, bar, board, rippling(FINE, time), wall=wall)], TIMES[15:20])
+    assert errors(found).max() < 0.005
+
+
+def test_it_follows_behind_an_arm_and_says_what_a_body_hides():
+    def before(width):
+        low = truth([0])[0, -1] + [-0.12, -0.2, 0.4]
+        return lambda time: [
+            depths(FRONT, *[block(low, low + np.array([width, 1, 0]))] * bool(time), rippling(FINE, time))
+        ]
+
+    behind_an_arm, behind_a_body = (follow(before(width), TIMES[:12]) for width in (0.06, 0.3))
+    assert errors(behind_an_arm).max() < 0.005 and behind_an_arm[-1].seen.all()
+    last = behind_a_body[-1]
+    assert last.seen.reshape(6, 5)[:, 0].all() and not last.seen[-1]
+    assert np.linalg.norm(last.positions - truth([last.time])[0], axis=1)[last.seen].max() < 0.03
+
+
+def test_a_cloth_that_leaves_is_lost_and_is_found_again_elsewhere():
+    def pictures(time):
+        return [
+            depths(FRONT, rippling(FINE, time) + (0 if time < 0.1 else [9, 0, 0] if time < 0.5 else [0.2, 0, -0.3]))
+        ]
+
+    found = follow(pictures, TIMES[:17])
+    assert not any(each.seen.any() for each in found[3:15]) and not found[14].found
+    assert rms(found[15].positions - truth([0.5])[0] - [0.2, 0, -0.3]) < 0.005
+
+
+@pytest.mark.parametrize("factors", [(1.12, 1.12), (0.88, 0.88), (0.88, 1), (1.25, 0.8)])
+def test_a_wrong_size_is_refused(factors):
+    sheet = jaxsar.Sheet(SHEET.grid, np.multiply(SHEET.size, factors))
+    reconstructor = jaxsar.DepthReconstructor(sheet, [FRONT])
+    assert not reconstructor.see(0, [plain(0.0)]).found and "check that size" in reconstructor.refusal
+
+
+def test_two_cameras_may_take_turns():
+    found = follow(
+        lambda time: [plain(time, camera) if round(30 * time) % 2 == camera else None for camera in (0, 1)],
+        TIMES[:8],
+        cameras=(FRONT, SIDE),
+    )
+    assert errors(found).max() < 0.005
+
+
+def test_the_filter_takes_a_batch_of_depth_pictures(precision):
+    shapes = jaxsar.ShapeFilter(SHEET, [FRONT], bend=0.2)
+    seen = jaxsar.DepthPictures((np.stack([plain(0.0), plain(1.0)]),))
+    found = jax.vmap(shapes.start)(truth([0, 1]) + 0.015, seen)[0].positions
+    assert found.dtype == precision and rms(found.mT - truth([0, 1])) < 0.004
+
+
+def test_whole_millimetres_are_not_taken_for_metres():
+    with pytest.raises(jaxsar.InputError, match="holds metres"):
+        jaxsar.DepthReconstructor(SHEET, [FRONT]).see(0, [(1e3 * plain(0.0)).astype(np.uint16)])
+
+
+@pytest.fixture
+def film(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jaxsar.save_camera("front.yml", FRONT)
+    Path("film").mkdir()
+
+    def write(times):
+        for index, time in enumerate(times):
+            Image.fromarray(np.round(1e3 * plain(time)).astype(np.uint16)).save(f"film/{index}.png", compress_level=0)
+
+    return write
+
+
+def test_a_folder_of_depth_is_forecast_and_fitted(film):
+    film(TIMES)
+    Path("quick.toml").write_text("[fit]\nsteps = 0\nheld_back = 0")
+    assert command(*TRACK, "--overlay", "found.mp4") == 0
+    assert len(list(jaxsar.read_video("found.mp4"))) == len(TIMES)
+    ahead = truth(TIMES + 0.075)[30:]
+    assert rms(jaxsar.read_take("ahead.csv").positions[30:] - ahead) < 0.4 * rms(truth(TIMES)[30:] - ahead)
+    assert command("fit", *TRACK[1:-1], "cloth.jaxsar", "--config", "quick.toml") == 0
+    assert command("track", "film", *NAMES, "--model", "cloth.jaxsar", "--out", "fitted.csv") == 0
+    assert rms(jaxsar.read_take("fitted.csv").positions[30:] - ahead) < 0.4 * rms(truth(TIMES)[30:] - ahead)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda line: [*line[:5], *line[7:]], "give their frame rate"),
+        (lambda line: [*line[:3], *line[5:]], "needs --camera"),
+        (lambda line: [*line, "--corners", "0,0,9,0,9,9,0,9"], "--corners is not for --depth"),
+        (lambda line: ["track", "film/0.png", *line[2:]], "is no folder"),
+        (lambda line: Image.new("L", FRONT.size).save("film/1.png") or line, "1.png is no depth picture"),
+        (lambda line: Path("film/1.png").write_text("torn") and line, "1.png is damaged"),
+        (lambda line: Image.new("I;16", FRONT.size).save("film/0.png") or line, "no cloth was found"),
+    ],
+)
+def test_bad_depth_is_named(film, capsys, change, message):
+    film(TIMES[:1])
+    assert command(*change(TRACK)) != 0 and message in capsys.readouterr().err
+    assert not Path("ahead.csv").exists()
+
+
+def test_the_surface_of_a_real_cloth_passes_through_its_cloud(recordings):
+    folder, sheet = recordings / "printed-cloth", jaxsar.Sheet((9, 9), (0.557, 0.553))
+    reconstructor = jaxsar.DepthReconstructor(sheet, [jaxsar.load_camera(folder / "depth.yml")])
+    take, stored = jaxsar.reconstruct(reconstructor, [folder / "depth"], frame_rate=30), np.load(folder / "truth.npz")
+    surface = sheet.weights(sheet_uv((200, 200))) @ take.positions[-1]
+    assert np.sqrt(np.mean(KDTree(surface).query(1e-4 * stored["points"][stored["ends"][-2] :])[0] ** 2)) < 0.005
