@@ -166,3 +166,25 @@ class Rig:
 
     def release(self):
         pass
+
+
+FINE = np.c_[sheet_uv((500, 400)) * SHEET.size, np.zeros(200_000)]
+
+
+def depths(camera, *things, wall=3.0):
+    """The nearest of a dense set of points at each pixel, by OpenCV's projection, with noise and holes."""
+    rvec, tvec, matrix, distortion = camera.to_opencv()
+    points, picture = np.concatenate(things), np.full(camera.size[::-1], np.inf)
+    local = points @ cv2.Rodrigues(rvec)[0].T + tvec.ravel()
+    flat = local[:, :2] / local[:, 2:]
+    squares, (first, second) = np.square(flat).sum(axis=1, keepdims=True), distortion.ravel()[:2]
+    pixels = np.round(flat * (1 + first * squares + second * squares**2) * matrix.diagonal()[:2] + matrix[:2, 2])
+    shown = ((pixels >= 0) & (pixels < camera.size)).all(axis=1)
+    np.minimum.at(picture, tuple(pixels[shown].astype(int).T[::-1]), local[shown, 2])
+    random, picture = np.random.default_rng(int(1e4 * local[-1, 2])), np.where(np.isinf(picture), wall, picture)
+    return picture * (1 + 1e-3 * picture * random.normal(size=picture.shape)) * (random.random(picture.shape) > 0.05)
+
+
+@functools.cache
+def plain(moment, camera=0):
+    return depths((FRONT, SIDE)[camera], rippling(FINE, moment))

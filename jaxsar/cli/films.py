@@ -58,7 +58,7 @@ Corners = Annotated[
 ]
 Depth = Annotated[
     bool,
-    Option("--depth", help="Follow a plain cloth through a depth camera's folder of 16-bit PNGs, in millimetres."),
+    Option("--depth", help="Follow a plain cloth by depth. A film of depth is a folder of 16-bit PNGs in mm."),
 ]
 WorldUp = Annotated[
     str | None,

@@ -26,8 +26,8 @@ def live(
         Argument(
             metavar="STREAM|TAKE|CAMERA...",
             help="The stream of markers, which is natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen "
-            "on, or a take to play in a loop. With --camera, give each camera's number, or a video that stands in for "
-            "it.",
+            "on, or a take to play in a loop. With --camera, give each camera's number, or realsense for depth, or "
+            "a video or a folder of pictures that stands in for it.",
         ),
     ] = ["natnet://127.0.0.1"],  # noqa: B006
     model: Annotated[
@@ -96,6 +96,7 @@ def live(
     grid: films.DotGrid = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    depth: films.Depth = False,
     exposure: streams.Exposure = None,
     film: Annotated[
         list[Path] | None,
@@ -163,7 +164,9 @@ def live(
         cloth["margins"] = metres[0] if len(metres) == 1 else metres
     network = given(interface=interface, multicast=multicast, natnet_version=natnet_version)
     source = given(up=up, frame_rate=frame_rate, exposure=exposure, scale=None if scale == 1 else scale) | network
-    filming = films.filming(cameras, sources, grid=grid, size=size, corners=corners, exposure=exposure, film=film)
+    filming = films.filming(
+        cameras, sources, grid=grid, size=size, corners=corners, depth=depth, exposure=exposure, film=film
+    )
     if filming:
         refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
         if problem := filming.idle_up():
@@ -172,8 +175,11 @@ def live(
             raise InputError(
                 "name one camera for each --camera: its number, such as 0, or a video that stands in for it"
             )
-        if not (model or (size and (grid or corners))):
-            raise InputError("describe the cloth: --grid and --size for dots, or --corners and --size for a print")
+        if not model:
+            filming.sheet(None)
+        if depth:
+            refuse_given("is not for --depth", exposure=exposure, film=film)
+            source["depth"] = True
         source |= {"cameras": list(map(file, sources)), "calibrations": list(map(file, cameras or ()))}
         cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners)
     else:

@@ -86,6 +86,7 @@ for command in (
     calibrate_timing.latency,
     calibrate_timing.delay,
     calibrate_camera.camera,
+    calibrate_camera.depth,
     boards.place,
     calibrate_timing.frame_rate,
 ):

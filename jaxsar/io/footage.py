@@ -3,11 +3,14 @@
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+from PIL import Image
+
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_positive
-from jaxsar.io.files import PathLike
+from jaxsar.io.files import PathLike, readable
 from jaxsar.io.images import is_still, listed_images, read_depth, read_image
-from jaxsar.io.video import VideoFrame, read_video
+from jaxsar.io.video import MAX_VIDEO_BYTES, Picture, VideoFrame, read_video
 
 _STILLS_A_SECOND = 30.0
 
@@ -25,14 +28,19 @@ def read_footage(
             yield VideoFrame(index / (frame_rate or _STILLS_A_SECOND), read_image(file, max_width))
 
 
-def read_film(path: PathLike, frame_rate: float | None, depth: bool = False) -> Iterator[VideoFrame]:
-    """A video in grey, or a folder of pictures at `frame_rate`."""
+def read_film(path: PathLike, frame_rate: float | None, depth: bool = False, grey: bool = True) -> Iterator[VideoFrame]:
+    """A video, or a folder of pictures at `frame_rate`."""
     if not Path(path).is_dir():
+        readable(path, MAX_VIDEO_BYTES)
         if depth:
             raise InputError(f"{path} is no folder; a film of depth is a folder of 16-bit PNGs")
-        return read_video(path, grey=True)
+        return read_video(path, grey=grey)
     if frame_rate is None:
         raise InputError(f"the pictures in {path} have no times; give their frame rate")
     require_positive("the frame rate", frame_rate)
-    read = read_depth if depth else read_image
+    read = read_depth if depth else _read_grey if grey else read_image
     return (VideoFrame(index / frame_rate, read(file)) for index, file in enumerate(listed_images([Path(path)])))
+
+
+def _read_grey(path: Path) -> Picture:
+    return np.asarray(Image.fromarray(read_image(path)).convert("L"))

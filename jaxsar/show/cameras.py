@@ -12,7 +12,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.show.acquisition import SEARCH_SECONDS, Finder
 from jaxsar.show.settings import Settings
 from jaxsar.streams.sources.camera import CameraSource
-from jaxsar.streams.sources.camera_feed import CameraFeed, is_video
+from jaxsar.streams.sources.camera_feed import CameraFeed, is_realsense, is_video
 from jaxsar.streams.sources.source import LiveFrame
 from jaxsar.takes.take import Take
 from jaxsar.tracking.shape.sheet import Sheet
@@ -27,14 +27,21 @@ def open_cameras(
     show = settings.now
     table, cloth = show.source[name], show.cloth[show.cloths_of(name)[0]]
     filming = Filming(
-        [settings.file(each) for each in table.calibrations], cloth.grid, cloth.size, cloth.corners, table.up
+        [settings.file(each) for each in table.calibrations],
+        cloth.grid,
+        cloth.size,
+        cloth.corners,
+        table.up,
+        table.depth,
     )
     # A stored show has to open, so this is no refusal.
     if problem := filming.idle_up():
         warnings.warn(f"source.{name}: {problem}.", stacklevel=2)
-    names = [each if each.isdecimal() else str(settings.file(each)) for each in table.cameras]
+    names = [each if each.isdecimal() or is_realsense(each) else str(settings.file(each)) for each in table.cameras]
     feeds = [
-        stack.enter_context(CameraFeed(each, camera.size, frame_rate=table.frame_rate, exposure=table.exposure))
+        stack.enter_context(
+            CameraFeed(each, camera.size, frame_rate=table.frame_rate, exposure=table.exposure, depth=table.depth)
+        )
         for each, camera in zip(names, filming.cameras(), strict=True)
     ]
     reconstructor = filming.reconstructor(
@@ -42,7 +49,7 @@ def open_cameras(
     )
     source = stack.enter_context(CameraSource(reconstructor, feeds))
     if cloth.track and all(map(is_video, names)):
-        return source, _found_in_videos(filming, list(map(Path, names)), model, show.delay)
+        return source, _found_in_videos(filming, list(map(Path, names)), table.frame_rate, model, show.delay)
     return source, functools.partial(_found_in_frames, filming, model, reconstructor.sheet, show.delay)
 
 
@@ -56,10 +63,12 @@ def _found_in_frames(
     return filming.tracker(model, sheet, Take(np.zeros(1), nodes[None]), horizon)
 
 
-def _found_in_videos(filming: Filming, videos: list[Path], model: ClothTracker | None, horizon: float) -> ClothTracker:
+def _found_in_videos(
+    filming: Filming, videos: list[Path], frame_rate: float | None, model: ClothTracker | None, horizon: float
+) -> ClothTracker:
     """Before they play, or a short one would end while the tracker compiles."""
     reconstructor, found = filming.reconstructor(model, lambda: first_picture_of(videos[0])), []
-    for each, _ in reconstructions(reconstructor, videos):
+    for each, _ in reconstructions(reconstructor, videos, frame_rate=frame_rate):
         found += [each] * bool(found or each.found)
         if found and each.time > found[0].time + SEARCH_SECONDS:
             break

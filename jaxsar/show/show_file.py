@@ -46,6 +46,7 @@ class SourceTable(Table):
     natnet_version: Annotated[str, BeforeValidator(str)] | None = None
     frame_rate: float | None = Field(None, gt=0)
     exposure: float | None = Field(None, gt=0)
+    depth: bool = False
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
@@ -56,12 +57,14 @@ class SourceTable(Table):
             raise ValueError(f"{min(others)} does not go with {kinds[0]}")
         if len(self.cameras) != len(self.calibrations):
             raise ValueError("calibrations must name one file for each of the cameras")
+        if self.depth and (self.film or self.exposure):
+            raise ValueError(f"{'film' if self.film else 'exposure'} does not go with depth")
         return self
 
 
 _SOURCE_KEYS = {
     "stream": ("scale", "up", "interface", "multicast", "natnet_version", "frame_rate"),
-    "cameras": ("calibrations", "up", "frame_rate", "exposure", "film"),
+    "cameras": ("calibrations", "up", "frame_rate", "exposure", "film", "depth"),
     "take": ("unit", "frame_rate"),
 }
 
@@ -161,8 +164,15 @@ class ShowFile(Table):
                 raise ValueError(f"the cameras of source.{source} can follow one cloth only")
             if (cloth.grid or cloth.size or cloth.corners) and not self.source[source].cameras:
                 raise ValueError(f"cloth.{name}: grid, size and corners are for a source with cameras")
-            if self.source[source].cameras and not (cloth.model or (cloth.size and (cloth.grid or cloth.corners))):
-                raise ValueError(f"cloth.{name} is filmed, so it needs a model, or a size with a grid or with corners")
+            depth = self.source[source].depth
+            if depth and cloth.corners:
+                raise ValueError(f"cloth.{name}: corners do not go with depth")
+            if self.source[source].cameras and not (
+                cloth.model or (cloth.size and (cloth.grid or cloth.corners or depth))
+            ):
+                raise ValueError(
+                    f"cloth.{name} is filmed, so it needs a model, or a size with a grid, corners or depth"
+                )
             if len(self.cloths_of(source)) > 1 and cloth.model is None and cloth.markers == "*":
                 raise ValueError(f'cloth.{name} shares its source, so it needs a model, or markers such as "{name}:*"')
         for table in (*self.projector.values(), *self.osc):

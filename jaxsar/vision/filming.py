@@ -39,10 +39,10 @@ class Filming:
 
     def reconstructor(self, model: ClothTracker | None, first_picture: Callable[[], Any]) -> Reconstructor:
         if self.depth:
-            return DepthReconstructor(self._sheet(model), self.cameras(), self._upwards(model))
+            return DepthReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
         if self.corners is None:
-            return DotReconstructor(self._sheet(model), self.cameras(), self._upwards(model))
-        return PrintReconstructor(self._sheet(model), self.cameras(), first_picture(), self.corners)
+            return DotReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
+        return PrintReconstructor(self.sheet(model), self.cameras(), first_picture(), self.corners)
 
     def tracker(
         self, model: ClothTracker | None, sheet: Sheet, take: Take, horizon: float = DEFAULT_HORIZON
@@ -61,7 +61,7 @@ class Filming:
             return None
         return "up needs a first camera that is placed in the world, and does not look along that axis; leave it out"
 
-    def _sheet(self, model: ClothTracker | None) -> Sheet:
+    def sheet(self, model: ClothTracker | None) -> Sheet:
         grid, size = self.grid, self.size
         if model is not None:
             sheet = Sheet.of(model.cloth)

@@ -1,19 +1,16 @@
-import functools
 from pathlib import Path
 
-import cv2
 import jax
 import numpy as np
 import pytest
 from helpers import command
 from PIL import Image
 from scipy.spatial import KDTree
-from studio import FRONT, SHEET, SIDE, rippling, rms, truth
+from studio import FINE, FRONT, SHEET, SIDE, depths, plain, rippling, rms, truth
 
 import jaxsar
 from jaxsar.cloth.surface import sheet_uv
 
-FINE = np.c_[sheet_uv((500, 400)) * SHEET.size, np.zeros(200_000)]
 TIMES, NAMES = np.arange(60) / 30, ["--depth", "--camera", "front.yml", "--frame-rate", "30"]
 TRACK = ["track", "film", *NAMES, "--size", "0.48x0.6", "--grid", "6x5", "--out", "ahead.csv"]
 
@@ -22,25 +19,6 @@ def block(low, high):
     return np.stack(np.meshgrid(*(np.arange(a, b + 1e-6, 0.0015) for a, b in zip(low, high, strict=True))), -1).reshape(
         -1, 3
     )
-
-
-def depths(camera, *things, wall=3.0):
-    """The nearest of a dense set of points at each pixel, by OpenCV's projection, with noise and holes."""
-    rvec, tvec, matrix, distortion = camera.to_opencv()
-    points, picture = np.concatenate(things), np.full(camera.size[::-1], np.inf)
-    local = points @ cv2.Rodrigues(rvec)[0].T + tvec.ravel()
-    flat = local[:, :2] / local[:, 2:]
-    squares, (first, second) = np.square(flat).sum(axis=1, keepdims=True), distortion.ravel()[:2]
-    pixels = np.round(flat * (1 + first * squares + second * squares**2) * matrix.diagonal()[:2] + matrix[:2, 2])
-    shown = ((pixels >= 0) & (pixels < camera.size)).all(axis=1)
-    np.minimum.at(picture, tuple(pixels[shown].astype(int).T[::-1]), local[shown, 2])
-    random, picture = np.random.default_rng(int(1e4 * local[-1, 2])), np.where(np.isinf(picture), wall, picture)
-    return picture * (1 + 1e-3 * picture * random.normal(size=picture.shape)) * (random.random(picture.shape) > 0.05)
-
-
-@functools.cache
-def plain(moment, camera=0):
-    return depths((FRONT, SIDE)[camera], rippling(FINE, moment))
 
 
 def follow(pictures, times=TIMES, sheet=SHEET, cameras=(FRONT,)):
@@ -142,6 +120,13 @@ def test_a_folder_of_depth_is_forecast_and_fitted(film):
     assert command("fit", *TRACK[1:-1], "cloth.jaxsar", "--config", "quick.toml") == 0
     assert command("track", "film", *NAMES, "--model", "cloth.jaxsar", "--out", "fitted.csv") == 0
     assert rms(jaxsar.read_take("fitted.csv").positions[30:] - ahead) < 0.4 * rms(truth(TIMES)[30:] - ahead)
+
+
+def test_a_folder_stands_in_for_a_live_depth_camera(film):
+    film(TIMES[:30])
+    assert command("live", *TRACK[1:-2], "--record", "take.csv") == 0
+    take = jaxsar.read_take("take.csv")
+    assert rms(take.positions[-1] - truth(TIMES[29:30])) < 0.01
 
 
 @pytest.mark.parametrize(

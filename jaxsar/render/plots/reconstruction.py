@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsar.io.images import Rgb
-from jaxsar.vision.dots import Grey, as_grey
+from jaxsar.vision.dots import Grey
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Reconstruction, Reconstructor
@@ -55,7 +55,7 @@ class ReconstructionOverlay:
 def _shaded(picture: np.ndarray) -> Grey:
     """In a depth picture, what is near is bright."""
     if picture.dtype == np.uint8:
-        return as_grey(picture)
+        return picture
     return np.where(picture > 0, 255 * np.exp(-picture / _FADING), 0).astype(np.uint8)
 
 

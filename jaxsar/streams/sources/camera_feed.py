@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.mailbox import Mailbox
-from jaxsar.io.files import readable
-from jaxsar.io.video import MAX_VIDEO_BYTES, Picture, VideoFrame, read_video
+from jaxsar.io.footage import read_film
+from jaxsar.io.video import Picture, VideoFrame
 from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
 from jaxsar.vision.opencv import cv2
 
@@ -23,7 +23,7 @@ class LivePicture(NamedTuple):
     """One picture from a `CameraFeed`, with its times."""
 
     picture: Picture
-    """The picture as uint8, with the shape `(height, width)` in grey or `(height, width, 3)` in RGB."""
+    """Of shape `(height, width)` in grey or `(height, width, 3)` in RGB, as uint8. Depth is in metres, as floats."""
     exposed_at: float
     """The camera's own time stamp, in seconds on `time.perf_counter`. It is late by the camera's least delay."""
     received_at: float
@@ -48,19 +48,29 @@ class CameraFeed:
         frame_rate: float | None = None,
         exposure: float | None = None,
         grey: bool = True,
+        depth: bool = False,
     ) -> None:
         """Choose the camera and its settings. It is opened by `start`, or when the first picture is asked for.
 
         Args:
-            name: A camera's number, the path of its device, or a video file, which then plays once in real time.
+            name: A camera's number, the path of its device, or a video file or a folder of pictures, which then
+                plays once in real time. With `depth`, it is `realsense`, `realsense:SERIAL` or a folder.
             size: The width and the height to ask of a camera, in pixels.
-            frame_rate: The rate to ask of a camera, in Hz.
+            frame_rate: The rate to ask of a camera, or that of a folder, in Hz.
             exposure: The fixed exposure to ask of a camera, in seconds.
             grey: Whether to give grey pictures in place of RGB ones.
+            depth: Whether to give depth pictures, which hold metres as floats.
         """
-        path = Path(str(name))
-        self._device = int(str(name)[:6]) if is_number(name) else str(path) if _is_device(path) else None
-        self._video = readable(path, MAX_VIDEO_BYTES) if self._device is None else None
+        self._device = int(str(name)[:6]) if is_number(name) else str(name)
+        if not is_video(name) and depth != is_realsense(name):
+            raise InputError(f"camera {name} gives {'no depth; name realsense' if depth else 'depth; give --depth'}")
+        self._video = read_film(str(name), frame_rate, depth, grey) if is_video(name) else None
+        self._pictures: Callable[[], Iterator[tuple[float, Any]]] = self._from_opencv
+        self._refused: str | None = None
+        if depth and not self._video:
+            from jaxsar.streams.sources.realsense import depth_pictures
+
+            self._pictures = lambda: depth_pictures(str(name), size, frame_rate, self._closed)
         self.name = str(name) if self._video else f"camera {name}"
         """What messages call the camera or the video."""
         self.counts = Counts()
@@ -132,9 +142,9 @@ class CameraFeed:
         for listener in self.listeners:
             listener(picture)
 
-    def _played(self, video: Path) -> Iterator[tuple[float, Picture]]:
+    def _played(self, video: Iterator[VideoFrame]) -> Iterator[tuple[float, Picture]]:
         start = None
-        for moment, picture in read_video(video, grey=self._grey):
+        for moment, picture in video:
             start = time.perf_counter() if start is None else start
             if self._closed.wait(max(start + moment - time.perf_counter(), 0)):
                 return
@@ -142,22 +152,28 @@ class CameraFeed:
 
     def _captured(self) -> Iterator[tuple[float, Picture]]:
         while not self._closed.is_set():
-            capture, last = cv2.VideoCapture(self._device), 0.0  # pyright: ignore[reportCallIssue, reportArgumentType]
+            trouble = f"{self.name} gives no picture; check that it is plugged in, and that no other program has it"
             try:
-                refused = self._configure(capture)
-                while not self._closed.is_set() and (read := capture.read())[0]:
-                    stamp, self.trouble = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3, refused
-                    # Some drivers have no clock, and repeat one stamp.
-                    ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
-                    yield ticks, cv2.cvtColor(read[1], cv2.COLOR_BGR2GRAY if self._grey else cv2.COLOR_BGR2RGB)
-            finally:
-                capture.release()
-            if self._closed.is_set():
-                return
-            self.trouble = (
-                f"{self.name} gives no picture; check that it is plugged in, and that no other program has it"
-            )
+                for each in self._pictures():
+                    self.trouble = self._refused
+                    yield each
+            except InputError as error:
+                trouble = str(error)
+            if not self._closed.is_set():
+                self.trouble = trouble
             self._closed.wait(_RETRY_SECONDS)
+
+    def _from_opencv(self) -> Iterator[tuple[float, Picture]]:
+        capture, last = cv2.VideoCapture(self._device), 0.0
+        try:
+            self._refused = self._configure(capture)
+            while not self._closed.is_set() and (read := capture.read())[0]:
+                stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3
+                # Some drivers have no clock, and repeat one stamp.
+                ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
+                yield ticks, cv2.cvtColor(read[1], cv2.COLOR_BGR2GRAY if self._grey else cv2.COLOR_BGR2RGB)
+        finally:
+            capture.release()
 
     def _configure(self, capture: Any) -> str | None:
         # Over USB 2, only compressed pictures come at the full rate.
@@ -192,7 +208,11 @@ def is_number(name: object) -> bool:
 
 def is_video(name: object) -> bool:
     """Whether it names a file that stands in for a camera."""
-    return not (is_number(name) or _is_device(Path(str(name))))
+    return not (is_number(name) or is_realsense(name) or _is_device(Path(str(name))))
+
+
+def is_realsense(name: object) -> bool:
+    return str(name).partition(":")[0] == "realsense" and not Path(str(name)).exists()
 
 
 def _is_device(path: Path) -> bool:
