@@ -4,7 +4,8 @@ Depth says nothing of a slide along the surface. The outline does, and the links
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,6 @@ from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.evidence import Evidence, Points
 from jaxsar.tracking.shape.sheet import Sheet
-
-if TYPE_CHECKING:
-    from jaxsar.tracking.shape.shape_filter import ShapeFilter
 
 Depths = Float[Array | np.ndarray, "height width"]
 Vectors = Float[Array, "3 samples"]
@@ -46,14 +44,16 @@ class DepthPictures(NamedTuple):
     depths: tuple[Depths, ...]
     """For each camera, the metres along its axis at each pixel, of shape `(height, width)`. Zero is no reading."""
 
-    def _evidence(self, filter: "ShapeFilter", positions: Points, leniency: Scalar) -> Evidence:
-        shapes, wanted = [each.shape for each in self.depths], [each.size[::-1] for each in filter.cameras]
+    def _evidence(
+        self, sheet: Sheet, cameras: Sequence[Camera], noise: Scalar, positions: Points, leniency: Scalar
+    ) -> Evidence:
+        shapes, wanted = [each.shape for each in self.depths], [each.size[::-1] for each in cameras]
         if shapes != wanted:
             raise InputError(f"the depth pictures need the shapes {wanted}, not {shapes}")
-        surface, outline = samples_of(filter.sheet)
+        surface, outline = samples_of(sheet)
         on_surface, on_outline = surface.of(positions), outline.of(positions)
-        size, leniency = float(np.hypot(*filter.sheet.size)), jnp.minimum(leniency, _MOST_LENIENCY)
-        views = [_View(*pair, size, filter.depth_noise) for pair in zip(filter.cameras, self.depths, strict=True)]
+        size, leniency = float(np.hypot(*sheet.size)), jnp.minimum(leniency, _MOST_LENIENCY)
+        views = [_View(*pair, size, noise) for pair in zip(cameras, self.depths, strict=True)]
         inner = [view.surface(on_surface) for view in views]
         edges = [view.outline(on_outline, outline.uv[:, 1] == 0) for view in views]
         planes = _Planes(*(jnp.concatenate(parts, axis=-1) for parts in zip(*inner, *edges, strict=True)))

@@ -1,7 +1,7 @@
 """The measurement of dots and prints: the pixels at which known points of a sheet appear."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, as_floats
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.evidence import Evidence, Points
-
-if TYPE_CHECKING:
-    from jaxsar.tracking.shape.shape_filter import ShapeFilter
+from jaxsar.tracking.shape.sheet import Sheet
 
 _STRAY = 6.0  # deviations from which a pixel counts less
 
@@ -27,16 +25,18 @@ class ImagePoints(NamedTuple):
     weights: Float[Array | np.ndarray, "points nodes"] | None = None
     """Each point as a weighted sum of the nodes, from `Sheet.weights`. With None, the points are the nodes."""
 
-    def _evidence(self, filter: "ShapeFilter", positions: Points, leniency: Scalar) -> Evidence:
-        count, weights = filter.sheet.node_count, None if self.weights is None else as_floats(self.weights)
-        if self.pixels.shape != (shape := (len(filter.cameras), count if weights is None else len(weights), 2)):
+    def _evidence(
+        self, sheet: Sheet, cameras: Sequence[Camera], noise: Scalar, positions: Points, leniency: Scalar
+    ) -> Evidence:
+        count, weights = sheet.node_count, None if self.weights is None else as_floats(self.weights)
+        if self.pixels.shape != (shape := (len(cameras), count if weights is None else len(weights), 2)):
             raise InputError(f"the pixels need the shape {shape}, not {self.pixels.shape}")
-        pixels, slopes = projected(filter.cameras, positions if weights is None else positions @ weights.T)
+        pixels, slopes = projected(cameras, positions if weights is None else positions @ weights.T)
         measured = as_floats(self.pixels).mT
         known = jnp.isfinite(measured).all(axis=1)
         residuals = jnp.where(known[:, None], measured, pixels) - pixels
         squares = jnp.square(residuals).sum(axis=1)
-        weighted = slopes * (known / (filter.pixel_noise**2 + squares / (_STRAY * leniency) ** 2))[:, None, None]
+        weighted = slopes * (known / (noise**2 + squares / (_STRAY * leniency) ** 2))[:, None, None]
         blocks = (weighted[:, :, :, None] * slopes[:, :, None]).sum(axis=(0, 1))
         pull = (weighted * residuals[:, :, None]).sum(axis=(0, 1))
         if weights is None:

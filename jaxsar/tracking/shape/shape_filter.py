@@ -1,4 +1,4 @@
-"""An extended Kalman filter for a sheet's positions and velocities, whose measurements are pixels.
+"""An extended Kalman filter for a sheet's positions and velocities, whose measurements are pixels or depths.
 
 One camera leaves each point free along its ray. That the sheet's links keep their lengths counts as a further
 measurement, and gives the depth.
@@ -17,7 +17,7 @@ from jaxsar.core.linalg import invert
 from jaxsar.core.numerics import Scalar, as_floats, dot3, full_precision, norm3, require_count, require_positive
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.depth_pictures import DepthPictures
-from jaxsar.tracking.shape.evidence import Block, Points
+from jaxsar.tracking.shape.evidence import Block, Evidence, Points
 from jaxsar.tracking.shape.image_points import ImagePoints, projected
 from jaxsar.tracking.shape.sheet import Sheet
 
@@ -71,13 +71,16 @@ class ShapeFit(NamedTuple):
     """How well an updated belief agrees with the pixels and with the sheet."""
 
     misses: Float[Array, "cameras points"]
-    """The distance in pixels from each measured point to the belief's, or NaN for a point that was not seen."""
+    """The distance in pixels from each measured point to the belief's, or NaN for a point that was not seen.
+
+    For `DepthPictures` it is in metres, at samples of the surface and then of its outline.
+    """
     strains: Float[Array, " links"]
     """The share by which each link is longer than on the flat sheet."""
 
 
 class ShapeFilter(eqx.Module):
-    """An extended Kalman filter that finds a sheet's 3-D shape from the pixels of its points in one or more cameras.
+    """An extended Kalman filter that finds a sheet's 3-D shape from the pixels of its points, or from depth.
 
     The sides and diagonals of the sheet's cells, called links, keep their lengths. That gives even a single camera the
     depth. Call `start` once, and then `predict` and `update` for each picture. The methods are pure, and work under
@@ -114,7 +117,7 @@ class ShapeFilter(eqx.Module):
 
         Args:
             guess: The positions of the nodes from which the search starts, in metres.
-            seen: The pixels of that moment.
+            seen: The `ImagePoints` or the `DepthPictures` of that moment.
 
         Returns:
             The first belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
@@ -186,7 +189,7 @@ class ShapeFilter(eqx.Module):
 
         Args:
             belief: The belief that `predict` has carried to this moment.
-            seen: The pixels of this moment.
+            seen: The `ImagePoints` or the `DepthPictures` of this moment.
             dt: The seconds since the last update.
 
         Returns:
@@ -232,6 +235,10 @@ class ShapeFilter(eqx.Module):
         squares = np.square(flat[:, None] - flat).sum(axis=-1)[..., None]
         return as_floats(np.kron(np.eye(3), diagonal**2 * np.exp(-squares / (2 * _REACHES**2)) @ _PUSHES**2))
 
+    def _evidence(self, seen: Seen, positions: Points, leniency: Scalar) -> Evidence:
+        noise = self.pixel_noise if isinstance(seen, ImagePoints) else self.depth_noise
+        return seen._evidence(self.sheet, self.cameras, noise, positions, leniency)
+
     def _linearised(
         self,
         positions: Points,
@@ -241,8 +248,8 @@ class ShapeFilter(eqx.Module):
         leniency: Scalar,
         stereo: Array | bool = False,
     ) -> tuple[Block, Float[Array, " 3*nodes"]]:
-        """The normal equations of the pixels, the links' lengths and the bends. Wild misses are given less weight."""
-        (information, pull, _), count = seen._evidence(self, positions, leniency), self.sheet.node_count
+        """The normal equations of the pictures, the links' lengths and the bends. Wild misses are given less weight."""
+        (information, pull, _), count = self._evidence(seen, positions, leniency), self.sheet.node_count
         links, (directions, strains, firmness) = self.sheet.links, self._strains(positions, stretch)
         stretching = (directions[:, None] * as_floats(links.slopes).T).reshape(3 * count, -1)
         # Two cameras give the size, so the links then speak only of the shape.
@@ -276,7 +283,7 @@ class ShapeFilter(eqx.Module):
         return (stretch + share * (means - ~stereo * means.mean())).clip(-_MAX_STRETCH, _MAX_STRETCH)
 
     def _fit(self, positions: Points, seen: Seen) -> ShapeFit:
-        misses = seen._evidence(self, jax.lax.stop_gradient(positions), 1.0).misses
+        misses = self._evidence(seen, jax.lax.stop_gradient(positions), 1.0).misses
         return ShapeFit(misses, norm3(positions @ as_floats(self.sheet.links.slopes).T) - 1)
 
 
