@@ -56,6 +56,12 @@ Corners = Annotated[
         "from the top left.",
     ),
 ]
+Artwork = Annotated[
+    Path | None,
+    Option(
+        "--print", metavar="ARTWORK.png", help="For a printed cloth without dots, its artwork or a flat photo of it."
+    ),
+]
 Depth = Annotated[
     bool,
     Option("--depth", help="Follow a plain cloth by depth. A film of depth is a folder of 16-bit PNGs in mm."),
@@ -134,8 +140,8 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
         from jaxsar.vision.filming import Filming
 
         grid, size, corners = (flags.get(name) for name in ("grid", "size", "corners"))
-        if flags.get("depth"):
-            refuse_given("is not for --depth", corners=corners)
+        if len(kinds := [f"--{name}" for name in ("corners", "print", "depth") if flags.get(name)]) > 1:
+            raise InputError(f"{kinds[0]} is not for {kinds[1]}")
         return Filming(
             calibrations,
             None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7"),
@@ -143,6 +149,7 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
             None if corners is None else _pixels(corners),
             flags.get("up"),
             flags.get("depth", False),
+            flags.get("print"),
         )
     for source in sources:
         if Path(str(source)).suffix.lower() in VIDEO_SUFFIXES:

@@ -79,6 +79,7 @@ def fit(
     cameras: films.Cameras = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    artwork: films.Artwork = None,
     depth: films.Depth = False,
     offset: films.Offsets = None,
     overlay: films.Overlay = None,
@@ -90,7 +91,9 @@ def fit(
     outputs.claim(out, kinds.MODEL)
     outputs.claim(picture, kinds.PNG)
     outputs.claim(overlay, kinds.VIDEO)
-    filming = films.filming(cameras, takes, size=size, corners=corners, depth=depth, offset=offset, overlay=overlay)
+    filming = films.filming(
+        cameras, takes, size=size, corners=corners, print=artwork, depth=depth, offset=offset, overlay=overlay
+    )
 
     from jaxsar.core.backend import prepare_for_batches
 

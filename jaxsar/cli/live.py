@@ -96,6 +96,7 @@ def live(
     grid: films.DotGrid = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    artwork: films.Artwork = None,
     depth: films.Depth = False,
     exposure: streams.Exposure = None,
     film: Annotated[
@@ -165,7 +166,15 @@ def live(
     network = given(interface=interface, multicast=multicast, natnet_version=natnet_version)
     source = given(up=up, frame_rate=frame_rate, exposure=exposure, scale=None if scale == 1 else scale) | network
     filming = films.filming(
-        cameras, sources, grid=grid, size=size, corners=corners, depth=depth, exposure=exposure, film=film
+        cameras,
+        sources,
+        grid=grid,
+        size=size,
+        corners=corners,
+        print=artwork,
+        depth=depth,
+        exposure=exposure,
+        film=film,
     )
     if filming:
         refuse_given("is not for cameras", unlabelled=unlabelled, scale=scale != 1, **network)
@@ -181,7 +190,7 @@ def live(
             refuse_given("is not for --depth", exposure=exposure, film=film)
             source["depth"] = True
         source |= {"cameras": list(map(file, sources)), "calibrations": list(map(file, cameras or ()))}
-        cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners)
+        cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners, print=file(artwork))
     else:
         source |= {"take": file(only)} if Path(only := films.only(sources)).is_file() else {"stream": only}
     delay = load_model(model).horizon if delay is None and model else delay

@@ -16,6 +16,7 @@ from jaxsar.io import kinds, outputs
 
 if TYPE_CHECKING:
     from jaxsar import ClothTracker, Playback, Take
+    from jaxsar.vision.filming import Filming
 
 _MAX_PICTURES = 2_000_000
 
@@ -41,6 +42,8 @@ def project(
     unlabelled: pictures.Unlabelled = False,
     cameras: films.Cameras = None,
     corners: films.Corners = None,
+    artwork: films.Artwork = None,
+    depth: films.Depth = False,
     offset: films.Offsets = None,
     unit: Unit = None,
     frame_rate: FrameRate = None,
@@ -63,7 +66,8 @@ def project(
     else:
         refuse_given("needs --out", texture=texture, mirror=mirror, fit=fit)
     folder = outputs.hold(claim_new_folder(meshes)) if meshes else None
-    tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
+    filming = films.filming(cameras, sources, corners=corners, print=artwork, depth=depth, offset=offset)
+    tracker, recording = _read(sources, model, filming, offset, unlabelled, unit, frame_rate)
     surface, count = pictures.surface_of(tracker, margins), int(rate * np.ptp(recording.times) + 1e-6) + 1
     if count > _MAX_PICTURES:
         raise InputError(f"that would be {count:,} pictures, and the limit is {_MAX_PICTURES:,}; lower --rate")
@@ -118,6 +122,8 @@ def stage(
     unlabelled: pictures.Unlabelled = False,
     cameras: films.Cameras = None,
     corners: films.Corners = None,
+    artwork: films.Artwork = None,
+    depth: films.Depth = False,
     offset: films.Offsets = None,
     unit: Unit = None,
     frame_rate: FrameRate = None,
@@ -132,7 +138,8 @@ def stage(
     from jaxsar.render.stage.comparison import Comparison, TrueCloth
     from jaxsar.tracking.trust.diagnosis import without_faults
 
-    tracker, recording = _read(sources, model, cameras, corners, offset, unlabelled, unit, frame_rate)
+    filming = films.filming(cameras, sources, corners=corners, print=artwork, depth=depth, offset=offset)
+    tracker, recording = _read(sources, model, filming, offset, unlabelled, unit, frame_rate)
     surface = pictures.surface_of(tracker, margins)
     picture, cloth = jaxsar.Texture(texture or "checker", surface), TrueCloth(*read_sheets(truth)) if truth else None
     lens = pictures.aimed_projector(projector, tracker, surface, False)[0] if projector else None
@@ -152,8 +159,7 @@ def stage(
 def _read(
     sources: list[Path],
     model: Path,
-    cameras: list[Path] | None,
-    corners: str | None,
+    filming: "Filming | None",
     offset: list[float] | None,
     unlabelled: bool,
     unit: str | None,
@@ -161,9 +167,9 @@ def _read(
 ) -> tuple["ClothTracker", "Take"]:
     from jaxsar import load_model, read_take
 
-    if filming := films.filming(cameras, sources, corners=corners, offset=offset):
-        refuse_given("is not for videos", unlabelled=unlabelled, unit=unit, frame_rate=frame_rate)
-        return films.read(filming, sources, load_model(model), offset)
+    if filming:
+        refuse_given("is not for videos", unlabelled=unlabelled, unit=unit)
+        return films.read(filming, sources, load_model(model), offset, frame_rate=frame_rate)
     return load_model(model), read_take(films.only(sources), unit=unit, frame_rate=frame_rate)
 
 

@@ -67,6 +67,7 @@ def track(
     grid: films.DotGrid = None,
     size: films.Size = None,
     corners: films.Corners = None,
+    artwork: films.Artwork = None,
     depth: films.Depth = False,
     up: films.WorldUp = None,
     offset: films.Offsets = None,
@@ -79,7 +80,16 @@ def track(
     outputs.claim(report, kinds.REPORT)
     outputs.claim(overlay, kinds.VIDEO)
     filming = films.filming(
-        cameras, sources, grid=grid, size=size, corners=corners, depth=depth, up=up, offset=offset, overlay=overlay
+        cameras,
+        sources,
+        grid=grid,
+        size=size,
+        corners=corners,
+        print=artwork,
+        depth=depth,
+        up=up,
+        offset=offset,
+        overlay=overlay,
     )
     take = sources[0] if filming else films.only(sources)
     if filming:

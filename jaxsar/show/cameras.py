@@ -33,6 +33,7 @@ def open_cameras(
         cloth.corners,
         table.up,
         table.depth,
+        cloth.print and settings.file(cloth.print),
     )
     # A stored show has to open, so this is no refusal.
     if problem := filming.idle_up():

@@ -79,6 +79,7 @@ class ClothTable(Table):
     grid: tuple[int, int] | None = None
     size: tuple[float, float] | None = None
     corners: tuple[_Pixel, _Pixel, _Pixel, _Pixel] | None = None
+    print: str | None = None
     track: bool = True
     rate: float | None = Field(None, gt=0)
     fixed_horizon: bool = False
@@ -162,17 +163,12 @@ class ShowFile(Table):
                 raise ValueError(f"cloth.{name} needs a source, which is one of {', '.join(self.source)}")
             if self.source[source].cameras and len(self.cloths_of(source)) > 1:
                 raise ValueError(f"the cameras of source.{source} can follow one cloth only")
-            if (cloth.grid or cloth.size or cloth.corners) and not self.source[source].cameras:
-                raise ValueError(f"cloth.{name}: grid, size and corners are for a source with cameras")
-            depth = self.source[source].depth
-            if depth and cloth.corners:
-                raise ValueError(f"cloth.{name}: corners do not go with depth")
-            if self.source[source].cameras and not (
-                cloth.model or (cloth.size and (cloth.grid or cloth.corners or depth))
-            ):
-                raise ValueError(
-                    f"cloth.{name} is filmed, so it needs a model, or a size with a grid, corners or depth"
-                )
+            if (cloth.grid or cloth.size or cloth.corners or cloth.print) and not self.source[source].cameras:
+                raise ValueError(f"cloth.{name}: grid, size and corners are for a source with cameras, as is print")
+            if (undotted := sum(map(bool, (cloth.corners, cloth.print, self.source[source].depth)))) > 1:
+                raise ValueError(f"cloth.{name}: give only one of corners, print and its source's depth")
+            if self.source[source].cameras and not (cloth.model or (cloth.size and (cloth.grid or undotted))):
+                raise ValueError(f"cloth.{name} is filmed, so it needs a model, or a size with grid, print or depth")
             if len(self.cloths_of(source)) > 1 and cloth.model is None and cloth.markers == "*":
                 raise ValueError(f'cloth.{name} shares its source, so it needs a model, or markers such as "{name}:*"')
         for table in (*self.projector.values(), *self.osc):

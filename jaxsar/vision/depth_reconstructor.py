@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
-from scipy.spatial.distance import cdist
 
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
@@ -21,8 +20,7 @@ _MAX_MISS = 0.012  # of the sheet's diagonal
 _MOST_GUESSES = 3
 # The shares of the surface and of the free edges that must agree with the pictures: to begin, and to go on.
 _TO_FIND, _TO_FOLLOW = (0.7, 0.7), (0.2, 0.15)
-# A node counts as seen if this share of the samples agree, within this share of the diagonal from it.
-_FEWEST, _NEAR = 0.05, 0.14
+_FEWEST = 0.05  # of the samples near a node must agree, for it to count as seen
 
 
 class DepthReconstructor(Reconstructor[DepthPictures]):
@@ -46,7 +44,7 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         """The direction in the world from the bottom edge of the cloth towards its top edge."""
         surface, outline = samples_of(sheet)
         self._inner, self._is_free = len(surface.uv), outline.uv[:, 1] > 0
-        near = cdist(surface.uv * sheet.size, sheet.flat[:, :2]) < _NEAR * np.hypot(*sheet.size)
+        near = sheet._near_nodes(surface.uv)
         self._round_nodes = near / near.sum(axis=0)
         self._blanks = [np.zeros(camera.size[::-1], np.float32) for camera in self.cameras]
         self._rough: list[Nodes] = []

@@ -11,6 +11,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.filters.local import LocalKalman
 from jaxsar.io.camera_file import load_camera
 from jaxsar.io.files import PathLike
+from jaxsar.io.images import read_image
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.world import is_placed, upwards_of
 from jaxsar.takes.take import Take
@@ -21,6 +22,7 @@ from jaxsar.vision.dot_reconstructor import DotReconstructor
 from jaxsar.vision.print_reconstructor import PrintReconstructor
 from jaxsar.vision.reconstructor import Reconstructor
 
+_ARTWORK_SIDE = 2048  # pixels
 _USUAL_NODES = 80  # about as many as a camera's rate allows
 
 
@@ -30,9 +32,11 @@ class Filming:
     grid: tuple[int, int] | None = None
     size: tuple[float, float] | None = None
     corners: Sequence[tuple[float, float]] | None = None
-    """The pixels of a print's corners in the first picture. Without them or `depth`, the cloth has dots."""
+    """The pixels of a print's corners in the first picture."""
     up: str | None = None
     depth: bool = False
+    artwork: PathLike | None = None
+    """Of a print. With no corners, depth or artwork, the cloth has dots."""
 
     def cameras(self) -> list[Camera]:
         return [load_camera(path) for path in self.calibrations]
@@ -40,6 +44,8 @@ class Filming:
     def reconstructor(self, model: ClothTracker | None, first_picture: Callable[[], Any]) -> Reconstructor:
         if self.depth:
             return DepthReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
+        if self.artwork:
+            return PrintReconstructor(self.sheet(model), self.cameras(), read_image(self.artwork, _ARTWORK_SIDE))
         if self.corners is None:
             return DotReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
         return PrintReconstructor(self.sheet(model), self.cameras(), first_picture(), self.corners)
@@ -68,8 +74,10 @@ class Filming:
             if grid not in (None, sheet.grid):
                 raise InputError("the model has a grid of {}x{}; leave out --grid".format(*sheet.grid))
             return replace(sheet, size=size or sheet.size)
-        if size is None or (grid is None and self.corners is None and not self.depth):
-            raise InputError("describe the cloth: its --size, with --grid for dots, --corners for a print, or --depth")
+        if size is None or not (grid or self.corners or self.depth or self.artwork):
+            raise InputError(
+                "describe the cloth: --grid and --size for dots, or --size with --print, --corners or --depth"
+            )
         rows, columns = (min(max(round((_USUAL_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
         return Sheet(grid or (rows, columns), size)
 

@@ -33,4 +33,5 @@ class MarkReconstructor(Reconstructor[ImagePoints]):
             flat, lens.unskewed(pixels), lens.matrix, lens.distortion, flags=cv2.SOLVEPNP_IPPE
         )
         local = (self.sheet.flat @ cv2.Rodrigues(r)[0].T + t.ravel() for r, t in zip(rvecs, tvecs, strict=True))
-        return [(each - pose[:3, 3]) @ pose[:3, :3] for each in local]
+        # Points in a line have no pose, and the fit from any shape is then refused.
+        return [(each - pose[:3, 3]) @ pose[:3, :3] for each in local] or [self.sheet.flat]

@@ -1,6 +1,6 @@
 """The shape of a cloth that carries a print, from the print's own features.
 
-Each picture is unbent by the predicted shape and then compared with the flat first view, so errors do not add up.
+Each picture is unbent by the predicted shape and then compared with the flat print, so errors do not add up.
 """
 
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from PIL import Image
 
 from jaxsar.cloth.surface import sheet_uv
 from jaxsar.core.errors import InputError
@@ -21,9 +22,11 @@ from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Pictures, require_size
 from jaxsar.vision.rectangles import misfits
 
+_SETTINGS = {"pixel_noise": 0.4, "bend": 0.15, "agility": 1.0, "rounds": 3}
 _FEATURES = 320
 _MIN_FEATURES = 25
 _MAX_SIDE = 720  # pixels of the flat template
+_USUAL_SHARE = 0.55  # of a picture's shorter side that the cloth fills
 _MIN_SIDE = 60  # pixels
 _WINDOW = 15  # pixels of Lucas-Kanade's patch
 _LEVELS = 3  # of its pyramid
@@ -38,40 +41,55 @@ _CLEAR_MATCH = 0.75  # Lowe's ratio of the best match to the next
 class PrintReconstructor(MarkReconstructor):
     """Finds the shape of a cloth from the features of its own print, with no dots."""
 
-    def __init__(self, sheet: Sheet, cameras: Sequence[Camera], picture: Any, corners: Any, **settings: Any) -> None:
+    def __init__(
+        self, sheet: Sheet, cameras: Sequence[Camera], picture: Any, corners: Any = None, **settings: Any
+    ) -> None:
         """Learn the print from one picture.
 
         Args:
             sheet: The size of a rectangle on the cloth, and the even grid of nodes to follow on it.
             cameras: The calibrated cameras.
-            picture: The first camera's picture of the flat cloth, in grey or RGB.
+            picture: The artwork of that rectangle, or a flat photo of it, in grey or RGB. With `corners`, it is the
+                first camera's picture of the cloth, which must then be truly flat.
             corners: The pixels of the rectangle's corners there, of shape `(4, 2)`, clockwise from the top left.
             **settings: Fields of `ShapeFilter`.
         """
-        super().__init__(ShapeFilter(sheet, cameras, **{"pixel_noise": 0.4, "bend": 0.3, "rounds": 2, **settings}))
-        require_size(grey := as_grey(picture), self.cameras[0].size)
-        corners, lens = np.asarray(corners, float), self._lenses[0]
-        self._check_corners(corners)
-        ideal = lens.undistorted(corners)
-        sides = np.linalg.norm(ideal - np.roll(ideal, -1, axis=0), axis=1).reshape(2, 2).max(axis=0)
-        scale = min((sides / sheet.size).max(), _MAX_SIDE / max(sheet.size))
-        self._size = np.maximum(np.multiply(sheet.size, scale), _MIN_SIDE).astype(int)
-        square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
-        homography = cv2.getPerspectiveTransform(square, ideal.astype(np.float32))
-        places = lens.distorted(cv2.perspectiveTransform(sheet_uv(_WARP_GRID)[None], homography)[0])
-        flat_view, self._warp_weights = self._unbent(grey, self._map(places)), sheet.weights(sheet_uv(_WARP_GRID))
+        super().__init__(ShapeFilter(sheet, cameras, **{**_SETTINGS, **settings}))
+        grey, self._warp_weights = as_grey(picture), sheet.weights(sheet_uv(_WARP_GRID))
+        flat_view = self._scaled(grey) if corners is None else self._rectified(grey, np.asarray(corners, float))
         self._template, inside = _evened(flat_view), np.zeros_like(flat_view)
         inside[_WINDOW // 2 : -_WINDOW // 2, _WINDOW // 2 : -_WINDOW // 2] = 1
         gap = 0.6 * (self._size.prod() / _FEATURES) ** 0.5
         features = cv2.goodFeaturesToTrack(self._template, _FEATURES, 0.1, gap, mask=inside, blockSize=7)
         if features is None or len(features) < _MIN_FEATURES or self._template.std() < 8:
-            raise InputError("the cloth between the corners is too plain to follow; use a busier print, or dots")
+            raise InputError("the print is too plain to follow; use a busier print, or dots")
         self._features = features.reshape(-1, 2)
         self._weights = sheet.weights(self._uv(self._features)).astype(np.float32)
+        self._near_nodes = sheet._near_nodes(self._uv(self._features))
         self._sift = cv2.SIFT.create(3000)
         keypoints, self._descriptors = self._sift.detectAndCompute(flat_view, None)
         self._key_uv = self._uv(np.reshape([each.pt for each in keypoints], (-1, 2)))
-        self.refusal = "the print is not in view as it was in the first picture"
+        self.refusal = "the print is not in view, or repeats itself too exactly to be recognised"
+
+    def _scaled(self, artwork: Grey) -> Grey:
+        """To about the size at which a camera sees it."""
+        size = np.array(self.sheet.size)
+        scale = min(_USUAL_SHARE * min(self.cameras[0].size), _MAX_SIDE) / size.max()
+        self._size = np.maximum(size * scale, _MIN_SIDE).astype(int)
+        return np.array(Image.fromarray(artwork).resize(self._size.tolist(), Image.Resampling.BICUBIC))
+
+    def _rectified(self, grey: Grey, corners: np.ndarray) -> Grey:
+        require_size(grey, self.cameras[0].size)
+        self._check_corners(corners)
+        size, lens = self.sheet.size, self._lenses[0]
+        ideal = lens.undistorted(corners)
+        sides = np.linalg.norm(ideal - np.roll(ideal, -1, axis=0), axis=1).reshape(2, 2).max(axis=0)
+        scale = min((sides / size).max(), _MAX_SIDE / max(size))
+        self._size = np.maximum(np.multiply(size, scale), _MIN_SIDE).astype(int)
+        square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
+        homography = cv2.getPerspectiveTransform(square, ideal.astype(np.float32))
+        places = lens.distorted(cv2.perspectiveTransform(sheet_uv(_WARP_GRID)[None], homography)[0])
+        return self._unbent(grey, self._map(places))
 
     def _check_corners(self, corners: np.ndarray) -> None:
         size = self.cameras[0].size
@@ -103,8 +121,8 @@ class PrintReconstructor(MarkReconstructor):
         return ImagePoints(np.full((len(self.cameras), len(self._features), 2), np.nan, np.float32), self._weights)
 
     def _nodes_shown(self, pixels: np.ndarray) -> np.ndarray:
-        """No node is seen itself, so all count while the print is followed."""
-        return np.outer(np.isfinite(pixels).any(axis=(1, 2)), np.ones(self.sheet.node_count, bool))
+        """No node is seen itself, so it takes a feature near it."""
+        return np.isfinite(pixels[..., 0]) @ self._near_nodes
 
     def _measure(self, pictures: Pictures, belief: ShapeBelief) -> tuple[ImagePoints, bool]:
         return self._near(pictures, np.asarray(belief.positions).T), False

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import command
+from PIL import Image
 from pythonosc.osc_bundle import OscBundle
-from studio import FRONT, LENS, SHEET, SIDE, corners, film, rms, truth
+from studio import FRONT, HEM, LENS, PIXELS_A_METRE, SHEET, SIDE, corners, film, picture, rms, texture, truth
 
 import jaxsar
 from jaxsar.io.video import VideoFrame, write_video
@@ -69,6 +70,26 @@ def test_a_print_is_tracked_from_its_corners():
     flags = ["--camera", "print.yml", "--corners", given, *CLOTH, "--horizon", 0, "--out", "now.csv"]
     assert command("track", "print.mp4", *flags) == 0
     assert rms(jaxsar.read_take("now.csv").positions - truth(TIMES[:12])) < 0.005
+
+
+def test_a_print_is_found_bent_from_its_artwork_in_a_folder_of_pictures():
+    Path("stills").mkdir()
+    for index, moment in enumerate(moments := TIMES[30:42]):
+        Image.fromarray(picture(FRONT, moment, "print")).save(f"stills/{index}.png")
+    hem = round(HEM * PIXELS_A_METRE)
+    Image.fromarray(texture("print")[hem:-hem, hem:-hem]).save("artwork.png")
+    flags = ["--camera", "print.yml", "--print", "artwork.png", *CLOTH, "--frame-rate", 40, "--horizon", 0]
+    assert command("track", "stills", *flags, "--out", "now.csv") == 0
+    assert rms(jaxsar.read_take("now.csv").positions - truth(moments)) < 0.008
+
+
+def test_a_hidden_part_of_a_print_does_not_count_as_seen():
+    whole = picture(FRONT, 0, "print")
+    half = np.where(np.arange(whole.shape[1]) < FRONT.project(truth([0])[0, 2])[0], whole, 0)
+    reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], whole, corners(FRONT))
+    assert reconstructor.see(0, [whole]).seen.all()
+    seen = reconstructor.see(0.03, [half]).seen.reshape(SHEET.grid)
+    assert seen[:, :2].all() and not seen[:, 4].any()
 
 
 def test_the_stage_and_the_projector_take_videos(capsys):

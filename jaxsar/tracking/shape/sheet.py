@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.interpolate import make_interp_spline
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from jaxsar.cloth.forces import GRAVITY, AirDrag, Gravity
@@ -17,6 +18,7 @@ from jaxsar.core.errors import InputError
 MIN_SIDE = 3  # nodes
 MAX_SHEET_NODES = 600
 MAX_SHEET_METRES = 100.0
+_NEAR = 0.14  # of the diagonal
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
 Nodes = Float[np.ndarray, "nodes 3"]
 
@@ -91,6 +93,10 @@ class Sheet:
             for count, at in zip(self.grid, uv.T[::-1], strict=True)
         )
         return (down[:, :, None] * across[:, None]).reshape(len(uv), self.node_count)
+
+    def _near_nodes(self, uv: Float[np.ndarray, "points 2"]) -> Bool[np.ndarray, "points nodes"]:
+        """Whether a measurement at each place tells of each node."""
+        return cdist(uv * self.size, self.flat[:, :2]) < _NEAR * np.hypot(*self.size)
 
     def cloth(self, near: Nodes, upwards: Any) -> Cloth:
         """Build a flat `Cloth` of this grid that is pinned along its top row, with gravity and air drag.
