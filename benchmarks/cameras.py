@@ -153,12 +153,12 @@ def paper(given: argparse.Namespace) -> None:
     to_uv = cv2.findHomography(PAPER_CORNERS, np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]]))[0]
     weights = sheet.weights(cv2.perspectiveTransform(truth["pixels"][:1].astype(float), to_uv)[0])
     picture = next(jaxsar.read_video(folder / "paper.mp4")).picture
-    take = jaxsar.reconstruct(
-        jaxsar.PrintReconstructor(sheet, [camera], picture, PAPER_CORNERS), [folder / "paper.mp4"]
-    )
-    squares = np.square(weights @ take.positions[truth["frame"]] - truth["points"]).sum(axis=-1)
+    reconstructor = jaxsar.PrintReconstructor(sheet, [camera], picture, PAPER_CORNERS)
+    shapes = np.array([each.positions for each, _ in reconstructions(reconstructor, [folder / "paper.mp4"])])
+    squares, found = np.square(weights @ shapes[truth["frame"]] - truth["points"]).sum(axis=-1), shapes[:, 0, 0]
     print(
-        "A sheet of {:.3f} x {:.3f} m,".format(*sheet.size), f"found in {take.seen()[:, 0].sum()} of {len(take)} frames"
+        "A sheet of {:.3f} x {:.3f} m,".format(*sheet.size),
+        f"found in {np.isfinite(found).sum()} of {len(found)} frames",
     )
     print(f"RMS {1e3 * squares.mean() ** 0.5:.2f} mm; by frame:", *np.round(1e3 * squares.mean(axis=1) ** 0.5, 1))
 

@@ -1,4 +1,4 @@
-"""Follow plain cloth in depth pictures, simulated and real, with no rehearsal.
+"""Follow plain cloth in depth pictures, simulated and real, with no rehearsal, and the real cloth by its print too.
 
     .venv/bin/python benchmarks/depth.py DATA TOOLS OUT
 
@@ -20,12 +20,12 @@ from jaxsar.io.footage import read_film
 from jaxsar.vision.filming import Filming
 
 TAKES = "mixed-b", "fan-b", "shake-b", "carry-b", "poke-b"
+DEPTH = "--depth", "--frame-rate", 30
 SHEET = jaxsar.Sheet((9, 7), (0.57, 0.81))
 
 
 def track(film: Path, out: Path, *flags: object) -> None:
-    camera = "--depth", "--camera", film.with_suffix(".yml"), "--frame-rate", 30
-    python("-m", "jaxsar", "track", film, *camera, "--out", out, *flags)
+    python("-m", "jaxsar", "track", film, "--camera", film.with_suffix(".yml"), "--out", out, *flags)
 
 
 def shapes_and_speed(film: Path) -> tuple[np.ndarray, float]:
@@ -55,7 +55,7 @@ def main() -> None:
     for name in TAKES:
         if not (truth := (film := given.out / name).with_suffix(".truth.csv")).exists():
             python(given.tools / "film_undotted.py", given.data / "show" / f"{name}.npz", film)
-        track(film, forecast := film.with_suffix(".csv"), "--size", "0.57x0.81", "--grid", "9x7")
+        track(film, forecast := film.with_suffix(".csv"), *DEPTH, "--size", "0.57x0.81", "--grid", "9x7")
         score, (shapes, taken) = (
             json.loads(python(given.tools / "score_film.py", truth, forecast)),
             shapes_and_speed(film),
@@ -64,8 +64,14 @@ def main() -> None:
         errors = np.sqrt([*map(np.nanmean, np.array_split(squares, 3)), np.nanmax(squares)]).round(1)
         print(name, *errors, np.isnan(squares).sum(), score["ratio_in_mm"], score["ratio_in_pixels"], f"{taken:.1f}")
     real, shapes = given.data / "printed-cloth", given.out / "real.csv"
-    track(real / "depth", shapes, "--size", "0.557x0.553", "--grid", "9x9", "--horizon", 0)
-    print("real:", python(given.tools / "score_cloud.py", real / "truth.npz", shapes, "--grid", "9x9"))
+    for film, kind in ((real / "depth", DEPTH), (real / "film.mp4", ("--print", real / "artwork.png"))):
+        track(film, shapes, *kind, "--size", "0.557x0.553", "--grid", "9x9", "--horizon", 0)
+        print(
+            "real,",
+            kind[0],
+            python(given.tools / "score_cloud.py", real / "truth.npz", shapes, "--grid", "9x9"),
+            end="",
+        )
 
 
 if __name__ == "__main__":

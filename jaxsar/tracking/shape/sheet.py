@@ -95,8 +95,9 @@ class Sheet:
         return (down[:, :, None] * across[:, None]).reshape(len(uv), self.node_count)
 
     def _near_nodes(self, uv: Float[np.ndarray, "points 2"]) -> Bool[np.ndarray, "points nodes"]:
-        """Whether a measurement at each place tells of each node."""
-        return cdist(uv * self.size, self.flat[:, :2]) < _NEAR * np.hypot(*self.size)
+        """Whether a measurement at each place tells of each node. One in a blank part makes do with the nearest."""
+        distances = cdist(uv * self.size, self.flat[:, :2])
+        return distances < np.maximum(_NEAR * np.hypot(*self.size), 1.5 * distances.min(axis=0))
 
     def cloth(self, near: Nodes, upwards: Any) -> Cloth:
         """Build a flat `Cloth` of this grid that is pinned along its top row, with gravity and air drag.
