@@ -21,6 +21,7 @@ _Seen = TypeVar("_Seen", ImagePoints, DepthPictures)
 _MAX_STRAIN = 0.028
 _MAX_BLIND = 0.15  # s that the filter bridges while too little is seen
 _MAX_PAUSE = 0.5  # s that it bridges with no picture
+_MAX_SEARCH = 3.0  # likewise after a search, which drops a live camera's pictures and must not cause the next one
 _JUST_NOW = 0.05  # s for which a sighting counts as current
 SAME_MOMENT = 0.001
 """Pictures within this many seconds count as simultaneous."""
@@ -76,6 +77,7 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
         self._poses = [np.asarray(camera.camera_from_world.as_matrix(), float) for camera in self.cameras]
         self._belief: ShapeBelief | None = None
         self._time = self._seen_at = -np.inf
+        self._searched = False
         self._shown = np.zeros((len(self.cameras), self.sheet.node_count), bool)
         self._shown_at = np.full(len(self.cameras), -np.inf)
 
@@ -130,7 +132,7 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
 
         Args:
             time: That moment, in seconds. If it is before the last one or over 0.5 s after it, the cloth is searched
-                for afresh.
+                for afresh. Just after a search, that pause may be 3 s.
             pictures: One uint8 picture of the calibrated size for each camera, with the shape `(height, width, 3)` in
                 RGB or `(height, width)` in grey. A depth picture has that shape too, and holds metres as floats.
                 None stands for a camera that took none at this moment.
@@ -142,9 +144,10 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
             if picture is not None:
                 require_size(picture, camera.size)
         dt, self._time, pixels = time - self._time, time, None
-        if self._belief is not None and 0 <= dt <= _MAX_PAUSE:
-            pixels = self._follow(checked, self._belief, np.asarray(dt, self._belief.level.dtype))
-        if pixels is None:
+        if self._belief is not None and 0 <= dt <= (_MAX_SEARCH if self._searched else _MAX_PAUSE):
+            pixels = self._follow(checked, self._belief, np.asarray(min(dt, _MAX_PAUSE), self._belief.level.dtype))
+        self._searched = pixels is None
+        if self._searched:
             pixels = self._start(checked)
         if pixels is None or self._belief is None:
             unseen = np.zeros(self.sheet.node_count, bool)

@@ -83,6 +83,13 @@ def test_a_print_is_found_bent_from_its_artwork_in_a_folder_of_pictures():
     assert rms(jaxsar.read_take("now.csv").positions - truth(moments)) < 0.008
 
 
+def test_a_slow_search_does_not_cause_the_next_one(monkeypatch):
+    reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], picture(FRONT, 0, "print"), corners(FRONT))
+    assert reconstructor.see(0, [picture(FRONT, 0, "print")]).found
+    monkeypatch.setattr(reconstructor, "_find", lambda _: None)
+    assert rms(reconstructor.see(1, [picture(FRONT, 0.1, "print")]).positions - truth([0.1])[0]) < 0.01
+
+
 def test_a_hidden_part_of_a_print_does_not_count_as_seen():
     whole = picture(FRONT, 0, "print")
     half = np.where(np.arange(whole.shape[1]) < FRONT.project(truth([0])[0, 2])[0], whole, 0)
