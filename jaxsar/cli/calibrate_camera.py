@@ -95,8 +95,6 @@ def depth(
 ) -> None:
     """Save the factory calibration of a RealSense."""
     pixels = two_numbers("--size", size, "pixels, such as 848x480")
-    if colour and colour.resolve() == out.resolve():
-        raise InputError("two outputs name one file; give each its own")
     for path in (out, colour):
         outputs.claim(path, kinds.CAMERA)
 

@@ -1,5 +1,6 @@
 """The depth pictures of a RealSense camera, and its factory calibration."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Iterator
@@ -29,8 +30,8 @@ def depth_pictures(
     name: str, size: tuple[int, int] | None, frame_rate: float | None, closed: threading.Event
 ) -> Iterator[tuple[float, Float32[np.ndarray, "height width"]]]:
     """The camera's own time in seconds, and metres. It raises `InputError` if the camera cannot be used."""
-    try:
-        sensor, profile = _mode(_device(name), rs.format.z16, size, frame_rate)
+    with _device(name) as device:
+        sensor, profile = _mode(device, rs.format.z16, size, frame_rate)
         unit, frames = np.float32(sensor.get_option(rs.option.depth_units)), rs.frame_queue(1)
         sensor.open(profile)
         sensor.start(frames)
@@ -44,31 +45,30 @@ def depth_pictures(
         finally:
             sensor.stop()
             sensor.close()
-    except RuntimeError as error:
-        raise InputError(f"camera {name} failed ({error}); check that no other program has it") from None
 
 
 def factory_cameras(name: str, size: tuple[int, int], colour_size: tuple[int, int] | None) -> list[Camera]:
     """The depth camera, and then the colour camera if its size is given. Both then share the latter's axes."""
-    try:
-        depth = _mode(device := _device(name), rs.format.z16, size)[1]
+    with _device(name) as device:
+        depth = _mode(device, rs.format.z16, size)[1]
         if colour_size is None:
             return [_camera(depth)]
         colour = _mode(device, rs.format.rgb8, colour_size)[1]
         return [_camera(depth, colour.get_extrinsics_to(depth)), _camera(colour)]
+
+
+@contextlib.contextmanager
+def _device(name: str) -> Iterator[Any]:
+    """The library's errors become `InputError`s while it is in use."""
+    try:
+        devices = {each.get_info(rs.camera_info.serial_number): each for each in plugged_in()}
+        serial = name.partition(":")[2]
+        if serial not in devices and (serial or len(devices) != 1):
+            names = " or ".join(f"realsense:{each}" for each in sorted(devices))
+            raise InputError(f"camera {name} is not known; name {names}" if devices else "no RealSense is plugged in")
+        yield devices[serial or min(devices)]
     except RuntimeError as error:
         raise InputError(f"camera {name} failed ({error}); check that no other program has it") from None
-
-
-def _device(name: str) -> Any:
-    serial, devices = (
-        name.partition(":")[2],
-        {each.get_info(rs.camera_info.serial_number): each for each in plugged_in()},
-    )
-    if serial in devices or (not serial and len(devices) == 1):
-        return devices[serial or min(devices)]
-    names = " or ".join(f"realsense:{each}" for each in sorted(devices))
-    raise InputError(f"camera {name} is not known; name {names}" if devices else "no RealSense is plugged in")
 
 
 def _mode(device: Any, form: Any, size: tuple[int, int] | None, rate: float | None = None) -> tuple[Any, Any]:
