@@ -69,10 +69,10 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
 
     def _find(self, pictures: Pictures) -> DepthPictures | None:
         self._rough = []
-        for picture, lens, pose in zip(pictures, self._lenses, self._poses, strict=True):
+        for camera, picture in enumerate(pictures):
             if picture is not None:
-                shapes = rough_shapes(picture, lens, self.sheet, -pose[:2, :3] @ self.upwards)
-                self._rough += [(each - pose[:3, 3]) @ pose[:3, :3] for each in itertools.islice(shapes, _MOST_GUESSES)]
+                shapes = rough_shapes(picture, self._lenses[camera], self.sheet, self._down(camera, self.upwards))
+                self._rough += [self._world(camera, each) for each in itertools.islice(shapes, _MOST_GUESSES)]
         if not self._rough:
             self.refusal = "nothing of {:g}x{:g} m hangs clear of its surroundings; check that size".format(
                 *self.sheet.size

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from jaxsar.cloth.surface import sheet_uv
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
@@ -70,9 +71,8 @@ def _grid_within(mask: Bool[np.ndarray, "height width"], grid: tuple[int, int], 
         length = (corners[(first + 1) % 4] - corners[first]) % len(ring)
         return ring[(corners[first] + np.linspace(0, length, count).astype(int)) % len(ring)]
 
-    (rows, columns), (v, u) = grid, np.meshgrid(*(np.linspace(0, 1, each) for each in grid), indexing="ij")
+    (rows, columns), (u, v) = grid, sheet_uv(grid).T.reshape(2, *grid, 1)
     top, right, bottom, left = side(0, columns), side(1, rows), side(2, columns)[::-1], side(3, rows)[::-1]
-    lofted = top + v[..., None] * (bottom - top)
-    return (
-        lofted + (1 - u[..., None]) * (left[:, None] - lofted[:, :1]) + u[..., None] * (right[:, None] - lofted[:, -1:])
-    ).reshape(-1, 2)
+    lofted = top + v * (bottom - top)
+    patch = lofted + (1 - u) * (left[:, None] - lofted[:, :1]) + u * (right[:, None] - lofted[:, -1:])
+    return patch.reshape(-1, 2)

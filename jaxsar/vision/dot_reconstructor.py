@@ -124,11 +124,8 @@ class DotReconstructor(MarkReconstructor):
             )
         return None
 
-    def _down(self, camera: int) -> np.ndarray:
-        return -self._poses[camera][:2, :3] @ self.upwards
-
     def _grid(self, camera: int, dots: Dots) -> Grid | None:
-        grid = find_grid(dots.pixels, self._down(camera))
+        grid = find_grid(dots.pixels, self._down(camera, self.upwards))
         if grid is not None and grid.shape != self.sheet.grid:
             # Clutter can form a small, ragged grid by chance.
             if (grid >= 0).mean() > _NEARLY_FULL and min(grid.shape) >= MIN_SIDE:
@@ -191,7 +188,7 @@ class DotReconstructor(MarkReconstructor):
         )
         if not (left_over.any() or crowded.any()) or self._time - view.audited_at < _AUDIT_SECONDS:
             return None
-        view.audited_at, grid = self._time, find_grid(dots.pixels[candidates], self._down(camera))
+        view.audited_at, grid = self._time, find_grid(dots.pixels[candidates], self._down(camera, self.upwards))
         if grid is None:
             return None
         better = overruled(labels, np.append(np.flatnonzero(candidates), -1)[grid], self.sheet.grid)

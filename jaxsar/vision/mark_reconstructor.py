@@ -28,10 +28,10 @@ class MarkReconstructor(Reconstructor[ImagePoints]):
         camera = int(known.sum(axis=1).argmax())
         flat = self.sheet.flat if seen.weights is None else np.asarray(seen.weights) @ self.sheet.flat
         flat, pixels = flat[known[camera]], np.asarray(seen.pixels)[camera, known[camera]]
-        lens, pose = self._lenses[camera], self._poses[camera]
+        lens = self._lenses[camera]
         _, rvecs, tvecs, _ = cv2.solvePnPGeneric(
             flat, lens.unskewed(pixels), lens.matrix, lens.distortion, flags=cv2.SOLVEPNP_IPPE
         )
         local = (self.sheet.flat @ cv2.Rodrigues(r)[0].T + t.ravel() for r, t in zip(rvecs, tvecs, strict=True))
         # Points in a line have no pose, and the fit from any shape is then refused.
-        return [(each - pose[:3, 3]) @ pose[:3, :3] for each in local] or [self.sheet.flat]
+        return [self._world(camera, each) for each in local] or [self.sheet.flat]

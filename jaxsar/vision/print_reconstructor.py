@@ -73,23 +73,24 @@ class PrintReconstructor(MarkReconstructor):
 
     def _scaled(self, artwork: Grey) -> Grey:
         """To about the size at which a camera sees it."""
-        size = np.array(self.sheet.size)
-        scale = min(_USUAL_SHARE * min(self.cameras[0].size), _MAX_SIDE) / size.max()
-        self._size = np.maximum(size * scale, _MIN_SIDE).astype(int)
+        self._size = self._template_size(_USUAL_SHARE * min(self.cameras[0].size) / max(self.sheet.size))
         return np.array(Image.fromarray(artwork).resize(self._size.tolist(), Image.Resampling.BICUBIC))
 
     def _rectified(self, grey: Grey, corners: np.ndarray) -> Grey:
         require_size(grey, self.cameras[0].size)
         self._check_corners(corners)
-        size, lens = self.sheet.size, self._lenses[0]
+        lens = self._lenses[0]
         ideal = lens.undistorted(corners)
         sides = np.linalg.norm(ideal - np.roll(ideal, -1, axis=0), axis=1).reshape(2, 2).max(axis=0)
-        scale = min((sides / size).max(), _MAX_SIDE / max(size))
-        self._size = np.maximum(np.multiply(size, scale), _MIN_SIDE).astype(int)
+        self._size = self._template_size((sides / self.sheet.size).max())
         square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
         homography = cv2.getPerspectiveTransform(square, ideal.astype(np.float32))
         places = lens.distorted(cv2.perspectiveTransform(sheet_uv(_WARP_GRID)[None], homography)[0])
         return self._unbent(grey, self._map(places))
+
+    def _template_size(self, pixels_a_metre: float) -> np.ndarray:
+        scale = min(pixels_a_metre, _MAX_SIDE / max(self.sheet.size))
+        return np.maximum(np.multiply(self.sheet.size, scale), _MIN_SIDE).astype(int)
 
     def _check_corners(self, corners: np.ndarray) -> None:
         size = self.cameras[0].size

@@ -197,6 +197,13 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
     def _local(self, camera: int, points: np.ndarray) -> np.ndarray:
         return points @ self._poses[camera][:3, :3].T + self._poses[camera][:3, 3]
 
+    def _world(self, camera: int, local: np.ndarray) -> np.ndarray:
+        return (local - self._poses[camera][:3, 3]) @ self._poses[camera][:3, :3]
+
+    def _down(self, camera: int, upwards: np.ndarray) -> np.ndarray:
+        """The direction in a camera's picture."""
+        return -self._poses[camera][:2, :3] @ upwards
+
 
 def require_size(picture: np.ndarray, size: tuple[int, int]) -> None:
     if picture.shape[1::-1] != size:
