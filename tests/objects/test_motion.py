@@ -14,6 +14,7 @@ from scipy.optimize import curve_fit
 import jaxsar
 from jaxsar.io.columns import read_series
 from jaxsar.io.video import VideoFrame, write_video
+from jaxsar.objects.motion.filtering import noise_of
 from jaxsar.objects.motion.models import Flight
 
 
@@ -41,12 +42,20 @@ def test_a_filmed_throw_gives_gravity_and_its_landing(tmp_path, capsys):
     write_video(tmp_path / "throw.mp4", frames, 60)
     assert command("motion", tmp_path / "throw.mp4", "--kind", "fall", "--scale", 150, "--out", tmp_path) == 0
     printed, landing = capsys.readouterr().out, (3.5 + (3.5**2 + 2 * 9.81 * 0.6) ** 0.5) / 9.81
-    assert figure(printed, "gravity") == pytest.approx(9.81, rel=0.02)
+    assert figure(printed, "gravity") == pytest.approx(9.81, rel=0.002)
     assert figure(printed, "lands at time") == pytest.approx(0.2 + landing, abs=0.005)
     assert figure(printed, "lands at x") == pytest.approx((30 + 200 * landing) / 150, abs=0.01)
     assert read_series(tmp_path / "estimates.csv", lambda _: ["y_acceleration"])[1][-1] == pytest.approx(
         -9.81, rel=0.02
     )
+
+
+@pytest.mark.parametrize("frequency", [0, 20])
+def test_uneven_times_do_not_pass_for_noise(frequency):
+    random = np.random.default_rng(0)
+    times = np.cumsum(random.uniform(0.005, 0.03, 2000))
+    path = np.sin(frequency * times) if frequency else -9.81 / 2 * times**2 / 100
+    assert noise_of(times, path + random.normal(0, 0.001, 2000), frequency) == pytest.approx(0.001, rel=0.15)
 
 
 def test_the_doubt_about_gravity_is_honest():

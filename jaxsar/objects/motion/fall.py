@@ -106,7 +106,7 @@ def estimate_fall(times: Any, heights: Any, across: Any = None, *, find_flight: 
 def _with_dragged_ends(times: Series, places: np.ndarray, flight: slice) -> slice:
     """Under drag only a part of the flight passes for a parabola. It grows for as long as drag explains the rest."""
     fit, law = _fit_whole(times[flight], places[:, flight])
-    tolerated = 3 * max(fit.misfit * law.size, noise_of(places[0]))
+    tolerated = 3 * max(fit.misfit * law.size, noise_of(times, places[0]))
     for backwards in (True, False):
         step = flight.start if backwards else len(times) - flight.stop
         for _ in range(_EXTENSIONS):
@@ -173,7 +173,7 @@ def _parabola(times: Series, values: Series) -> tuple[float, float]:
 
 def _flight(times: Series, heights: Series) -> slice:
     """The longest and highest stretch that is one parabola, to within the noise and a hundredth."""
-    noise = noise_of(heights)
+    noise = noise_of(times, heights)
 
     def merit(ends: tuple[int, int]) -> float:
         first, last = ends

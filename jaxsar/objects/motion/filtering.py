@@ -82,15 +82,16 @@ def filter_series(
     return FilterRun(times, values, means, covariances * np.outer(units, units), gains), float(found.log_likelihood)
 
 
-def noise_of(values: Series, blind_to_motion: Any = (1, -3, 3, -1)) -> float:
-    changes = np.convolve(values, blind_to_motion, "valid") / np.linalg.norm(blind_to_motion)
-    changes = np.abs(changes[np.isfinite(changes)])
-    # A high percentile, because rounded values leave most differences at zero.
-    return (
-        float(np.percentile(changes, 80)) / 1.28 + 1e-6 * float(np.nanmax(values) - np.nanmin(values)) + 1e-300
-        if len(changes)
-        else 1e-3 * float(np.nanstd(values))
-    )
+def noise_of(times: Series, values: Series, frequency: float = 0.0) -> float:
+    """From what a swing of that many rad/s, or else a parabola, leaves of any four samples in a row."""
+    times, values = times[np.isfinite(values)], values[np.isfinite(values)]
+    fours = np.arange(0, len(times) - 3, 1 + len(times) // 20_000)[:, None] + np.arange(4)
+    since = times[fours] - times[fours[:, :1]]
+    turns = frequency * since / np.pi
+    motions = np.stack([since**0, since * np.sinc(turns), (since * np.sinc(turns / 2)) ** 2], axis=-1)
+    left = (np.linalg.qr(motions, "complete")[0][..., 3] * values[fours]).sum(axis=1)
+    # A high percentile, because rounded values leave most of these at zero.
+    return float(np.percentile(np.abs(left), 80) / 1.28 + 1e-6 * np.ptp(values) + 1e-300)
 
 
 def checked_series(times: Any, values: Any) -> tuple[Series, Series]:

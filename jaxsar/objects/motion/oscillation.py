@@ -113,9 +113,7 @@ def estimate_oscillation(times: Any, positions: Any) -> Oscillation:
     frequency = 2 * np.pi * float(spectrum.argmax()) / (8 * np.ptp(times) * len(even) / (len(even) - 1))
     if size == 0 or frequency * np.ptp(times) < 2 * np.pi or spectrum.max() < 6 * np.median(spectrum):
         raise InputError("no oscillation stands out; it needs one whole swing or more")
-    # A swing's third differences are not zero, which would pass for noise.
-    bend = 2 * np.cos(frequency * np.median(np.diff(times)))
-    rough = noise_of(positions, np.convolve([1, -bend, 1], [1, -1])) / size
+    rough = noise_of(times, positions, frequency) / size
     first = _first_swing(frequency * (times[seen] - times[0]), (positions[seen] - rest) / size)
     start = Gaussian(as_floats([*first, 1, 0.02, 0]), as_floats(np.diag([1, 1, 0.03, 0.1, 0.3]) ** 2))
     units = np.array([size, size * frequency, frequency, 1, size])
