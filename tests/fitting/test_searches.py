@@ -77,4 +77,8 @@ assert len(twice.devices()) == 2 and len(traces) == 1
 
 
 def test_a_batch_is_shared_among_as_many_devices_as_divide_it():
-    subprocess.run([sys.executable, "-c", SPREAD], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)
+    subprocess.run(
+        [sys.executable, "-c", SPREAD],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
+        check=True,
+    )
