@@ -22,7 +22,7 @@ from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Pictures, require_size
 from jaxsar.vision.rectangles import misfits
 
-_SETTINGS = {"pixel_noise": 0.4, "bend": 0.15, "agility": 1.0, "rounds": 3}
+_SETTINGS = {"pixel_noise": 0.4, "bend": 0.15, "agility": 1.0, "rounds": 3, "warp": 0.01}
 _FEATURES = 320
 _MIN_FEATURES = 25
 _MAX_SIDE = 720  # pixels of the flat template

@@ -4,24 +4,27 @@ One camera leaves each point free along its ray. That the sheet's links keep the
 measurement, and gives the depth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxsar.core.backend import tuned_jit
+from jaxsar.core.backend import rarely, tuned_jit
 from jaxsar.core.linalg import invert
-from jaxsar.core.numerics import Scalar, as_floats, dot3, full_precision, norm3, require_count, require_positive
+from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, full_precision, norm3, require_count, require_positive
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.depth_pictures import DepthPictures
 from jaxsar.tracking.shape.evidence import Block, Evidence, Points
 from jaxsar.tracking.shape.image_points import ImagePoints, projected
 from jaxsar.tracking.shape.sheet import Sheet
+from jaxsar.tracking.shape.warp import Warp, strain_modes
 
 Seen = ImagePoints | DepthPictures
+State = Float[Array, " state"]  # the positions, and then the weights of the warp
 MAX_CAMERAS = 16
 # Random pushes: how far each kind reaches, as a share of the sheet's diagonal, and its size beside the others.
 _REACHES, _PUSHES = np.array([1.0, 0.25, 0.1, 1e-3]), np.array([1.0, 1.0, 0.5, 0.35])
@@ -65,6 +68,8 @@ class ShapeBelief(NamedTuple):
     """The shares by which the links have proved longer than the sheet says: across, down and diagonally."""
     blind_for: Float[Array, " cameras"]
     """The seconds since each camera last saw more than 30 % of the points."""
+    warp: Any = None
+    """What the filter has learnt of its template's warp, in a form of its own."""
 
 
 class ShapeFit(NamedTuple):
@@ -103,6 +108,8 @@ class ShapeFilter(eqx.Module):
     """How many times an update linearises the measurements. More rounds suit large moves between pictures."""
     depth_noise: Scalar = eqx.field(converter=as_floats, default=0.001)
     """The standard deviation of a depth reading at 1 m, in metres. It grows with the square of the distance."""
+    warp: float = eqx.field(static=True, default=0.0)
+    """The strain, as a share, by which a print's template may differ from the flat cloth. The filter learns it."""
 
     def __check_init__(self) -> None:
         require_count("the number of cameras", len(self.cameras), MAX_CAMERAS)
@@ -123,24 +130,29 @@ class ShapeFilter(eqx.Module):
             The first belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
         """
         positions, pushes = as_floats(guess).T, self._pushes()
-        stretch = jnp.zeros(3, positions.dtype)
+        stretch, size = jnp.zeros(3, positions.dtype), positions.size
 
-        def refined(positions: Points, leniency: Array) -> tuple[Points, None]:
-            information, pull = self._linearised(positions, stretch, seen, 1.0, leniency)
-            return positions + (invert(_damped(information, self.sheet)) @ pull).reshape(3, -1), None
+        def refined(carry: tuple[Array, Warp, Array], leniency: Array) -> tuple[tuple[Array, Warp, Array], None]:
+            state, warp, _ = carry
+            state, covariance = self._alone(state, warp, *self._linearised(state, stretch, seen, 1.0, leniency))
+            resized = warp.resized(state[size:], covariance[size:, size:])
+            return (state, choose(leniency > 1, warp, resized), covariance), None
 
-        leniencies = as_floats(np.geomspace(100, 0.5, _START_ROUNDS).clip(1))
-        positions = jax.lax.scan(refined, positions, leniencies)[0]
-        covariance = invert(_damped(self._linearised(positions, stretch, seen, 1.0, 1.0)[0], self.sheet))
+        warp = Warp.unknown(self._modes.shape[1], 0 * self._chords(positions))
+        state = jnp.r_[positions.ravel(), warp.pull]
+        leniencies = as_floats(np.r_[np.geomspace(100, 0.5, _START_ROUNDS).clip(1), np.ones(8 if self.warp else 1)])
+        state, warp, covariance = jax.lax.scan(refined, (state, warp, jnp.diag(state)), leniencies)[0]
+        positions = state[:size].reshape(3, -1)
         belief = ShapeBelief(
             positions=positions,
             velocities=0 * positions,
-            of_positions=covariance,
+            of_positions=covariance[:size, :size],
             of_both=0 * pushes,
             of_velocities=_START_SPEED**2 * pushes,
             level=as_floats(1),
             stretch=stretch,
             blind_for=jnp.ones(len(self.cameras), positions.dtype),
+            warp=warp,
         )
         return belief, self._fit(positions, seen)
 
@@ -201,17 +213,19 @@ class ShapeFilter(eqx.Module):
         # With no marks on the cloth, a fold cannot be told from a shorter link.
         is_marked = isinstance(seen, ImagePoints)
         precision, stereo = invert(prior), is_marked & ((blind_for < _STEREO_SECONDS).sum() > 1)
+        warp, size = belief.warp, len(prior)
+        expected = jnp.r_[belief.positions.ravel(), invert(warp.prior) @ warp.pull if self.warp else warp.pull]
+        known = block_diag(precision, warp.prior)
 
-        def refined(carry: tuple[Array, Block], leniency: Array) -> tuple[tuple[Array, Block], None]:
-            information, pull = self._linearised(
-                belief.positions + carry[0].reshape(3, -1), belief.stretch, seen, share, leniency, stereo
-            )
-            covariance = invert(_padded(precision + information))
-            return (carry[0] + covariance @ (pull - precision @ carry[0]), covariance), None
+        def refined(carry: tuple[Array, Array], leniency: Array) -> tuple[tuple[Array, Array], None]:
+            information, pull = self._linearised(expected + carry[0], belief.stretch, seen, share, leniency, stereo)
+            covariance = invert(_padded(known + information))
+            return (carry[0] + covariance @ (pull - known @ carry[0]), covariance), None
 
         # The first round trusts every pixel, since a miss there is mostly the prediction's.
         leniencies = as_floats(np.r_[np.inf, np.geomspace(30, 1, self.rounds)[1:]])
-        move, posterior = jax.lax.scan(refined, (jnp.zeros(len(prior), prior.dtype), prior), leniencies)[0]
+        change, joint = jax.lax.scan(refined, (0 * expected, known), leniencies)[0]
+        state, move, posterior = expected + change, change[:size], joint[:size, :size]
         # Nothing measures the velocities, so they follow the positions by their regression on them.
         gain = belief.of_both @ precision
         both = gain @ posterior
@@ -225,10 +239,36 @@ class ShapeFilter(eqx.Module):
             of_both=both,
             of_velocities=_padded((speeds + speeds.T) / 2),
             level=(belief.level * (1 + _LEVEL_RATE * (jnp.minimum(surprise, 20) - 1))).clip(1, _MAX_LEVEL),
-            stretch=self._restretched(positions, belief.stretch, stereo, dt) if is_marked else belief.stretch,
+            stretch=self._restretched(state, belief.stretch, stereo, dt) if is_marked else belief.stretch,
             blind_for=blind_for,
+            warp=self._rewarped(state, belief, seen, stereo) if self.warp else warp,
         )
         return after, self._fit(after.positions, seen)
+
+    @property
+    def _modes(self) -> Float[Array, "links modes"]:
+        return as_floats(self.warp * strain_modes(self.sheet) if self.warp else self.sheet.links.slopes[:, :0])
+
+    def _chords(self, positions: Points) -> Float[Array, "3 links"]:
+        return positions @ as_floats(self.sheet.links.slopes).T
+
+    def _alone(self, state: State, warp: Warp, information: Array, pull: State) -> tuple[State, Array]:
+        """A step towards what one moment's pictures say, with no knowledge of the motion, and its covariance."""
+        size = 3 * self.sheet.node_count
+        damping = jnp.eye(size, dtype=state.dtype) / self.sheet.spacing**2
+        covariance = invert(_padded(information) + block_diag(damping, warp.prior))
+        return state + covariance @ pull.at[size:].add(warp.pull - warp.prior @ state[size:]), covariance
+
+    def _rewarped(self, state: State, belief: ShapeBelief, seen: Seen, stereo: Array) -> Warp:
+        warp, size = belief.warp, belief.positions.size
+        view = self._chords(state[:size].reshape(3, -1))
+
+        def learnt() -> Warp:
+            found, covariance = self._alone(state, warp, *self._linearised(state, belief.stretch, seen, 1, 1, stereo))
+            weights = found[size:], covariance[size:, size:]
+            return warp.with_view(view, *weights).resized(*weights)
+
+        return rarely(warp.is_new(view), learnt, warp)
 
     def _pushes(self) -> Block:
         flat = self.sheet.flat * [1, _DOWNWARD_SCALE, 1] / (diagonal := np.hypot(*self.sheet.size))
@@ -240,43 +280,39 @@ class ShapeFilter(eqx.Module):
         return seen._evidence(self.sheet, self.cameras, noise, positions, leniency)
 
     def _linearised(
-        self,
-        positions: Points,
-        stretch: Array,
-        seen: Seen,
-        share: Scalar,
-        leniency: Scalar,
-        stereo: Array | bool = False,
-    ) -> tuple[Block, Float[Array, " 3*nodes"]]:
+        self, state: State, stretch: Array, seen: Seen, share: Scalar, leniency: Scalar, stereo: Array | bool = False
+    ) -> tuple[Float[Array, "state state"], State]:
         """The normal equations of the pictures, the links' lengths and the bends. Wild misses are given less weight."""
-        (information, pull, _), count = self._evidence(seen, positions, leniency), self.sheet.node_count
-        links, (directions, strains, firmness) = self.sheet.links, self._strains(positions, stretch)
+        positions = state[: 3 * (count := self.sheet.node_count)].reshape(3, -1)
+        information, pull, _ = self._evidence(seen, positions, leniency)
+        links, (directions, strains, firmness) = self.sheet.links, self._strains(state, stretch)
         stretching = (directions[:, None] * as_floats(links.slopes).T).reshape(3 * count, -1)
+        stretching = jnp.r_[stretching, -self._modes.T]
         # Two cameras give the size, so the links then speak only of the shape.
         common = stereo * firmness / firmness.sum()
         stretching, strains = stretching - (stretching @ common)[:, None], strains - strains @ common
         firmness *= share
         bending = share / self.bend**2 * as_floats(np.kron(np.eye(3), links.bends.T @ links.bends))
-        centred = positions - positions.mean(axis=1, keepdims=True)
+        centred, rest = positions - positions.mean(axis=1, keepdims=True), (0, len(state) - 3 * count)
         return (
-            information + (stretching * firmness) @ stretching.T + bending,
-            pull - stretching @ (firmness * strains) - bending @ centred.ravel(),
+            jnp.pad(information + bending, rest) + (stretching * firmness) @ stretching.T,
+            jnp.pad(pull - bending @ centred.ravel(), rest) - stretching @ (firmness * strains),
         )
 
-    def _strains(self, positions: Points, stretch: Array) -> tuple[Float[Array, "3 links"], Array, Array]:
+    def _strains(self, state: State, stretch: Array) -> tuple[Float[Array, "3 links"], Array, Array]:
         """Each link's direction, its strain, and the weight of that."""
-        links = self.sheet.links
-        chords, kinds = positions @ as_floats(links.slopes).T, np.minimum(links.kinds, 2)
+        links, (positions, weights) = self.sheet.links, jnp.split(state, [3 * self.sheet.node_count])
+        chords, kinds = self._chords(positions.reshape(3, -1)), np.minimum(links.kinds, 2)
         directions = chords / (lengths := norm3(chords))
         # An arc that turns by an angle has a chord that is shorter by a 24th of the angle's square.
         sag = sum(dot3(turn, turn) for turn in (directions - directions[:, each] for each in links.in_line)) / 48
-        strains, deviations = lengths - 1 - stretch[kinds] + sag, self.strain[kinds] + sag
+        strains, deviations = lengths - 1 - stretch[kinds] - self._modes @ weights + sag, self.strain[kinds] + sag
         scales = jnp.hypot(deviations, strains / jnp.where(strains < 0, _SLACK, _TAUT))
         return directions, strains, 1 / (deviations * scales)
 
-    def _restretched(self, positions: Points, stretch: Array, stereo: Array, dt: Scalar) -> Float[Array, "3"]:
+    def _restretched(self, state: State, stretch: Array, stereo: Array, dt: Scalar) -> Float[Array, "3"]:
         """Two cameras measure the cloth better than a tape does. One can tell only its proportions."""
-        _, strains, firmness = self._strains(positions, stretch)
+        _, strains, firmness = self._strains(state, stretch)
         weights = firmness * (np.minimum(self.sheet.links.kinds, 2) == np.arange(3)[:, None])
         means = weights @ strains / weights.sum(axis=1)
         share = -jnp.expm1(-dt / jnp.where(stereo, _SIZE_MEMORY, _ASPECT_MEMORY))
@@ -284,13 +320,9 @@ class ShapeFilter(eqx.Module):
 
     def _fit(self, positions: Points, seen: Seen) -> ShapeFit:
         misses = self._evidence(seen, jax.lax.stop_gradient(positions), 1.0).misses
-        return ShapeFit(misses, norm3(positions @ as_floats(self.sheet.links.slopes).T) - 1)
+        return ShapeFit(misses, norm3(self._chords(positions)) - 1)
 
 
 def _padded(matrix: Block) -> Block:
     """Rounding cannot then make it indefinite."""
     return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype))
-
-
-def _damped(information: Block, sheet: Sheet) -> Block:
-    return _padded(information) + jnp.eye(len(information), dtype=information.dtype) / sheet.spacing**2
