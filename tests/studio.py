@@ -36,10 +36,19 @@ def texture(kind):
     if kind == "print":
         blots = cv2.GaussianBlur(np.random.default_rng(0).normal(size=shape), (0, 0), 5)
         return cv2.GaussianBlur(np.where(blots > 0, 220, 50).astype(np.uint8), (0, 0), 1.5)
+    if kind == "tiles":
+        tile = np.kron(np.random.default_rng(0).integers(0, 2, (8, 8)), np.ones((12, 12)))
+        tiled = np.pad(np.tile(50 + 170 * tile, (7, 5))[:601, :481], ((40, 40), (40, 41)), constant_values=215)
+        return cv2.GaussianBlur(tiled.astype(np.uint8), (0, 0), 2.5)
     picture = np.full(shape, 50 if kind == "bright" else 215, np.uint8)
     for centre in np.round(PIXELS_A_METRE * (SHEET.flat[:, :2] + HEM)).astype(int).tolist():
-        cv2.circle(picture, centre, 9, 245 if kind == "bright" else 25, -1)
+        cv2.circle(picture, centre, 32 if kind == "large" else 9, 245 if kind == "bright" else 25, -1)
     return cv2.GaussianBlur(picture, (0, 0), 2)
+
+
+def artwork(kind="print"):
+    hem = round(HEM * PIXELS_A_METRE)
+    return texture(kind)[hem:-hem, hem:-hem]
 
 
 def picture(camera, moment, kind="dark"):

@@ -171,7 +171,8 @@ class DotReconstructor(MarkReconstructor):
     def _borrow_look(self, view: _View) -> None:
         """The dots are the same ones that another camera found."""
         other = next(each for each in self._views if each.radius)
-        view.looks.sort(key=lambda look: look.bright != other.looks[0].bright)
+        first = other.looks[0]
+        view.looks.sort(key=lambda look: (look.bright != first.bright, look.contrast != first.contrast))
         view.radius = other.radius
 
     def _better_grid(

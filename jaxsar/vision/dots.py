@@ -11,6 +11,7 @@ Grey = UInt8[np.ndarray, "height width"]
 MAX_DOTS = 3000
 # A dot differs from its surroundings by this share of the brighter of the two, and by these grey levels more.
 _CONTRAST, _GRAIN = 0.25, 8
+_STARK = 0.6  # likewise, to tell a large dot from a shape of its size in the projected picture
 _MIN_PEAK = 0.08  # mean contrast over a dot
 _MIN_AREA = 3  # pixels
 _MAX_ELONGATION = 5.0  # long axis over short
@@ -21,6 +22,7 @@ class DotLook(NamedTuple):
     bright: bool
     reach: int
     """The odd side, in pixels, of a square that is wider than any dot."""
+    contrast: float = _CONTRAST
 
 
 class Dots(NamedTuple):
@@ -38,7 +40,7 @@ def find_dots(grey: Grey, look: DotLook, region: tuple[int, int, int, int] | Non
     square = np.ones((look.reach, look.reach), np.uint8)
     around = cv2.morphologyEx(grey, cv2.MORPH_OPEN if look.bright else cv2.MORPH_CLOSE, square)
     high, low = (grey, around) if look.bright else (around, grey)
-    excess = cv2.addWeighted(high, 1 - _CONTRAST, low, -1, -_GRAIN)
+    excess = cv2.addWeighted(high, 1 - look.contrast, low, -1, -_GRAIN)
     count, labels = cv2.connectedComponents(excess, connectivity=8)
     if count == 1:
         return Dots(np.empty((0, 2)), np.empty(0))
@@ -64,7 +66,8 @@ def find_dots(grey: Grey, look: DotLook, region: tuple[int, int, int, int] | Non
 def usual_looks(height: int, width: int) -> list[DotLook]:
     """Those to try on a picture of this size while the dots are unknown."""
     side = min(height, width)
-    return [DotLook(bright, max(side // share, 9) | 1) for share in (40, 14) for bright in (True, False)]
+    kinds = (40, _CONTRAST), (14, _CONTRAST), (5, _STARK), (5, _CONTRAST)
+    return [DotLook(bright, max(side // share, 9) | 1, least) for share, least in kinds for bright in (True, False)]
 
 
 def as_grey(picture: np.ndarray) -> Grey:

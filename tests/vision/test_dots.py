@@ -1,7 +1,7 @@
 import cv2
 import numpy as np
 import pytest
-from studio import FRONT, SHEET, SIDE, corners, picture, rms, truth
+from studio import FRONT, SHEET, SIDE, picture, rms, truth
 
 import jaxsar
 from jaxsar.vision.dot_grid import find_grid
@@ -72,21 +72,9 @@ def test_labels_that_slipped_by_a_column_are_mended():
     np.testing.assert_allclose(found[-1].pixels[0], pixels + np.array([step, 0]), atol=0.5)
 
 
-def test_a_print_is_followed_from_its_flat_view_and_found_again():
-    sheet, pictures = jaxsar.Sheet((7, 5), SHEET.size), [picture(FRONT, moment, "print") for moment in TIMES[:40]]
-    reconstructor = jaxsar.PrintReconstructor(sheet, [FRONT], pictures[0], corners(FRONT))
-    found = [reconstructor.see(TIMES[index], [each * (not 22 <= index < 32)]) for index, each in enumerate(pictures)]
-    assert [each.seen.all() for each in found] == [True] * 22 + [False] * 10 + [True] * 8
-    assert rms([each.markers for each in found] - truth(TIMES[:40], sheet)) < 0.003
-
-
-def test_a_print_that_cannot_be_followed_is_refused():
-    first, right = picture(FRONT, 0, "print"), corners(FRONT)
-    for sheet, grey, given, words in (
-        (SHEET, 0 * first + 200, right, "too plain"),
-        (SHEET, first, right[::-1], "clockwise"),
-        (SHEET, first, right + 400, "within the picture"),
-        (jaxsar.Sheet(SHEET.grid, (0.6, 0.3)), first, right, "no flat rectangle"),
-    ):
-        with pytest.raises(jaxsar.InputError, match=words):
-            jaxsar.PrintReconstructor(sheet, [FRONT], grey, given)
+def test_dots_of_fifty_pixels_are_followed():
+    near = jaxsar.Camera((640, 640), (1040, 1040), (320, 320)).looking((0, 1.05, 1.33), (0, 1, 0))
+    reconstructor = jaxsar.DotReconstructor(SHEET, [near])
+    found = [reconstructor.see(moment, [picture(near, moment, "large")]) for moment in TIMES[:10]]
+    assert all(each.seen.all() for each in found)
+    assert rms([each.positions for each in found] - truth(TIMES[:10])) < 0.005
