@@ -19,6 +19,7 @@ from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.dots import Grey, as_grey
 from jaxsar.vision.mark_reconstructor import MarkReconstructor
 from jaxsar.vision.opencv import cv2
+from jaxsar.vision.print_search import PrintSearch
 from jaxsar.vision.reconstructor import Pictures, require_size
 from jaxsar.vision.rectangles import misfits
 
@@ -35,7 +36,9 @@ _MAX_MISS = 2.5  # pixels from the fitted shape
 _MIN_SEEN = 0.2  # share of the features
 _WARP_GRID = (41, 41)
 _MAX_CORNER_MISS = 0.03  # share of the mean side
-_CLEAR_MATCH = 0.75  # Lowe's ratio of the best match to the next
+_MAX_WARP, _TRIAL_VIEWS = 0.013, 10  # the strain that the first views may show in a picture that was taken as flat
+# A print that repeats itself is searched for again, at most this often, while less than this share of it is seen.
+_AUDIT_SECONDS, _WHOLE = 1.0, 0.93
 
 
 class PrintReconstructor(MarkReconstructor):
@@ -66,10 +69,9 @@ class PrintReconstructor(MarkReconstructor):
         self._features = features.reshape(-1, 2)
         self._weights = sheet.weights(self._uv(self._features)).astype(np.float32)
         self._near_nodes = sheet._near_nodes(self._uv(self._features))
-        self._sift = cv2.SIFT.create(3000)
-        keypoints, self._descriptors = self._sift.detectAndCompute(flat_view, None)
-        self._key_uv = self._uv(np.reshape([each.pt for each in keypoints], (-1, 2)))
-        self.refusal = "the print is not in view, or repeats itself too exactly to be recognised"
+        self._search, self._from_corners = PrintSearch(flat_view, self.cameras[0].size), corners is not None
+        self._repeats, self._searched_at = False, -np.inf
+        self.refusal = "the print is not in view, or it repeats itself and one of its edges is hidden"
 
     def _scaled(self, artwork: Grey) -> Grey:
         """To about the size at which a camera sees it."""
@@ -126,7 +128,11 @@ class PrintReconstructor(MarkReconstructor):
         return np.isfinite(pixels[..., 0]) @ self._near_nodes
 
     def _measure(self, pictures: Pictures, belief: ShapeBelief) -> tuple[ImagePoints, bool]:
-        return self._near(pictures, np.asarray(belief.positions).T), False
+        seen = self._near(pictures, np.asarray(belief.positions).T)
+        # One period off, a row or a column of the print would be missing.
+        doubted = self._repeats and _count(seen) < _WHOLE * len(self._features)
+        found = self._find(pictures) if doubted and self._time > self._searched_at + _AUDIT_SECONDS else None
+        return (found, True) if found and _WHOLE * _count(found) > _count(seen) else (seen, False)
 
     def _near(self, pictures: Pictures, shape: Nodes) -> ImagePoints:
         seen = np.array(self._nothing().pixels)
@@ -152,38 +158,37 @@ class PrintReconstructor(MarkReconstructor):
 
     def _find(self, pictures: Pictures) -> ImagePoints | None:
         """Keypoints that look the same at any size and angle give a rough shape, from which the features are found."""
+        self._searched_at = self._time
         for camera, grey in enumerate(pictures):
-            if grey is not None and (rough := self._recognised(camera, grey)) is not None:
+            if grey is not None and (sighting := self._search(grey)) is not None:
+                # The filter is compiled for as many points as there are features.
+                kept = np.resize(np.arange(count := len(sighting.in_print)), len(self._features))
+                pixels = np.array(self._nothing().pixels)
+                pixels[camera, :count] = sighting.in_picture[kept][:count]
+                rough = ImagePoints(pixels, self.sheet.weights(self._uv(sighting.in_print[kept])).astype(np.float32))
                 seen = self._near(pictures, np.asarray(self._reshaped(rough, None)[0].positions).T)
-                if np.isfinite(seen.pixels[..., 0]).sum(axis=1).max() >= self._least:
+                self._repeats |= sighting.repeats
+                if _count(seen) >= self._least:
                     return seen
         return None
-
-    def _recognised(self, camera: int, grey: Grey) -> ImagePoints | None:
-        keypoints, descriptors = self._sift.detectAndCompute(grey, None)
-        if min(len(keypoints), len(self._key_uv)) < _MIN_FEATURES:
-            return None
-        pairs = cv2.BFMatcher().knnMatch(self._descriptors, descriptors, k=2)
-        clear = [first for first, second in pairs if first.distance < _CLEAR_MATCH * second.distance]
-        if len(clear) < _MIN_FEATURES // 2:
-            return None
-        uv, pixels = self._key_uv[[m.queryIdx for m in clear]], np.array([keypoints[m.trainIdx].pt for m in clear])
-        # A bent sheet is only roughly a plane.
-        agree = cv2.findHomography(uv, pixels, cv2.RANSAC, 0.08 * float(self._size.max()))[1]
-        if agree is None or agree.sum() < _MIN_FEATURES // 2:
-            return None
-        kept = np.resize(np.random.default_rng(0).permutation(np.flatnonzero(agree)), len(self._features))
-        seen = np.array(self._nothing().pixels)
-        seen[camera, : agree.sum()] = pixels[kept][: agree.sum()]
-        return ImagePoints(seen, self.sheet.weights(uv[kept]).astype(np.float32))
 
     @property
     def _least(self) -> float:
         return max(_MIN_SEEN * len(self._features), _MIN_FEATURES / 2)
 
     def _accept(self, seen: ImagePoints, belief: ShapeBelief, fit: ShapeFit) -> np.ndarray | None:
+        strain = self.filter.warp / float(belief.warp.precision) ** 0.5
+        if self._from_corners and belief.warp.views <= _TRIAL_VIEWS and strain > _MAX_WARP:
+            raise InputError(
+                "the cloth was not flat in the first picture, or its corners or its size are off; give its artwork or "
+                "a flat photo of it with --print"
+            )
         sound = np.asarray(fit.misses) < _MAX_MISS
         return np.where(sound[..., None], seen.pixels, np.nan) if sound.any(axis=0).sum() >= self._least else None
+
+
+def _count(seen: ImagePoints) -> int:
+    return np.isfinite(seen.pixels[..., 0]).any(axis=0).sum()
 
 
 def _evened(grey: Grey) -> Grey:

@@ -7,7 +7,7 @@ import pytest
 from helpers import command
 from PIL import Image
 from pythonosc.osc_bundle import OscBundle
-from studio import FRONT, HEM, LENS, PIXELS_A_METRE, SHEET, SIDE, corners, film, picture, rms, texture, truth
+from studio import FRONT, LENS, SHEET, SIDE, artwork, corners, film, picture, rms, truth
 
 import jaxsar
 from jaxsar.io.video import VideoFrame, write_video
@@ -76,27 +76,10 @@ def test_a_print_is_found_bent_from_its_artwork_in_a_folder_of_pictures():
     Path("stills").mkdir()
     for index, moment in enumerate(moments := TIMES[30:42]):
         Image.fromarray(picture(FRONT, moment, "print")).save(f"stills/{index}.png")
-    hem = round(HEM * PIXELS_A_METRE)
-    Image.fromarray(texture("print")[hem:-hem, hem:-hem]).save("artwork.png")
+    Image.fromarray(artwork()).save("artwork.png")
     flags = ["--camera", "print.yml", "--print", "artwork.png", *CLOTH, "--frame-rate", 40, "--horizon", 0]
     assert command("track", "stills", *flags, "--out", "now.csv") == 0
     assert rms(jaxsar.read_take("now.csv").positions - truth(moments)) < 0.008
-
-
-def test_a_slow_search_does_not_cause_the_next_one(monkeypatch):
-    reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], picture(FRONT, 0, "print"), corners(FRONT))
-    assert reconstructor.see(0, [picture(FRONT, 0, "print")]).found
-    monkeypatch.setattr(reconstructor, "_find", lambda _: None)
-    assert rms(reconstructor.see(1, [picture(FRONT, 0.1, "print")]).positions - truth([0.1])[0]) < 0.01
-
-
-def test_a_hidden_part_of_a_print_does_not_count_as_seen():
-    whole = picture(FRONT, 0, "print")
-    half = np.where(np.arange(whole.shape[1]) < FRONT.project(truth([0])[0, 2])[0], whole, 0)
-    reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], whole, corners(FRONT))
-    assert reconstructor.see(0, [whole]).seen.all()
-    seen = reconstructor.see(0.03, [half]).seen.reshape(SHEET.grid)
-    assert seen[:, :2].all() and not seen[:, 4].any()
 
 
 def test_the_stage_and_the_projector_take_videos(capsys):

@@ -45,10 +45,11 @@ class Warp(NamedTuple):
     precision: Float[Array, ""]
     """Of each weight before any view. It is learnt too, so that exact artwork is soon taken as exact."""
     last_view: Float[Array, "3 links"]
+    views: Float[Array, ""]
 
     @classmethod
     def unknown(cls, modes: int, view: Float[Array, "3 links"]) -> Self:
-        return cls(as_floats(np.zeros((modes, modes))), as_floats(np.zeros(modes)), as_floats(1), view)
+        return cls(as_floats(np.zeros((modes, modes))), as_floats(np.zeros(modes)), as_floats(1), view, as_floats(0))
 
     @property
     def prior(self) -> Square:
@@ -67,4 +68,4 @@ class Warp(NamedTuple):
         """`weights` and `covariance` are from that view and `prior`."""
         whole, kept = invert(covariance), 1 - 1 / _VIEWS
         information = whole - self.prior + self.information
-        return self._replace(information=kept * information, pull=kept * whole @ weights, last_view=view)
+        return type(self)(kept * information, kept * whole @ weights, self.precision, view, self.views + 1)
