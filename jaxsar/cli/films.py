@@ -64,7 +64,11 @@ Artwork = Annotated[
 ]
 Depth = Annotated[
     bool,
-    Option("--depth", help="Follow a plain cloth by depth. A film of depth is a folder of 16-bit PNGs in mm."),
+    Option(
+        "--depth",
+        help="Follow a plain cloth by depth. A film of depth is a folder of 16-bit PNGs in mm, or of "
+        "point clouds in metres.",
+    ),
 ]
 WorldUp = Annotated[
     str | None,

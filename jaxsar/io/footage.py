@@ -8,6 +8,7 @@ from PIL import Image
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import require_positive
+from jaxsar.io.clouds import listed_clouds, read_cloud
 from jaxsar.io.files import PathLike, readable
 from jaxsar.io.images import is_still, listed_images, read_depth, read_image
 from jaxsar.io.video import MAX_VIDEO_BYTES, Picture, VideoFrame, read_video
@@ -33,13 +34,15 @@ def read_film(path: PathLike, frame_rate: float | None, depth: bool = False, gre
     if not Path(path).is_dir():
         readable(path, MAX_VIDEO_BYTES)
         if depth:
-            raise InputError(f"{path} is no folder; a film of depth is a folder of 16-bit PNGs")
+            raise InputError(f"{path} is no folder; a film of depth is a folder of 16-bit PNGs, or of point clouds")
         return read_video(path, grey=grey)
     if frame_rate is None:
         raise InputError(f"the pictures in {path} have no times; give their frame rate")
     require_positive("the frame rate", frame_rate)
-    read = read_depth if depth else _read_grey if grey else read_image
-    return (VideoFrame(index / frame_rate, read(file)) for index, file in enumerate(listed_images([Path(path)])))
+    clouds = listed_clouds(Path(path)) if depth else []
+    read = read_cloud if clouds else read_depth if depth else _read_grey if grey else read_image
+    files = clouds or listed_images([Path(path)])
+    return (VideoFrame(index / frame_rate, read(file)) for index, file in enumerate(files))
 
 
 def _read_grey(path: Path) -> Picture:

@@ -13,8 +13,9 @@ from jaxsar.optics.world import upwards_of
 from jaxsar.tracking.shape.depth_pictures import DepthPictures, samples_of
 from jaxsar.tracking.shape.shape_filter import ShapeBelief, ShapeFilter, ShapeFit
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
+from jaxsar.vision.clouds import as_picture
 from jaxsar.vision.depth_search import rough_shapes
-from jaxsar.vision.reconstructor import Pictures, Reconstructor
+from jaxsar.vision.reconstructor import Pictures, Reconstructor, require_size
 
 _MAX_MISS = 0.012  # of the sheet's diagonal
 _MOST_GUESSES = 3
@@ -49,11 +50,14 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         self._blanks = [np.zeros(camera.size[::-1], np.float32) for camera in self.cameras]
         self._rough: list[Nodes] = []
 
-    def _checked(self, picture: np.ndarray) -> np.ndarray:
+    def _checked(self, camera: int, picture: np.ndarray) -> np.ndarray:
         if picture.ndim != 2 or picture.dtype.kind != "f":
             raise InputError(
                 f"a depth picture holds metres, as floats of shape (height, width), not {picture.dtype} {picture.shape}"
             )
+        if picture.shape[1] == 3:
+            return as_picture(self._local(camera, picture), self._lenses[camera], self.cameras[camera].size)
+        require_size(picture, self.cameras[camera].size)
         return picture.astype(np.float32, copy=False)
 
     def _nothing(self) -> DepthPictures:

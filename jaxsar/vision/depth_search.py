@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from jaxsar.cloth.surface import sheet_uv
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
+from jaxsar.vision.clouds import Depths, as_points
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 
-Depths = Float[np.ndarray, "height width"]
 _WIDTH = 320  # pixels; a larger picture is thinned out
 _STEP = 5.0  # pixels' widths; a larger step in depth parts two things
 _THIN = 0.2  # of the cloth's shorter side; a bar or an arm is thinner
@@ -37,11 +37,7 @@ def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarra
         pixels = _grid_within(mask, sheet.grid, down)
         nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
         reach = ndimage.map_coordinates(depths[*np.asarray(nearest)], pixels.T[::-1], order=1, mode="nearest")
-        yield (
-            np.c_[lens.undistorted(stride * pixels), np.ones(len(pixels))]
-            @ np.linalg.inv(lens.matrix).T
-            * reach[:, None]
-        )
+        yield as_points(stride * pixels, reach, lens)
 
 
 def _filled(depths: Depths) -> Depths:

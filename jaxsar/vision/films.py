@@ -15,7 +15,7 @@ from jaxsar.io.footage import read_film, read_footage
 from jaxsar.io.video import Picture
 from jaxsar.takes.take import Take
 from jaxsar.vision.depth_reconstructor import DepthReconstructor
-from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstruction, Reconstructor, require_size
+from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstruction, Reconstructor
 
 Moment = tuple[float, list[Picture | None]]
 _USEFUL_SHARE = 0.05
@@ -32,7 +32,8 @@ def reconstruct(
     Args:
         reconstructor: What finds the cloth in the pictures, such as a `DotReconstructor`.
         videos: One file for each of the reconstructor's cameras, in the same order. Their rates may differ. A
-            folder of pictures is a video too, in the order of their names. Those of depth are 16-bit PNGs in mm.
+            folder of pictures is a video too, in the order of their names. Those of depth are 16-bit PNGs in mm, or
+            point clouds in metres as PLY or NPY files.
         offsets: The time at which each video starts, in seconds. Unless given, they start together.
         frame_rate: The pictures a second in a folder.
 
@@ -89,8 +90,8 @@ def _moments(
     def frames(camera: int) -> Iterator[tuple[float, int, Picture]]:
         for time, picture in read_film(videos[camera], frame_rate, isinstance(reconstructor, DepthReconstructor)):
             with naming(videos[camera]):
-                require_size(picture, reconstructor.cameras[camera].size)
-            yield time + offsets[camera], camera, picture
+                checked = reconstructor._checked(camera, picture)
+            yield time + offsets[camera], camera, checked
 
     since, pictures = -np.inf, list[Picture | None]()
     for time, camera, picture in heapq.merge(*map(frames, range(len(videos))), key=lambda frame: frame[:2]):

@@ -110,7 +110,9 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
     @abc.abstractmethod
     def _no_pixels(self) -> np.ndarray: ...
 
-    def _checked(self, picture: np.ndarray) -> np.ndarray:
+    def _checked(self, camera: int, picture: np.ndarray) -> np.ndarray:
+        """In the form in which it is measured."""
+        require_size(picture, self.cameras[camera].size)
         return as_grey(picture)
 
     def _is_sound(self, fit: ShapeFit, slack: float = 1) -> bool:
@@ -134,15 +136,13 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
             time: That moment, in seconds. If it is before the last one or over 0.5 s after it, the cloth is searched
                 for afresh. Just after a search, that pause may be 3 s.
             pictures: One uint8 picture of the calibrated size for each camera, with the shape `(height, width, 3)` in
-                RGB or `(height, width)` in grey. A depth picture has that shape too, and holds metres as floats.
-                None stands for a camera that took none at this moment.
+                RGB or `(height, width)` in grey. A depth picture has that shape too, and holds metres as floats. A
+                cloud of shape `(points, 3)` in the cameras' world can take its place. None stands for a camera that
+                took none at this moment.
         """
         if len(pictures) != len(self.cameras):
             raise InputError(f"there are {len(self.cameras)} cameras, but {len(pictures)} pictures were given")
-        checked = [None if picture is None else self._checked(picture) for picture in pictures]
-        for picture, camera in zip(checked, self.cameras, strict=True):
-            if picture is not None:
-                require_size(picture, camera.size)
+        checked = [None if each is None else self._checked(camera, each) for camera, each in enumerate(pictures)]
         dt, self._time, pixels = time - self._time, time, None
         if self._belief is not None and 0 <= dt <= (_MAX_SEARCH if self._searched else _MAX_PAUSE):
             pixels = self._follow(checked, self._belief, np.asarray(min(dt, _MAX_PAUSE), self._belief.level.dtype))

@@ -3,6 +3,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import trimesh
 from helpers import command
 from PIL import Image
 from scipy.spatial import KDTree
@@ -120,6 +121,30 @@ def test_a_folder_of_depth_is_forecast_and_fitted(film):
     assert command("fit", *TRACK[1:-1], "cloth.jaxsar", "--config", "quick.toml") == 0
     assert command("track", "film", *NAMES, "--model", "cloth.jaxsar", "--out", "fitted.csv") == 0
     assert rms(jaxsar.read_take("fitted.csv").positions[30:] - ahead) < 0.4 * rms(truth(TIMES)[30:] - ahead)
+
+
+@pytest.mark.parametrize("suffix", ["ply", "npy"])
+def test_a_folder_of_sparse_point_clouds_is_a_film(film, suffix):
+    for index, time in enumerate(times := TIMES[15:22]):
+        cloud = rippling(FINE[np.random.default_rng(index).choice(len(FINE), 8000)], time)
+        path = f"film/{index}.{suffix}"
+        trimesh.PointCloud(cloud).export(path) if suffix == "ply" else np.save(path, cloud)
+    assert command(*TRACK, "--horizon", 0) == 0
+    assert rms(jaxsar.read_take("ahead.csv").positions - truth(times)) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "message"),
+    [
+        ("0.npy", lambda path: np.save(path, 1e3 * rippling(FINE, 0)), "give them in metres"),
+        ("0.npy", lambda path: np.save(path, FINE[:, :2]), "an x, a y and a z"),
+        ("0.npy", lambda path: path.write_bytes(b"1 2 3"), "is damaged"),
+        ("0.ply", lambda path: path.write_bytes(trimesh.PointCloud(FINE).export(file_type="ply")[:999]), "is damaged"),
+    ],
+)
+def test_a_bad_cloud_is_named(film, capsys, name, write, message):
+    write(Path("film", name))
+    assert command(*TRACK) != 0 and message in capsys.readouterr().err
 
 
 def test_a_folder_stands_in_for_a_live_depth_camera(film):

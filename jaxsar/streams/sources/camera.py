@@ -8,7 +8,7 @@ import numpy as np
 from jaxsar.core.errors import InputError, naming
 from jaxsar.streams.sources.camera_feed import CameraFeed, LivePicture
 from jaxsar.streams.sources.source import POLL_SECONDS, FrameSource, LiveFrame
-from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstructor, require_size
+from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstructor
 
 
 class CameraSource(FrameSource):
@@ -67,14 +67,14 @@ class CameraSource(FrameSource):
                 self._work_on(due, first)
 
     def _work_on(self, pictures: list[LivePicture | None], exposed_at: float) -> None:
-        for feed, camera, each in zip(self.feeds, self.reconstructor.cameras, pictures, strict=True):
-            if each:
-                with naming(feed.name):
-                    require_size(each.picture, camera.size)
+        checked: list[np.ndarray | None] = []
+        for camera, each in enumerate(pictures):
+            with naming(self.feeds[camera].name):
+                checked.append(each and self.reconstructor._checked(camera, each.picture))
         self._origin = exposed_at if self._origin is None else self._origin
         # A slow camera's picture may come after a later one of a quick camera.
         self._time = max(exposed_at - self._origin, self._time + SAME_MOMENT)
-        found = self.reconstructor.see(self._time, [each and each.picture for each in pictures])
+        found = self.reconstructor.see(self._time, checked)
         names = tuple(name for name, seen in zip(self.reconstructor.sheet.names, found.seen, strict=True) if seen)
         received_at = max(each.received_at for each in pictures if each)
         self.counts.lost = sum(feed.counts.skipped for feed in self.feeds)
