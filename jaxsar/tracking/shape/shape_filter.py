@@ -35,6 +35,8 @@ _LEVEL_RATE = 0.15  # share of a frame's surprise that passes into the process n
 _MAX_LEVEL = 100.0  # factor on that noise
 # A sheet's strains last, so seeing them again within this many seconds tells less.
 _STRAIN_MEMORY = 1 / 60
+_BEND_MEMORY = 0.3  # likewise for the bends of a hidden part
+_MEASURED = 0.02  # spacings to which the pictures place a node that is half hidden
 _SLACK = 2.0  # deviations from which a link that is too short counts less
 _TAUT = 3.0  # likewise for one that is too long
 _FAIR_PART = 0.3  # of the points, with fewer of which a camera counts as blind
@@ -207,7 +209,7 @@ class ShapeFilter(eqx.Module):
         Returns:
             The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
         """
-        prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
+        prior = _padded(belief.of_positions)
         shown = jnp.isfinite(self._fit(belief.positions, seen).misses).mean(axis=1)
         blind_for = jnp.where(shown > _FAIR_PART, 0, belief.blind_for + dt)
         # With no marks on the cloth, a fold cannot be told from a shorter link.
@@ -218,7 +220,7 @@ class ShapeFilter(eqx.Module):
         known = block_diag(precision, warp.prior)
 
         def refined(carry: tuple[Array, Array], leniency: Array) -> tuple[tuple[Array, Array], None]:
-            information, pull = self._linearised(expected + carry[0], belief.stretch, seen, share, leniency, stereo)
+            information, pull = self._linearised(expected + carry[0], belief.stretch, seen, dt, leniency, stereo)
             covariance = invert(_padded(known + information))
             return (carry[0] + covariance @ (pull - known @ carry[0]), covariance), None
 
@@ -280,7 +282,7 @@ class ShapeFilter(eqx.Module):
         return seen._evidence(self.sheet, self.cameras, noise, positions, leniency)
 
     def _linearised(
-        self, state: State, stretch: Array, seen: Seen, share: Scalar, leniency: Scalar, stereo: Array | bool = False
+        self, state: State, stretch: Array, seen: Seen, dt: Scalar, leniency: Scalar, stereo: Array | bool = False
     ) -> tuple[Float[Array, "state state"], State]:
         """The normal equations of the pictures, the links' lengths and the bends. Wild misses are given less weight."""
         positions = state[: 3 * (count := self.sheet.node_count)].reshape(3, -1)
@@ -291,8 +293,14 @@ class ShapeFilter(eqx.Module):
         # Two cameras give the size, so the links then speak only of the shape.
         common = stereo * firmness / firmness.sum()
         stretching, strains = stretching - (stretching @ common)[:, None], strains - strains @ common
-        firmness *= share
-        bending = share / self.bend**2 * as_floats(np.kron(np.eye(3), links.bends.T @ links.bends))
+        firmness *= (share := jnp.minimum(dt / _STRAIN_MEMORY, 1))
+        # Where nothing is measured, counting the same bends in each frame would make the filter sure of a flat cloth.
+        measured = jnp.diagonal(information).reshape(3, -1).sum(axis=0) * (_MEASURED * self.sheet.spacing) ** 2
+        unknown = jnp.where(links.bends != 0, 1 / (1 + jax.lax.stop_gradient(measured)), 0).max(axis=1)
+        stiffness = (share + unknown * (jnp.minimum(dt / _BEND_MEMORY, 1) - share)) / self.bend**2
+        bending = jnp.kron(
+            jnp.eye(3, dtype=state.dtype), (as_floats(links.bends.T) * stiffness) @ as_floats(links.bends)
+        )
         centred, rest = positions - positions.mean(axis=1, keepdims=True), (0, len(state) - 3 * count)
         return (
             jnp.pad(information + bending, rest) + (stretching * firmness) @ stretching.T,
