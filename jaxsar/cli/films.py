@@ -70,6 +70,14 @@ Depth = Annotated[
         "point clouds in metres.",
     ),
 ]
+Outline = Annotated[
+    str | None,
+    Option(
+        metavar="X,Y,X,Y,...",
+        help="With --depth, the corners of a cloth that is no rectangle, in order. They count right and down in any "
+        "unit, and are scaled to fill --size.",
+    ),
+]
 WorldUp = Annotated[
     str | None,
     Option(
@@ -143,17 +151,19 @@ def filming(calibrations: list[Path] | None, sources: Sequence[object], **flags:
     if calibrations:
         from jaxsar.vision.filming import Filming
 
-        grid, size, corners = (flags.get(name) for name in ("grid", "size", "corners"))
+        grid, size, corners, outline = (flags.get(name) for name in ("grid", "size", "corners", "outline"))
+        refuse_given("needs --depth", outline=None if flags.get("depth") else outline)
         if len(kinds := [f"--{name}" for name in ("corners", "print", "depth") if flags.get(name)]) > 1:
             raise InputError(f"{kinds[0]} is not for {kinds[1]}")
         return Filming(
             calibrations,
             None if grid is None else two_numbers("--grid", grid, "ROWSxCOLS, such as 9x7"),
             None if size is None else two_lengths("--size", size, "metres, such as 0.57x0.81"),
-            None if corners is None else _pixels(corners),
+            None if corners is None else _pairs("--corners", corners, "the x and y of four pixels", 4),
             flags.get("up"),
             flags.get("depth", False),
             flags.get("print"),
+            None if outline is None else _pairs("--outline", outline, "the x and y of each corner"),
         )
     for source in sources:
         if Path(str(source)).suffix.lower() in VIDEO_SUFFIXES:
@@ -168,7 +178,7 @@ def only(sources: Sequence[Any]) -> Any:
     return sources[0]
 
 
-def _pixels(corners: str) -> list[tuple[float, float]]:
-    if len(found := numbers("--corners", corners, form := "the x and y of four pixels")) != 8:
-        raise InputError(f"--corners takes {form}, not {corners!r}")
+def _pairs(flag: str, text: str, form: str, count: int | None = None) -> list[tuple[float, float]]:
+    if len(found := numbers(flag, text, form)) != 2 * (count or len(found) // 2):
+        raise InputError(f"{flag} takes {form}, not {text!r}")
     return list(zip(found[::2], found[1::2], strict=True))

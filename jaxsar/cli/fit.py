@@ -81,6 +81,7 @@ def fit(
     corners: films.Corners = None,
     artwork: films.Artwork = None,
     depth: films.Depth = False,
+    outline: films.Outline = None,
     offset: films.Offsets = None,
     overlay: films.Overlay = None,
     unit: Unit = None,
@@ -92,7 +93,15 @@ def fit(
     outputs.claim(picture, kinds.PNG)
     outputs.claim(overlay, kinds.VIDEO)
     filming = films.filming(
-        cameras, takes, size=size, corners=corners, print=artwork, depth=depth, offset=offset, overlay=overlay
+        cameras,
+        takes,
+        size=size,
+        corners=corners,
+        print=artwork,
+        depth=depth,
+        outline=outline,
+        offset=offset,
+        overlay=overlay,
     )
 
     from jaxsar.core.backend import prepare_for_batches
@@ -114,6 +123,7 @@ def fit(
         filming.grid, filming.up = known.get("grid"), known.get("up")
         guess, filmed = films.read(filming, takes, None, offset, overlay, frame_rate)
         tracker = settings.filmed_tracker(replace(guess.cloth, pinned=known.get("pinned", guess.cloth.pinned)))
+        tracker = replace(tracker, artwork=guess.artwork, outline=guess.outline)
         recordings, showing = [filmed], contextlib.nullcontext()
     else:
         layout = jaxsar.find_layout(

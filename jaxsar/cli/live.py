@@ -98,6 +98,7 @@ def live(
     corners: films.Corners = None,
     artwork: films.Artwork = None,
     depth: films.Depth = False,
+    outline: films.Outline = None,
     exposure: streams.Exposure = None,
     film: Annotated[
         list[Path] | None,
@@ -173,6 +174,7 @@ def live(
         corners=corners,
         print=artwork,
         depth=depth,
+        outline=outline,
         exposure=exposure,
         film=film,
     )
@@ -191,6 +193,7 @@ def live(
             source["depth"] = True
         source |= {"cameras": list(map(file, sources)), "calibrations": list(map(file, cameras or ()))}
         cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners, print=file(artwork))
+        cloth |= given(outline=filming.outline)
     else:
         source |= {"take": file(only)} if Path(only := films.only(sources)).is_file() else {"stream": only}
     delay = load_model(model).horizon if delay is None and model else delay

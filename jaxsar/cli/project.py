@@ -76,7 +76,7 @@ def project(
         output = None
         if out and projector:
             lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
-            framing = pictures.framing_of(fit, texture, surface)
+            framing = pictures.framing_of(fit, texture, surface)._replace(outline=surface._outline(tracker.outline))
             output = (
                 jaxsar.Texture(texture or "checker", surface),
                 stack.enter_context(jaxsar.Renderer(lens, surface.shape, mirrored, framing=framing, size=surface.size)),

@@ -14,6 +14,7 @@ from jaxsar.cloth.meshes.mesh import Mesh, up_axis
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import full_precision, require_count, require_positive
+from jaxsar.core.outlines import Outline
 
 _VERTICES_A_SIDE, _MAX_VERTICES_A_SIDE = 33, 1000
 _MAX_SCATTERED_SIDE, _MAX_WEIGHTS = 65, 50_000_000
@@ -71,6 +72,11 @@ class Surface:
         marker_uv = np.empty((nodes.size, 2))
         marker_uv[nodes] = np.stack(np.meshgrid(u, v), axis=-1)
         return cls(shape, (width, height), marker_uv, functools.partial(_tensor_product, nodes, down, across))
+
+    def _outline(self, between_markers: Outline) -> Outline:
+        """As shares of the cloth with its margins."""
+        places = self.marker_uv.min(axis=0) + np.ptp(self.marker_uv, axis=0) * np.reshape(between_markers, (-1, 2))
+        return tuple((u, v) for u, v in places.tolist())
 
     @full_precision
     def __call__(self, markers: Any) -> Any:

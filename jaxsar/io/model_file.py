@@ -1,5 +1,6 @@
 """The model file: a ZIP archive of one JSON description and the arrays that it refers to."""
 
+import base64
 import dataclasses
 import io
 import json
@@ -123,6 +124,8 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Any:
             raise InputError("the model holds numbers that are not finite, so it is not saved")
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
+    if isinstance(value, bytes):
+        return {"base64": base64.b64encode(value).decode()}
     if dataclasses.is_dataclass(value):
         fields = {field.name: _describe(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__, "fields": fields}
@@ -138,6 +141,8 @@ def _build(description: Any, archive: zipfile.ZipFile, types: dict[str, type]) -
         return tuple(_build(item, archive, types) for item in description)
     if not isinstance(description, dict):
         return description
+    if "base64" in description:
+        return base64.b64decode(description["base64"], validate=True)
     if "array" in description:
         values = np.load(io.BytesIO(archive.read(f"{description['array']}.npy")), allow_pickle=False)
         if not np.isfinite(values).all():

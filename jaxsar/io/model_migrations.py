@@ -27,6 +27,8 @@ def _add_the_origin(kind: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _add_the_cut(kind: str, fields: Fields) -> tuple[str, Fields]:
+    if kind == "ClothTracker":
+        return kind, {"artwork": {"base64": ""}, "outline": []} | fields
     # The law of bending for an uneven mesh is right on any mesh.
     return kind, {"pattern": None, "creases": None, "_is_even": False} | fields if kind == "Cloth" else fields
 

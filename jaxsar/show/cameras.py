@@ -34,6 +34,7 @@ def open_cameras(
         table.up,
         table.depth,
         cloth.print and settings.file(cloth.print),
+        cloth.outline,
     )
     # A stored show has to open, so this is no refusal.
     if problem := filming.idle_up():

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError, naming
+from jaxsar.core.outlines import Outline
 from jaxsar.io.projector_file import load_projector
 from jaxsar.render.projection.scene import Layer, Scene, SharedPath
 from jaxsar.render.projection.screen import DisplayProcess
@@ -27,6 +28,7 @@ class Canvas(NamedTuple):
 
     surface: Surface
     rest: Sheet
+    outline: Outline
     picture: str
     started_at: float
 
@@ -81,7 +83,7 @@ class Projectors:
                 numbers[cloth]: Layer(
                     canvases[cloth].picture,
                     canvases[cloth].started_at,
-                    show.cloth[cloth].framing(),
+                    show.cloth[cloth].framing()._replace(outline=canvases[cloth].outline),
                     sees_the_back(views[name], canvases[cloth].rest) != show.cloth[cloth].mirror,
                     tuple(views[other] for other in tables if other != name and cloth in lit[other]),
                 )

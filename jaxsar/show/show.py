@@ -105,16 +105,16 @@ class Show:
             if cloth.failure:
                 raise cloth.failure
             cloth.beat(self.settings.now.lighting())
-        return [self._model(name) for name in self._prepared - known]
+        return [self._tracker(name).cloth for name in self._prepared - known]
 
     @property
     def sources_ended(self) -> bool:
         return all(each.live.closed for each in self.inputs.values())
 
-    def _model(self, name: str) -> Cloth:
+    def _tracker(self, name: str) -> ClothTracker:
         live = self.cloths[name].live
         assert live is not None
-        return live.tracker.cloth
+        return live.tracker
 
     def _check(self, name: str) -> None:
         """Whether a cloth, now that its shape is known, can get what the show means to give it."""
@@ -147,10 +147,11 @@ class Show:
 
     def _shape(self, name: str, table: ClothTable) -> None:
         """A rope has no surface, so only its markers go out."""
-        cloth, model = self.cloths[name], self._model(name)
+        cloth, model = self.cloths[name], self._tracker(name).cloth
         if has_surface := len(model.mesh.triangles) > 0:
             surface, old = Surface.of(model, table.margins), self._canvases.get(name)
-            self._canvases[name] = Canvas(surface, surface(model.rest_in_world), *(old[2:] if old else ("", 0.0)))
+            rest, outline = surface(model.rest_in_world), surface._outline(self._tracker(name).outline)
+            self._canvases[name] = Canvas(surface, rest, outline, *(old[3:] if old else ("", 0.0)))
         for sender in cloth.senders:
             if isinstance(sender, PlainOscSender):
                 sender.surface = Surface.of(model, table.margins, self._meshes[sender]) if has_surface else None

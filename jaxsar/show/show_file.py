@@ -80,6 +80,7 @@ class ClothTable(Table):
     size: tuple[float, float] | None = None
     corners: tuple[_Pixel, _Pixel, _Pixel, _Pixel] | None = None
     print: str | None = None
+    outline: tuple[_Pixel, ...] | None = None
     track: bool = True
     rate: float | None = Field(None, gt=0)
     fixed_horizon: bool = False
@@ -165,6 +166,8 @@ class ShowFile(Table):
                 raise ValueError(f"the cameras of source.{source} can follow one cloth only")
             if (cloth.grid or cloth.size or cloth.corners or cloth.print) and not self.source[source].cameras:
                 raise ValueError(f"cloth.{name}: grid, size and corners are for a source with cameras, as is print")
+            if cloth.outline and not self.source[source].depth:
+                raise ValueError(f"cloth.{name}: outline is for a source with depth")
             if (undotted := sum(map(bool, (cloth.corners, cloth.print, self.source[source].depth)))) > 1:
                 raise ValueError(f"cloth.{name}: give only one of corners, print and its source's depth")
             if self.source[source].cameras and not (cloth.model or (cloth.size and (cloth.grid or undotted))):

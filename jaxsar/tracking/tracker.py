@@ -16,6 +16,7 @@ from jaxsar.core.backend import tuned_jit
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, is_traced, require_count, require_positive, require_shape
 from jaxsar.core.origins import ZERO, as_origin, frame_about, local_origin
+from jaxsar.core.outlines import Outline, as_outline
 from jaxsar.filters.kalman import FILTERS, ExtendedKalman, GaussianFilter
 from jaxsar.filters.local import LocalKalman
 from jaxsar.takes.take import Frame, FrameLike, Take
@@ -78,6 +79,8 @@ class ClothTracker(eqx.Module):
     marker_names: tuple[str, ...] = eqx.field(static=True)
     gain_lifetime: float = eqx.field(static=True)
     learner: Learner | None
+    artwork: bytes = eqx.field(static=True)
+    outline: Outline = eqx.field(static=True)
     # `dataclasses.replace` reads this and passes it on, which tells a copy what it was made from.
     _original: InitVar[Any] = property(lambda self: self)
 
@@ -98,6 +101,8 @@ class ClothTracker(eqx.Module):
         marker_names: Sequence[str] = (),
         gain_lifetime: float | None = None,
         learner: Learner | bool | Literal["auto"] | None = "auto",
+        artwork: bytes = b"",
+        outline: Any = (),
         _original: "ClothTracker | None" = None,
     ) -> None:
         """Set up a tracker for a cloth.
@@ -128,6 +133,8 @@ class ClothTracker(eqx.Module):
                 0.035 above 40 markers, and otherwise 0.
             learner: What corrects the forecast as the tracker runs. True takes `Learner.pretrained()`, and False or
                 None leaves the filter's own forecast. `"auto"` means True if the tracker has a gate.
+            artwork: The PNG file of the cloth's print, by which the commands find it in a camera's pictures.
+            outline: The corners of a filmed cloth that is no rectangle, as `Sheet` takes them.
         """
         count = cloth.mesh.node_count
         require_count("the number of markers", count, MAX_MARKERS)
@@ -168,6 +175,7 @@ class ClothTracker(eqx.Module):
         self.gate = Gate() if gate is True else gate or None
         self.max_step, self.substeps, self.moving_pins = float(max_step), substeps, moving_pins
         self.explicit_jacobian, self.marker_names = explicit_jacobian, tuple(marker_names)
+        self.artwork, self.outline = artwork, as_outline(outline)
         self.gain_lifetime = _GAIN_LIFETIME * (count > _MANY_MARKERS) if gain_lifetime is None else float(gain_lifetime)
         require_positive("gain_lifetime", self.gain_lifetime, or_zero=True)
         if _original is not None:

@@ -25,7 +25,7 @@ _FEWEST = 0.05  # of the samples near a node must agree, for it to count as seen
 
 
 class DepthReconstructor(Reconstructor[DepthPictures]):
-    """Finds the 3-D shape of a plain rectangle of cloth, from the pictures of one or more depth cameras.
+    """Finds the 3-D shape of a plain cloth, from the pictures of one or more depth cameras.
 
     A picture holds floats, which are the metres along the camera's axis, with zero or NaN for no reading.
     """
@@ -34,7 +34,7 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         """Describe the cloth and the cameras.
 
         Args:
-            sheet: The size of the whole cloth, and the even grid of nodes to follow on it.
+            sheet: The size and any outline of the whole cloth, and the even grid of nodes to follow on it.
             cameras: The calibrated cameras, all placed in the same world.
             upwards: The direction in that world from the bottom edge towards the top edge, with the shape `(3,)`.
                 Unless given, it is the world's axis that is nearest to up in the first camera's picture.
@@ -44,7 +44,7 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         self.upwards = upwards_of(self.cameras[0]) if upwards is None else np.asarray(upwards, float)
         """The direction in the world from the bottom edge of the cloth towards its top edge."""
         surface, outline = samples_of(sheet)
-        self._inner, self._is_free = len(surface.uv), outline.uv[:, 1] > 0
+        self._inner, self._is_free = len(surface.uv), ~outline.is_held
         near = sheet._near_nodes(surface.uv)
         self._round_nodes = near / near.sum(axis=0)
         self._blanks = [np.zeros(camera.size[::-1], np.float32) for camera in self.cameras]

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxsar.cloth.surface import sheet_uv
+from jaxsar.core.outlines import insets
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.clouds import Depths, as_points
 from jaxsar.vision.lens import Lens
@@ -27,14 +28,16 @@ def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarra
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         (steps < _STEP * width * depths).astype(np.uint8), connectivity=4
     )
-    shares = np.square(width * depths) / np.prod(sheet.size)
+    uv = sheet_uv((100, 100))
+    flat = uv[insets(sheet.outline, sheet.size, uv) > -1e-9] * sheet.size
+    shares = np.square(width * depths) / (np.prod(sheet.size) * len(flat) / len(uv))
     areas, found = np.bincount(labels.ravel(), shares.ravel(), count), []
     for label in 1 + np.flatnonzero((areas[1:] > _AREAS[0]) & (boxes[1:, cv2.CC_STAT_AREA] > _LEAST_PIXELS)):
         thing = labels == label
         radius = _THIN * min(sheet.size) / 2 / (width * np.median(depths[thing]))
         found += [each for each in _thick_parts(thing, radius) if _AREAS[0] < shares[each].sum() < _AREAS[1]]
     for mask in sorted(found, key=lambda mask: -shares[mask].sum()):
-        pixels = _grid_within(mask, sheet.grid, down)
+        pixels = _grid_over(mask, sheet, flat, down) if sheet.outline else _grid_within(mask, sheet.grid, down)
         nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
         reach = ndimage.map_coordinates(depths[*np.asarray(nearest)], pixels.T[::-1], order=1, mode="nearest")
         yield as_points(stride * pixels, reach, lens)
@@ -54,6 +57,14 @@ def _thick_parts(mask: Bool[np.ndarray, "height width"], radius: float) -> list[
     distances = (cv2.distanceTransform((cores != core).astype(np.uint8), cv2.DIST_L2, 5) for core in range(1, count))
     # A square corner lies this much further from the core than a side does.
     return [mask & (each < 2**0.5 * radius) for each in distances]
+
+
+def _grid_over(mask: Bool[np.ndarray, "height width"], sheet: Sheet, flat: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """The pixels of the nodes, by the map that keeps rows level and gives the points `flat` the mask's moments."""
+    axes = np.array([down, [down[1], -down[0]]]) / np.linalg.norm(down)
+    seen, flat = np.argwhere(mask)[:, ::-1] @ axes.T, flat[:, ::-1]
+    first, second = (np.linalg.cholesky(np.cov(each.T)) for each in (flat, seen))
+    return ((sheet.flat[:, 1::-1] - flat.mean(axis=0)) @ (second @ np.linalg.inv(first)).T + seen.mean(axis=0)) @ axes
 
 
 def _grid_within(mask: Bool[np.ndarray, "height width"], grid: tuple[int, int], down: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """From what is known of the cameras and the cloth before them to a reconstructor and a tracker."""
 
+import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from jaxsar.cloth.meshes.mesh import up_axis
 from jaxsar.core.errors import InputError
@@ -22,7 +24,7 @@ from jaxsar.vision.dot_reconstructor import DotReconstructor
 from jaxsar.vision.print_reconstructor import PrintReconstructor
 from jaxsar.vision.reconstructor import Reconstructor
 
-_ARTWORK_SIDE = 2048  # pixels
+_ARTWORK_SIDE = 1440  # pixels
 _USUAL_NODES = 80  # about as many as a camera's rate allows
 
 
@@ -36,7 +38,8 @@ class Filming:
     up: str | None = None
     depth: bool = False
     artwork: PathLike | None = None
-    """Of a print. With no corners, depth or artwork, the cloth has dots."""
+    """Of a print. With no corners, depth or artwork, the cloth has dots, unless its model keeps an artwork."""
+    outline: Sequence[tuple[float, float]] | None = None
 
     def cameras(self) -> list[Camera]:
         return [load_camera(path) for path in self.calibrations]
@@ -44,8 +47,8 @@ class Filming:
     def reconstructor(self, model: ClothTracker | None, first_picture: Callable[[], Any]) -> Reconstructor:
         if self.depth:
             return DepthReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
-        if self.artwork:
-            return PrintReconstructor(self.sheet(model), self.cameras(), read_image(self.artwork, _ARTWORK_SIDE))
+        if artwork := self._artwork(model):
+            return PrintReconstructor(self.sheet(model), self.cameras(), np.asarray(Image.open(io.BytesIO(artwork))))
         if self.corners is None:
             return DotReconstructor(self.sheet(model), self.cameras(), self._upwards(model))
         return PrintReconstructor(self.sheet(model), self.cameras(), first_picture(), self.corners)
@@ -56,10 +59,11 @@ class Filming:
         """The model, or else one that learns as it goes, with its cloth where these cameras first saw it."""
         cloth = sheet.cloth(take.positions[take.seen().any(axis=1).argmax()], self._upwards(model))
         if model is None:
-            return ClothTracker(cloth, LocalKalman(), horizon, gate=None, learner=True, marker_names=sheet.names)
-        if isinstance(model.filter, LocalKalman):
+            model = ClothTracker(cloth, LocalKalman(), horizon, gate=None, learner=True)
+        elif isinstance(model.filter, LocalKalman):
             model = replace(model, cloth=replace(cloth, pinned=model.cloth.pinned))
-        return replace(model, marker_names=sheet.names)
+        artwork = self._artwork(model) or model.artwork
+        return replace(model, marker_names=sheet.names, artwork=artwork, outline=sheet.outline)
 
     def idle_up(self) -> str | None:
         """Why `up` would have no effect, if so."""
@@ -73,13 +77,19 @@ class Filming:
             sheet = Sheet.of(model.cloth)
             if grid not in (None, sheet.grid):
                 raise InputError("the model has a grid of {}x{}; leave out --grid".format(*sheet.grid))
-            return replace(sheet, size=size or sheet.size)
+            return replace(sheet, size=size or sheet.size, outline=self.outline or model.outline)
         if size is None or not (grid or self.corners or self.depth or self.artwork):
             raise InputError(
                 "describe the cloth: --grid and --size for dots, or --size with --print, --corners or --depth"
             )
         rows, columns = (min(max(round((_USUAL_NODES * a / b) ** 0.5), 4), 20) for a, b in (size[::-1], size))
-        return Sheet(grid or (rows, columns), size)
+        return Sheet(grid or (rows, columns), size, tuple(self.outline or ()))
+
+    def _artwork(self, model: ClothTracker | None) -> bytes:
+        if self.artwork:
+            Image.fromarray(read_image(self.artwork, _ARTWORK_SIDE)).convert("L").save(file := io.BytesIO(), "PNG")
+            return file.getvalue()
+        return model.artwork if model and self.corners is None else b""
 
     def _upwards(self, model: ClothTracker | None) -> Any:
         camera, told = self.cameras()[0], None if self.up is None else np.eye(3)[up_axis(self.up.lower())]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import trimesh
 from helpers import command
+from matplotlib.path import Path as Polygon
 from PIL import Image
 from scipy.spatial import KDTree
 from studio import FINE, FRONT, SHEET, SIDE, depths, plain, rippling, rms, truth
@@ -14,6 +15,16 @@ from jaxsar.cloth.surface import sheet_uv
 
 TIMES, NAMES = np.arange(60) / 30, ["--depth", "--camera", "front.yml", "--frame-rate", "30"]
 TRACK = ["track", "film", *NAMES, "--size", "0.48x0.6", "--grid", "6x5", "--out", "ahead.csv"]
+OUTLINES = {
+    "pennant": [(0, 0), (48, 0), (24, 60)],
+    "swallowtail": [(0, 0), (0, 60), (24, 38), (48, 60), (48, 0)],
+    "shirt": [(0, 0), (48, 0), (48, 16), (38, 16), (38, 60), (10, 60), (10, 16), (0, 16)],
+    "shield": [(24 + 24 * np.cos(turn), 60 * np.sin(turn)) for turn in np.linspace(0, np.pi, 25)],
+}
+
+
+def cut_out(name, flat):
+    return flat[Polygon(OUTLINES[name]).contains_points(100 * flat[:, :2])]
 
 
 def block(low, high):
@@ -59,6 +70,17 @@ def test_it_follows_behind_an_arm_and_says_what_a_body_hides():
     assert np.linalg.norm(last.positions - truth([last.time])[0], axis=1)[last.seen].max() < 0.03
 
 
+def test_the_covariance_covers_the_error_of_a_hidden_part():
+    reconstructor, squares, variances = jaxsar.DepthReconstructor(SHEET, [FRONT]), [], []
+    for time in TIMES[15:]:
+        picture = plain(time).copy()
+        picture[190 if time > 0.6 else 999 :] = 0.5
+        squares.append(np.square(reconstructor.see(time, [picture]).positions - truth([time])[0]).sum(axis=1))
+        variances.append(np.diag(reconstructor._belief.of_positions).reshape(3, -1).sum(axis=0))
+    by_row = np.sqrt(np.mean(np.reshape([squares[15:], variances[15:]], (2, -1, 6, 5)), axis=(1, 3)))
+    assert 0.5 < by_row[0, -1] / by_row[1, -1] < 1.2 and by_row[1, -1] > 8 * by_row[1, 0]
+
+
 def test_a_cloth_that_leaves_is_lost_and_is_found_again_elsewhere():
     def pictures(time):
         return [
@@ -75,6 +97,36 @@ def test_a_wrong_size_is_refused(factors):
     sheet = jaxsar.Sheet(SHEET.grid, np.multiply(SHEET.size, factors))
     reconstructor = jaxsar.DepthReconstructor(sheet, [FRONT])
     assert not reconstructor.see(0, [plain(0.0)]).found and "check that size" in reconstructor.refusal
+
+
+@pytest.mark.parametrize("name", OUTLINES)
+def test_a_cloth_is_found_and_followed_by_its_outline(name):
+    sheet = jaxsar.Sheet(SHEET.grid, SHEET.size, OUTLINES[name])
+    within, times = cut_out(name, FINE), TIMES[20:35]
+    found = follow(lambda time: [depths(FRONT, rippling(within, time))], times, sheet)
+    weights = sheet.weights((probes := within[::97])[:, :2] / SHEET.size)
+    assert max(rms(weights @ each.positions - rippling(probes, each.time)) for each in found) < 0.006
+    assert not follow(lambda time: [plain(time)], TIMES[:1], sheet)[0].found
+
+
+@pytest.mark.parametrize("corners", [[(0, 0), (1, 1)], [(0, 0), (9, 0), (0, 9), (1, 9)], [(0, 0), (1, 1), (2, 2)]])
+def test_an_outline_that_encloses_nothing_or_crosses_itself_is_refused(corners):
+    with pytest.raises(jaxsar.InputError, match="an outline"):
+        jaxsar.Sheet(SHEET.grid, SHEET.size, corners)
+
+
+def test_a_model_keeps_the_outline_and_no_light_goes_beyond_it(film, opengl):
+    for index, time in enumerate(TIMES[:30]):
+        picture = depths(FRONT, rippling(cut_out("pennant", FINE), time / 15))
+        Image.fromarray(np.round(1e3 * picture).astype(np.uint16)).save(f"film/{index}.png", compress_level=0)
+    Path("quick.toml").write_text("[fit]\nsteps = 0\nheld_back = 0")
+    assert command("fit", *TRACK[1:-1], "cloth.jaxsar", "--config", "quick.toml", "--outline", "0,0,48,0,24,60") == 0
+    jaxsar.save_projector("lens.toml", FRONT)
+    flags = "--projector", "lens.toml", "--texture", "white", "--rate", 5, "--delay", 0, "--out", "light.mp4"
+    assert command("project", "film", *NAMES, "--model", "cloth.jaxsar", *flags) == 0
+    lit = list(jaxsar.read_video("light.mp4", grey=True))[-1].picture > 128
+    wall = depths(FRONT, rippling(cut_out("pennant", FINE), 0.8 / 15)) > 2
+    assert (lit & wall).sum() < 0.02 * lit.sum() and lit.sum() > 0.45 * np.prod(SHEET.size) * (520 / 1.38) ** 2
 
 
 def test_two_cameras_may_take_turns():

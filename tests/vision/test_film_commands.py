@@ -82,6 +82,17 @@ def test_a_print_is_found_bent_from_its_artwork_in_a_folder_of_pictures():
     assert rms(jaxsar.read_take("now.csv").positions - truth(moments)) < 0.008
 
 
+def test_a_model_keeps_the_artwork():
+    Image.fromarray(artwork()).save("kept.png")
+    Path("no-steps.toml").write_text("[fit]\nsteps = 0\nheld_back = 0")
+    film(Path("longer.mp4"), FRONT, np.arange(20) / 15, "print")
+    camera, flags = ("--camera", "print.yml"), ("--print", "kept.png", "--config", "no-steps.toml")
+    assert command("fit", "longer.mp4", *camera, *CLOTH, *flags, "--out", "printed.jaxsar") == 0
+    Path("kept.png").unlink()
+    assert command("track", "print.mp4", *camera, "--model", "printed.jaxsar", "--horizon", 0, "--out", "kept.csv") == 0
+    assert rms(jaxsar.read_take("kept.csv").positions - truth(TIMES[:12])) < 0.008
+
+
 def test_the_stage_and_the_projector_take_videos(capsys):
     assert command("stage", "front.mp4", "--camera", "lens.yml", "--model", "cloth.jaxsar") == 0
     slips = {line.split()[0]: float(line[26:].split()[0]) for line in capsys.readouterr().out.splitlines()[2:]}

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsar.core.errors import InputError
+from jaxsar.core.outlines import Outline
 
 Fit = Literal["contain", "cover", "stretch"]
 FITS: tuple[Fit, ...] = ("contain", "cover", "stretch")
@@ -20,6 +21,8 @@ class Framing(NamedTuple):
     """The shares that are cut from the picture's top, right, bottom and left, before it is turned."""
     rotate: int = 0
     """The clockwise turn of the picture, in degrees: 0, 90, 180 or 270."""
+    outline: Outline = ()
+    """The corners beyond which the cloth stays dark, as shares of its width and height, such as `Sheet.outline`."""
 
     def distortion(self, picture: tuple[int, ...], cloth: tuple[float, float]) -> float:
         """Work out how many times too wide the cropped and turned picture would look if it were stretched over a cloth.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsar.cloth.surface import sheet_triangles, sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.core.extras import needing
+from jaxsar.core.outlines import insets
 from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.render.projection.framing import Framing
@@ -22,11 +23,12 @@ DRIVER_REMEDY = (
 _VERTEX_SHADER = """
 #version 330
 in vec4 position;
-in vec2 place;
+in vec3 place;
 in float share;
 out vec2 uv;
+out float inset;
 out float light;
-void main() { gl_Position = position; uv = place; light = share; }
+void main() { gl_Position = position; uv = place.xy; inset = place.z; light = share; }
 """
 # Light adds up in linear units, and a projector raises its input to the power of gamma.
 _FRAGMENT_SHADER = """
@@ -35,9 +37,11 @@ uniform sampler2D picture;
 uniform vec4 window;
 uniform float gamma;
 in vec2 uv;
+in float inset;
 in float light;
 out vec4 colour;
 void main() {
+    if (inset < 0) discard;
     vec2 inside = step(window.xy - 1e-5, uv) * step(uv, window.zw + 1e-5);
     colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
 }
@@ -55,8 +59,8 @@ class SheetPainter:
     def __init__(self, context: moderngl.Context, shape: tuple[int, int]) -> None:
         self._context, self._shape, count = context, shape, shape[0] * shape[1]
         self._program: Any = context.program(vertex_shader=_VERTEX_SHADER, fragment_shader=_FRAGMENT_SHADER)
-        self._vertices, self._places = (context.buffer(reserve=4 * size * count, dynamic=True) for size in (5, 2))
-        attributes = [(self._vertices, "4f f", "position", "share"), (self._places, "2f", "place")]
+        self._vertices, self._places = (context.buffer(reserve=4 * size * count, dynamic=True) for size in (5, 3))
+        attributes = [(self._vertices, "4f f", "position", "share"), (self._places, "3f", "place")]
         self._mesh = context.vertex_array(self._program, attributes, context.buffer(sheet_triangles(shape).tobytes()))
         self._picture: Rgb | None = None
         self._texture: moderngl.Texture | None = None
@@ -67,9 +71,9 @@ class SheetPainter:
         if picture is not self._picture:
             self._upload(picture)
         if (framed := (picture.shape, framing, size, mirrored)) != self._framed:
-            self._places.write(
-                _floats(framing.places(np.abs([mirrored, 0] - sheet_uv(self._shape)), picture.shape, size))
-            )
+            uv = sheet_uv(self._shape)
+            within = insets(framing.outline, size, uv) if framing.outline else np.ones(len(uv))
+            self._places.write(_floats(np.c_[framing.places(np.abs([mirrored, 0] - uv), picture.shape, size), within]))
             self._program["window"].value, self._framed = framing.window, framed
 
     def draw(self, view: View, sheet: Sheet, light: Any = 1.0, gamma: float = 1.0) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3
+from jaxsar.core.outlines import insets
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.evidence import Evidence, Points
 from jaxsar.tracking.shape.sheet import Sheet
@@ -35,6 +36,7 @@ _STRAY = 2.5  # deviations from which a reading counts less
 _MOST_LENIENCY = 8.0
 _INWARDS = 0.25  # of the sheet; an edge may curl, so the way out is judged from this far in
 _HOLE = 0.3  # how much a missing reading speaks for the background
+_TOP = 0.01  # of the height; an edge this near the top may be held
 _HELD = 0.03  # the weight of what lies beyond the top edge, which may be a bar or hands
 
 
@@ -55,7 +57,7 @@ class DepthPictures(NamedTuple):
         size, leniency = float(np.hypot(*sheet.size)), jnp.minimum(leniency, _MOST_LENIENCY)
         views = [_View(*pair, size, noise) for pair in zip(cameras, self.depths, strict=True)]
         inner = [view.surface(on_surface) for view in views]
-        edges = [view.outline(on_outline, outline.uv[:, 1] == 0) for view in views]
+        edges = [view.outline(on_outline, outline.is_held) for view in views]
         planes = _Planes(*(jnp.concatenate(parts, axis=-1) for parts in zip(*inner, *edges, strict=True)))
         weights = np.concatenate([surface.weights[0]] * len(views) + [outline.weights[0]] * len(views))
         surprise = planes.offsets / (_STRAY * leniency * planes.deviations)
@@ -81,6 +83,10 @@ class Samples(NamedTuple):
     weights: Float[np.ndarray, "3 samples nodes"]
     """Their products with the nodes are the parts of `_Frames`."""
 
+    @property
+    def is_held(self) -> Bool[np.ndarray, " samples"]:
+        return self.uv[:, 1] < _TOP
+
     def of(self, positions: Points) -> _Frames:
         centre = positions.mean(axis=1, keepdims=True)
         points, first, second = (positions - centre) @ as_floats(self.weights).mT
@@ -93,7 +99,7 @@ def samples_of(sheet: Sheet) -> tuple[Samples, Samples]:
 
     def samples(uv: np.ndarray, *steps: np.ndarray) -> Samples:
         here = sheet.weights(uv)
-        return Samples(uv, np.stack([here, *((here - sheet.weights(uv - each)) for each in steps)]))
+        return Samples(uv, np.stack([here, *((here - sheet.weights((uv - each).clip(-0.02, 1.02))) for each in steps)]))
 
     def middles(count: float) -> np.ndarray:
         return (np.arange(whole := int(np.ceil(count))) + 0.5) / whole
@@ -101,13 +107,17 @@ def samples_of(sheet: Sheet) -> tuple[Samples, Samples]:
     size, axes = np.array(sheet.size), np.eye(2)
     counts = np.maximum(size * (_SAMPLES / size.prod()) ** 0.5, 2 * np.array(sheet.grid[::-1]))
     inside = np.stack(np.meshgrid(*map(middles, counts)), axis=-1).reshape(-1, 2)
-    sides = [
-        (along * axes[axis] + end * axes[1 - axis], 0.02 * axes[axis], _INWARDS * (2 * end - 1) * axes[1 - axis])
-        for axis in (0, 1)
-        for end in (0, 1)
-        for along in middles(_ON_OUTLINE * size[axis] / np.hypot(*size))
-    ]
-    return samples(inside, *(0.01 * axes)), samples(*np.swapaxes(sides, 0, 1))
+    corners = np.array(sheet.outline or ((0, 0), (1, 0), (1, 1), (0, 1)), float)
+    sides = np.roll(corners, -1, axis=0) - corners
+    ends = np.cumsum(lengths := np.linalg.norm(sides * size, axis=1))
+    places = ends[-1] * middles(_ON_OUTLINE * ends[-1] / np.hypot(*size))
+    side = ends.searchsorted(places)
+    rim = corners[side] + sides[side] * (1 - (ends[side] - places) / lengths[side])[:, None]
+    along, outwards = (
+        each[side] / np.linalg.norm(each[side], axis=1, keepdims=True) for each in (sides, sides[:, ::-1] * [1, -1])
+    )
+    inside = inside[insets(sheet.outline, size, inside) > 0]
+    return samples(inside, *(0.01 * axes)), samples(rim, 0.02 * along, _INWARDS * outwards)
 
 
 class _Planes(NamedTuple):

@@ -1,4 +1,4 @@
-"""A rectangle of cloth that bends but hardly stretches."""
+"""A sheet of cloth that bends but hardly stretches."""
 
 import functools
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from jaxsar.cloth.forces import GRAVITY, AirDrag, Gravity
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
+from jaxsar.core.outlines import Outline, as_outline
 
 MIN_SIDE = 3  # nodes
 MAX_SHEET_NODES = 600
@@ -25,12 +26,17 @@ Nodes = Float[np.ndarray, "nodes 3"]
 
 @dataclass(frozen=True)
 class Sheet:
-    """A rectangular cloth as cameras follow it: an even grid of nodes, numbered row by row from the top left."""
+    """A cloth as cameras follow it: an even grid of nodes, numbered row by row from the top left."""
 
     grid: tuple[int, int]
     """The numbers of rows and of columns. Each is at least 3, and their product is at most 600."""
     size: tuple[float, float]
     """The width and the height between the outer nodes, in metres."""
+    outline: Outline = ()
+    """The corners of a cloth that is no rectangle, in order, as x to the right and y down in any unit.
+
+    They are scaled to fill `size`. The grid carries on beyond them, as if the cloth did. Only depth needs an outline.
+    """
 
     def __post_init__(self) -> None:
         (rows, columns), (width, height) = map(int, self.grid), map(float, self.size)
@@ -43,6 +49,7 @@ class Sheet:
             raise InputError(f"a cloth's size is in metres, up to {MAX_SHEET_METRES:g}, but is {width:g}x{height:g}")
         object.__setattr__(self, "grid", (rows, columns))
         object.__setattr__(self, "size", (width, height))
+        object.__setattr__(self, "outline", as_outline(self.outline))
 
     @classmethod
     def of(cls, cloth: Cloth) -> Self:
