@@ -6,6 +6,8 @@ TOOLS holds film_undotted.py and the scorers. Films that are in OUT are used aga
 """
 
 import argparse
+import importlib
+import itertools
 import json
 import os
 import sys
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from accuracy import python
+from scipy.interpolate import CubicSpline
 
 import jaxsar
 from jaxsar.io.footage import read_film
@@ -21,7 +24,7 @@ from jaxsar.vision.filming import Filming
 
 TAKES = "mixed-b", "fan-b", "shake-b", "carry-b", "poke-b"
 DEPTH = "--depth", "--frame-rate", 30
-SHEET = jaxsar.Sheet((9, 7), (0.57, 0.81))
+SHEET, DELAY = jaxsar.Sheet((9, 7), (0.57, 0.81)), 0.075
 
 
 def track(film: Path, out: Path, *flags: object) -> None:
@@ -41,6 +44,35 @@ def shapes_and_speed(film: Path) -> tuple[np.ndarray, float]:
         shapes.append(found.positions)
         moments.append(time.perf_counter())
     return np.array(shapes), 1e3 * np.diff(moments)[2:].mean()
+
+
+def masking(film: Path, place: tuple[float, float, float]) -> str:
+    """While the arm is in a projector's picture: the shares of it that are lit, and of the rest that are dark."""
+    tools = importlib.import_module("film_undotted")
+    lens, camera = tools.Lens(place, 0.5), jaxsar.load_camera(film.with_suffix(".yml"))
+    projector = jaxsar.Camera.from_opencv(lens.size, lens.matrix, np.zeros(5), lens.view.rvec, lens.view.tvec)
+    truth, reconstructor = jaxsar.read_take(film.with_suffix(".truth.csv")), jaxsar.DepthReconstructor(SHEET, [camera])
+    finder, white, counts, taken = jaxsar.PerformerFinder(reconstructor), np.full((2, 2, 3), 255, np.uint8), [], []
+    shapes = CubicSpline(truth.times, truth.positions.reshape(-1, *SHEET.grid, 3))
+
+    def arm(moment: float) -> np.ndarray:
+        return np.isfinite(lens.nearest(tools.tube(tools.arm(moment), tools.ARM_RADIUS)[::2, ::2])[0])
+
+    with jaxsar.Renderer(projector, SHEET.grid) as render:
+        for moment, picture in itertools.islice(read_film(film, 30, depth=True), 300):
+            found, began = reconstructor.see(moment, [picture]), time.perf_counter()
+            performers, sheet = finder.see(found, [picture]), shapes(moment + DELAY)
+            taken.append(time.perf_counter() - began)
+            whole, there = render(sheet, white)[..., 0] > 0, arm(moment + DELAY)
+            lit = [
+                whole & ~arm(moment),
+                *(render(sheet, white, performers.after(each))[..., 0] > 0 for each in (0, DELAY)),
+            ]
+            parts = whole & there, whole & ~there
+            counts += [[[(each & part).sum() for part in parts] for each in (whole, *lit)]] * bool(parts[0].any())
+    whole, *masked = np.sum(counts, axis=0)
+    shares = (f"{100 * lit / whole[0]:.1f} {100 - 100 * rest / whole[1]:.1f}" for lit, rest in masked)
+    return f"{'; '.join(shares)}; {1e3 * np.mean(taken):.1f} ms"
 
 
 def main() -> None:
@@ -63,6 +95,10 @@ def main() -> None:
         squares = np.square(1e3 * (shapes - jaxsar.read_take(truth).positions)).sum(axis=2).mean(axis=1)
         errors = np.sqrt([*map(np.nanmean, np.array_split(squares, 3)), np.nanmax(squares)]).round(1)
         print(name, *errors, np.isnan(squares).sum(), score["ratio_in_mm"], score["ratio_in_pixels"], f"{taken:.1f}")
+    print("% of the arm that is lit, and of the cloth that is dark: by a perfect late mask; a late one; the forecast")
+    sys.path.append(str(given.tools))
+    for place in ((0.25, 1.1, 1.7), (-0.5, 1.5, 1.8)):
+        print("projector at", place, masking(given.out / TAKES[0], place))
     real, shapes = given.data / "printed-cloth", given.out / "real.csv"
     for film, kind in ((real / "depth", DEPTH), (real / "film.mp4", ("--print", real / "artwork.png"))):
         track(film, shapes, *kind, "--size", "0.557x0.553", "--grid", "9x9", "--horizon", 0)

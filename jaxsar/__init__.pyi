@@ -110,6 +110,7 @@ from .objects.poses.model import PoseMotion as PoseMotion
 from .objects.poses.tracker import PoseEstimate as PoseEstimate
 from .objects.poses.tracker import PoseTracker as PoseTracker
 from .optics.camera import Camera as Camera
+from .optics.performers import Performers as Performers
 from .optics.resection import calibrate_projector as calibrate_projector
 from .render.plots.overlay import Overlay as Overlay
 from .render.projection.framing import Framing as Framing
@@ -172,6 +173,7 @@ from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.gray_codes import board_pairs as board_pairs
 from .vision.gray_codes import gray_codes as gray_codes
+from .vision.performer_finder import PerformerFinder as PerformerFinder
 from .vision.print_reconstructor import PrintReconstructor as PrintReconstructor
 from .vision.reconstructor import Reconstruction as Reconstruction
 from .vision.reconstructor import Reconstructor as Reconstructor

@@ -99,6 +99,9 @@ def live(
     artwork: films.Artwork = None,
     depth: films.Depth = False,
     outline: films.Outline = None,
+    mask: Annotated[
+        bool, Option("--mask", help="With --depth, keep the light off performers in front of the cloth.")
+    ] = False,
     exposure: streams.Exposure = None,
     film: Annotated[
         list[Path] | None,
@@ -143,7 +146,8 @@ def live(
     refuse_given("is for the full screen, not for --window", monitor=monitor if window else None)
     if projector is None:
         refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
-        refuse_given("needs --projector", no_windows=no_windows)
+        refuse_given("needs --projector", no_windows=no_windows, mask=mask)
+    refuse_given("needs --depth", mask=mask and not depth)
     if projector is None and (osc_layout or "").lower() != "plain":
         refuse_given("needs --projector", margins=margins, fade_after=fade_after)
 
@@ -190,7 +194,7 @@ def live(
             filming.sheet(None)
         if depth:
             refuse_given("is not for --depth", exposure=exposure, film=film)
-            source["depth"] = True
+            source |= given(depth=True, mask=mask or None)
         source |= {"cameras": list(map(file, sources)), "calibrations": list(map(file, cameras or ()))}
         cloth |= given(grid=filming.grid, size=filming.size, corners=filming.corners, print=file(artwork))
         cloth |= given(outline=filming.outline)

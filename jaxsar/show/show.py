@@ -64,6 +64,9 @@ class Show:
         }
         for name, branch in branches.items():
             self.inputs[show.source_of(name)].branches.append(branch)
+            if show.source[show.source_of(name)].mask:
+                cameras: Any = sources[show.source_of(name)]
+                cameras.performer_listeners.append(self.cloths[name].path.write_performers)
         for table in show.osc:
             for name in show.shown_by(table):
                 self.cloths[name].senders.append(self._sender(table, name))

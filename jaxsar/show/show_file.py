@@ -47,6 +47,7 @@ class SourceTable(Table):
     frame_rate: float | None = Field(None, gt=0)
     exposure: float | None = Field(None, gt=0)
     depth: bool = False
+    mask: bool = False
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
@@ -59,12 +60,14 @@ class SourceTable(Table):
             raise ValueError("calibrations must name one file for each of the cameras")
         if self.depth and (self.film or self.exposure):
             raise ValueError(f"{'film' if self.film else 'exposure'} does not go with depth")
+        if self.mask and not self.depth:
+            raise ValueError("mask needs depth")
         return self
 
 
 _SOURCE_KEYS = {
     "stream": ("scale", "up", "interface", "multicast", "natnet_version", "frame_rate"),
-    "cameras": ("calibrations", "up", "frame_rate", "exposure", "film", "depth"),
+    "cameras": ("calibrations", "up", "frame_rate", "exposure", "film", "depth", "mask"),
     "take": ("unit", "frame_rate"),
 }
 

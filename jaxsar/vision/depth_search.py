@@ -23,7 +23,7 @@ _LEAST_PIXELS = 100
 def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarray, "2"]) -> Iterator[Nodes]:
     """On the camera's axes, with the largest first. `down` is the direction in the picture in which a cloth hangs."""
     stride = max(round(depths.shape[1] / _WIDTH), 1)
-    depths, width = _filled(depths[::stride, ::stride]), stride / lens.matrix[0, 0]
+    depths, width = filled(depths[::stride, ::stride]), stride / lens.matrix[0, 0]
     steps = cv2.morphologyEx(depths, cv2.MORPH_GRADIENT, np.ones((2, 2), np.uint8))
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         (steps < _STEP * width * depths).astype(np.uint8), connectivity=4
@@ -43,7 +43,7 @@ def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarra
         yield as_points(stride * pixels, reach, lens)
 
 
-def _filled(depths: Depths) -> Depths:
+def filled(depths: Depths) -> Depths:
     """With small holes closed, and stray readings gone."""
     depths = np.nan_to_num(depths, posinf=0).clip(0).astype(np.float32)
     closed = cv2.morphologyEx(depths, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))

@@ -9,9 +9,10 @@ from typing import Any
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.io.images import Rgb
+from jaxsar.optics.performers import Performers
 from jaxsar.render.projection.blending import light_share
 from jaxsar.render.projection.fading import Fader
-from jaxsar.render.projection.opengl import SheetPainter, clear
+from jaxsar.render.projection.opengl import ShadowPainter, SheetPainter, clear
 from jaxsar.render.projection.scene import Layer, Scene, SharedPath, Sighting
 from jaxsar.render.projection.textures import Texture
 from jaxsar.render.projection.window import Window
@@ -31,6 +32,7 @@ def display(link: Link, paths: Sequence[SharedPath], count: Any, monitor: int | 
         link.send(*window.size)
         cloths = [_Cloth(window, path, lambda reason: link.send("trouble", reason)) for path in paths]
         posts: dict[Any, Any] = {}
+        shadows = ShadowPainter(window.context)
         while True:
             posts |= link.posts()
             for key in window.pressed():
@@ -40,6 +42,9 @@ def display(link: Link, paths: Sequence[SharedPath], count: Any, monitor: int | 
             if scene := posts.get("scene"):
                 for number, layer in scene.layers.items():
                     cloths[number].draw(scene, layer, posts[number], shown_at)
+                for cloth in cloths:
+                    if performers := cloth.performers(scene, shown_at):
+                        shadows.draw(scene.view, performers)
             window.flip()
             count.value += 1
 
@@ -49,6 +54,11 @@ class _Cloth:
         self._context, self._path, self._fader, self._player = window.context, path, Fader(), _Player(complain)
         self._painter: SheetPainter | None = None
         self._newest: Sighting | None = None
+        self._performers: tuple[float, Performers] | None = None
+
+    def performers(self, scene: Scene, shown_at: float) -> Performers | None:
+        self._performers = self._path.read_performers() or self._performers
+        return self._performers and self._performers[1].after(_ahead(scene, self._performers[0], shown_at))
 
     def draw(self, scene: Scene, layer: Layer, surface: Surface, shown_at: float) -> None:
         self._player.play(layer, surface)
@@ -58,12 +68,15 @@ class _Cloth:
         seen_at, exposed_at, path = self._newest
         if not (level := self._fader.level(scene.lighting, seen_at, shown_at)):
             return
-        ahead = max(min(shown_at - exposed_at, MAX_AGE) + scene.delay, 0)
-        sheet = surface(path.at(ahead * scene.compensating))
+        sheet = surface(path.at(_ahead(scene, exposed_at, shown_at)))
         self._painter = self._painter or SheetPainter(self._context, surface.shape)
         self._painter.frame(picture, layer.framing, surface.size, layer.mirrored)
         share = light_share(scene.view, layer.others, sheet) if layer.others else 1.0
         self._painter.draw(scene.view, sheet, share * level**scene.gamma, scene.gamma)
+
+
+def _ahead(scene: Scene, exposed_at: float, shown_at: float) -> float:
+    return max(min(shown_at - exposed_at, MAX_AGE) + scene.delay, 0) * scene.compensating
 
 
 class _Player:

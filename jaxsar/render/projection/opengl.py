@@ -11,6 +11,7 @@ from jaxsar.core.extras import needing
 from jaxsar.core.outlines import insets
 from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.optics.camera import Camera
+from jaxsar.optics.performers import Performers
 from jaxsar.render.projection.framing import Framing
 from jaxsar.render.projection.view import Sheet, View
 
@@ -46,6 +47,22 @@ void main() {
     colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
 }
 """
+_BALL_SHADERS = {
+    "vertex_shader": """
+#version 330
+in vec2 corner;
+in vec4 centre;
+in vec2 reach;
+out vec2 place;
+void main() { gl_Position = centre + vec4(corner * reach, 0, 0); place = corner; }
+""",
+    "fragment_shader": """
+#version 330
+in vec2 place;
+out vec4 colour;
+void main() { if (dot(place, place) > 1) discard; colour = vec4(0, 0, 0, 1); }
+""",
+}
 
 
 def clear(context: moderngl.Context) -> None:
@@ -104,6 +121,25 @@ class SheetPainter:
         self.draw(View((1, 1), np.eye(4), np.eye(4), np.zeros(8), 1.0), corners)
 
 
+class ShadowPainter:
+    """Draws performers in black. A cloth that is in front of them keeps its picture."""
+
+    def __init__(self, context: moderngl.Context) -> None:
+        self._balls, corners = (
+            context.buffer(reserve=24, dynamic=True),
+            context.buffer(_floats(2 * sheet_uv((2, 2)) - 1)),
+        )
+        attributes = [(corners, "2f", "corner"), (self._balls, "4f 2f/i", "centre", "reach")]
+        self._squares = context.vertex_array(context.program(**_BALL_SHADERS), attributes)
+
+    def draw(self, view: View, performers: Performers) -> None:
+        if count := len(performers.radii):
+            reaches = performers.radii[:, None] * np.abs(np.diagonal(view.projection)[:2])
+            self._balls.orphan(24 * count)
+            self._balls.write(_floats(np.c_[view.clip_coordinates(performers.positions), reaches]))
+            self._squares.render(moderngl.TRIANGLE_STRIP, 4, instances=count)
+
+
 class Renderer:
     """Draws the picture that a projector must show to put a texture on a cloth, as an array and with no display.
 
@@ -135,9 +171,9 @@ class Renderer:
         """The name of the OpenGL renderer that is in use."""
         with self._context:
             self._target = self._context.simple_framebuffer(projector.size)
-            self._painter = SheetPainter(self._context, shape)
+            self._painter, self._shadows = SheetPainter(self._context, shape), ShadowPainter(self._context)
 
-    def __call__(self, sheet: Sheet | None, picture: Rgb) -> Rgb:
+    def __call__(self, sheet: Sheet | None, picture: Rgb, performers: Performers | None = None) -> Rgb:
         """Draw one picture for the projector.
 
         Args:
@@ -145,6 +181,7 @@ class Renderer:
                 None, the result is black.
             picture: The RGB texture as uint8, with the shape `(height, width, 3)`. It is uploaded only when it is
                 another object than the last one, so do not change it in place.
+            performers: What to leave dark, from a `PerformerFinder`.
 
         Returns:
             The RGB picture as uint8, with the projector's height and width.
@@ -155,6 +192,8 @@ class Renderer:
             if sheet is not None:
                 self._painter.frame(picture, *self._framed)
                 self._painter.draw(self._view, sheet)
+            if performers is not None:
+                self._shadows.draw(self._view, performers)
             # Four components are read several times faster than three.
             pixels = np.frombuffer(self._target.read(components=4), np.uint8)
         return pixels.reshape(*self._size[::-1], 4)[::-1, :, :3]

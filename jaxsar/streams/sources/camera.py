@@ -1,13 +1,15 @@
 """Cameras as a source of frames, like a motion-capture stream."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxsar.core.errors import InputError, naming
+from jaxsar.optics.performers import Performers
 from jaxsar.streams.sources.camera_feed import CameraFeed, LivePicture
 from jaxsar.streams.sources.source import POLL_SECONDS, FrameSource, LiveFrame
+from jaxsar.vision.performer_finder import PerformerFinder
 from jaxsar.vision.reconstructor import SAME_MOMENT, Reconstructor
 
 
@@ -29,6 +31,9 @@ class CameraSource(FrameSource):
         if len(feeds) != len(reconstructor.cameras):
             raise InputError(f"there are {len(reconstructor.cameras)} calibrations for {len(feeds)} cameras")
         self.reconstructor, self.feeds = reconstructor, tuple(feeds)
+        self.performer_listeners: list[Callable[[float, Performers], object]] = []
+        """With depth, functions to call with the time of each exposure, and with what was in front of the cloth."""
+        self._finder: PerformerFinder | None = None
         self._woken, self._origin, self._time = threading.Event(), None, -np.inf
         for feed in feeds:
             feed.listeners.append(lambda _: self._woken.set())
@@ -81,3 +86,8 @@ class CameraSource(FrameSource):
         self.counts.restarts = sum(feed.counts.restarts for feed in self.feeds)
         points = found.positions[found.seen]
         self._publish(LiveFrame(points, 0.0, names, self._time, self.counts.frames, exposed_at, received_at))
+        if self.performer_listeners:
+            self._finder = self._finder or PerformerFinder(self.reconstructor)
+            performers = self._finder.see(found, checked)
+            for listener in self.performer_listeners:
+                listener(exposed_at, performers)
