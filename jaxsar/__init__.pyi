@@ -172,6 +172,7 @@ from .vision.depth_reconstructor import DepthReconstructor as DepthReconstructor
 from .vision.dot_reconstructor import DotReconstructor as DotReconstructor
 from .vision.films import reconstruct as reconstruct
 from .vision.gray_codes import board_pairs as board_pairs
+from .vision.gray_codes import depth_pairs as depth_pairs
 from .vision.gray_codes import gray_codes as gray_codes
 from .vision.performer_finder import PerformerFinder as PerformerFinder
 from .vision.print_reconstructor import PrintReconstructor as PrintReconstructor

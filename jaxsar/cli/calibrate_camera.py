@@ -84,24 +84,13 @@ def depth(
     camera: Annotated[str, Argument(metavar="realsense[:SERIAL]", help="The depth camera.")],
     out: Annotated[Path, Option(metavar="CAMERA.yml", help="The calibration file to write, in OpenCV's YAML format.")],
     size: Annotated[str, Option(metavar="WIDTHxHEIGHT", help="The pixels of its depth pictures.")] = "848x480",
-    colour: Annotated[
-        Path | None,
-        Option(
-            metavar="CAMERA.yml",
-            help="Also write the calibration of its colour camera at 1280x720, and put both in one world. That camera "
-            "can then calibrate the projector.",
-        ),
-    ] = None,
 ) -> None:
     """Save the factory calibration of a RealSense."""
     pixels = two_numbers("--size", size, "pixels, such as 848x480")
-    for path in (out, colour):
-        outputs.claim(path, kinds.CAMERA)
+    outputs.claim(out, kinds.CAMERA)
 
     from jaxsar import save_camera
-    from jaxsar.streams.sources.realsense import factory_cameras
+    from jaxsar.streams.sources.realsense import factory_camera
 
-    cameras = factory_cameras(camera, pixels, (1280, 720) if colour else None)
-    for path, each in zip(filter(None, (out, colour)), cameras, strict=True):
-        save_camera(path, each)
-        note(f"Wrote {path}")
+    save_camera(out, factory_camera(camera, pixels))
+    note(f"Wrote {out}")

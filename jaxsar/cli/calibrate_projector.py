@@ -49,7 +49,7 @@ def projector(
             metavar="STREAM|CAMERA",
             help="First measure pairs and add them to PAIRS.csv. With a stream, such as natnet://HOST, you hold a "
             "marker in projected crosses. With a camera's number and --camera, stripes are projected onto a "
-            "board.",
+            "board. With realsense and its depth camera's --camera, they are projected onto the room as it is.",
         ),
     ] = None,
     monitor: Annotated[
@@ -92,8 +92,14 @@ def projector(
         raise InputError("--collect measures in metres; for a stream in another unit, give --scale")
     outputs.claim(pairs if collect else None, kinds.PAIRS, is_input=True)
     pixels = two_numbers("--size", size, "WIDTHxHEIGHT, such as 1280x800") if size else None
-    if collect and camera:
-        from jaxsar.cli.board_collection import collect_from_boards
+    if collect and camera and collect.partition(":")[0] == "realsense":
+        from jaxsar.cli.stripe_collection import collect_from_room
+
+        refuse_given("is not for a depth camera", board=board, square=square, charuco=charuco, marker=marker)
+        refuse_given("is not for a depth camera", dwell=dwell, poses=poses != _POSES)
+        pixels = collect_from_room(collect, camera, pairs, monitor or 0, pixels, exposure)
+    elif collect and camera:
+        from jaxsar.cli.stripe_collection import collect_from_boards
 
         printed = boards.board_of(board, square, charuco, marker)
         pixels = collect_from_boards(collect, camera, printed, pairs, monitor or 0, pixels, poses, dwell, exposure)

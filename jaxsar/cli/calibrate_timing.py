@@ -56,7 +56,8 @@ def latency(
 
 def delay(
     source: Annotated[
-        str, Argument(metavar="CAMERA", help="The number of the camera that will track the cloth, such as 0.")
+        str,
+        Argument(metavar="CAMERA", help="The number of the camera that will track the cloth, such as 0, or realsense."),
     ],
     camera: Annotated[
         Path, Option(metavar="CAMERA.yml", help="That camera's calibration, which gives the resolution to film in.")

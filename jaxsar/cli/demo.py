@@ -23,13 +23,19 @@ def demo(
     film: Annotated[
         bool, Option("--film", help="Write a camera's video of the towel, with dots on it, to try tracking on.")
     ] = False,
+    depth: Annotated[
+        bool, Option("--depth", help="Write a depth camera's film of the plain towel, and pairs for a projector.")
+    ] = False,
 ) -> None:
     """Project onto a simulated towel under a fan: static, tracked, and forecast."""
     positive(duration=duration)
     if live:
-        refuse_given("does not go with --live", film=film)
+        refuse_given("does not go with --live", film=film, depth=depth)
         return _live(out / "live", duration)
     refuse_given("needs --live", duration=duration)
+    if depth:
+        refuse_given("does not go with --depth", film=film)
+        return _depth(out / "depth", *outputs.claim_folder(out, "depth.yml", "pairs.csv"))
     if film:
         return _film(*outputs.claim_folder(out, "towel.mp4", "camera.yml", "projector.toml"))
     paths = outputs.claim_folder(out, "stage.gif", "errors.png", "markers.csv", "towel.jaxsar", "projector.toml")
@@ -72,6 +78,19 @@ def _film(video: Path, calibration: Path, projector: Path) -> None:
     write_film(video, calibration, projector)
     print(f"Wrote {video}, {calibration} and {projector}.")
     print("The dots have --grid {}x{} and --size {}x{}.".format(*GRID, *SIZE))
+
+
+def _depth(folder: Path, calibration: Path, pairs: Path) -> None:
+    held = outputs.hold(outputs.claim_new_folder(folder))
+
+    from jaxsar.experiments.demo_depth import PROJECTOR_SIZE, RATE, TOWEL_UNDER_A_FAN, write_depth_film
+
+    note("Simulating and filming a towel under a fan")
+    with outputs.filling(held) as scratch:
+        write_depth_film(scratch, calibration, pairs)
+    shape = TOWEL_UNDER_A_FAN.shape
+    print(f"Wrote {folder}, with --size {shape.width}x{shape.height} and --frame-rate {RATE}, and {calibration}.")
+    print("Wrote {}, for a projector of --size {}x{}.".format(pairs, *PROJECTOR_SIZE))
 
 
 def _live(folder: Path, duration: float | None) -> None:

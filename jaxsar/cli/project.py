@@ -56,7 +56,7 @@ def project(
     import numpy as np
 
     import jaxsar
-    from jaxsar.io.sheets import claim_new_folder, write_obj_sequence
+    from jaxsar.io.sheets import write_obj_sequence
 
     if out:
         from jaxsar.io.video import check_video_name
@@ -65,7 +65,7 @@ def project(
         outputs.claim(out, kinds.VIDEO)
     else:
         refuse_given("needs --out", texture=texture, mirror=mirror, fit=fit)
-    folder = outputs.hold(claim_new_folder(meshes)) if meshes else None
+    folder = outputs.hold(outputs.claim_new_folder(meshes)) if meshes else None
     filming = films.filming(cameras, sources, corners=corners, print=artwork, depth=depth, offset=offset)
     tracker, recording = _read(sources, model, filming, offset, unlabelled, unit, frame_rate)
     surface, count = pictures.surface_of(tracker, margins), int(rate * np.ptp(recording.times) + 1e-6) + 1

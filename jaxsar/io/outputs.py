@@ -99,6 +99,23 @@ def claim_new(path: PathLike, kind: Kind) -> Claim:
     return held
 
 
+def claim_new_folder(folder: Path) -> Claim:
+    if folder.exists() and (not folder.is_dir() or is_protected(folder) or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not an empty, writable folder; choose a new name")
+    return Claim(folder)
+
+
+@contextlib.contextmanager
+def filling(folder: Claim) -> Iterator[Path]:
+    """Where to write the files of a new folder, which appears whole or not at all."""
+    folder.scratch.mkdir()
+    yield folder.scratch
+    if folder.target.exists():
+        folder.scratch.chmod(folder.target.stat().st_mode)
+        folder.target.rmdir()
+    folder.scratch.rename(folder.target)
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike, kind: Kind) -> Iterator[Path]:
     """A scratch path to write to, which takes the place of `path` only if the block succeeds."""

@@ -3,14 +3,14 @@
 import zipfile
 import zlib
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsar.cloth.surface import sheet_triangles, sheet_uv
 from jaxsar.core.errors import InputError
-from jaxsar.io.claims import Claim, is_protected
+from jaxsar.io import outputs
+from jaxsar.io.claims import Claim
 from jaxsar.io.files import PathLike, readable
 
 MAX_SURFACE_BYTES = 2_000_000_000
@@ -36,24 +36,14 @@ def read_sheets(path: PathLike) -> tuple[Float[np.ndarray, " frames"], Float[np.
     return times, sheets
 
 
-def claim_new_folder(folder: Path) -> Claim:
-    if folder.exists() and (not folder.is_dir() or is_protected(folder) or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is not an empty, writable folder; choose a new name")
-    return Claim(folder)
-
-
 def write_obj_sequence(folder: Claim, frames: Iterable[tuple[float, Sheet]]) -> None:
     """cloth_000001.obj and so on, with UV coordinates, in a new folder that appears whole or not at all."""
-    folder.scratch.mkdir()
     topology = ""
-    for number, (time, sheet) in enumerate(frames, start=1):
-        topology = topology or _topology((len(sheet), sheet.shape[1]))
-        vertices = "v %.5f %.5f %.5f\n" * (sheet.size // 3) % tuple(sheet.ravel().tolist())
-        (folder.scratch / f"cloth_{number:06d}.obj").write_text(f"# time {time:.6f}\n{vertices}{topology}", "ascii")
-    if folder.target.exists():
-        folder.scratch.chmod(folder.target.stat().st_mode)
-        folder.target.rmdir()
-    folder.scratch.rename(folder.target)
+    with outputs.filling(folder) as scratch:
+        for number, (time, sheet) in enumerate(frames, start=1):
+            topology = topology or _topology((len(sheet), sheet.shape[1]))
+            vertices = "v %.5f %.5f %.5f\n" * (sheet.size // 3) % tuple(sheet.ravel().tolist())
+            (scratch / f"cloth_{number:06d}.obj").write_text(f"# time {time:.6f}\n{vertices}{topology}", "ascii")
 
 
 def _topology(shape: tuple[int, int]) -> str:

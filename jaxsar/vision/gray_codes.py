@@ -4,18 +4,25 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 from jaxsar.vision.boards import Board, view_of
+from jaxsar.vision.clouds import Cloud, Depths, as_points
 from jaxsar.vision.dots import Grey, as_grey
+from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
+from jaxsar.vision.reconstructor import require_size
 
 _MIN_CONTRAST = 20  # grey levels between lit and dark
 _MIN_PIXELS = 40  # decoded round a corner
 _MIN_CORNERS = 8
 # In the projector's pixels, and then in the camera's.
 _MAX_DECODING_MISS, _MAX_SHIFT = 4.0, 0.5
+_SQUARES = 50  # across a depth picture
+_ROUGH = 0.01  # the deviation of a square's readings from a plane, as a share of its distance
+_MOST_PLACES, _REACH = 300, 8  # the latter in the camera's pixels
 
 
 def gray_codes(size: tuple[int, int]) -> Iterator[Grey]:
@@ -91,6 +98,50 @@ def board_pairs(
     if len(pairs) < _MIN_CORNERS:
         raise InputError("the stripes cannot be read on the board; put it in the projector's light, and dim the room")
     return np.array(pairs)
+
+
+def depth_pairs(
+    pictures: Sequence[np.ndarray], size: tuple[int, int], camera: Camera, depths: Depths, depth_camera: Camera
+) -> Float[np.ndarray, "pairs 5"]:
+    """Pair places in a still room with the projector's pixels that light them, for `calibrate_projector`.
+
+    The light must fall on things at different distances, such as the cloth and the wall behind it.
+
+    Args:
+        pictures: The camera's RGB or grey picture of the room under each of the `gray_codes`, in their order.
+        size: The width and the height of the projector's picture, in pixels.
+        camera: The calibrated camera that took the pictures.
+        depths: A depth picture of the same room, in metres, with zero or NaN for no reading.
+        depth_camera: The camera that took that, in the same world as the other.
+
+    Returns:
+        A row for each place, with its x, y and z in metres, and then the projector's pixel across and down.
+    """
+    require_size(pictures[0], camera.size)
+    require_size(depths, depth_camera.size)
+    codes, (first, last) = decode(pictures, size), (cv2.blur(as_grey(pictures[at]), (5, 5)) for at in (0, -1))
+    codes[cv2.absdiff(first, last) > _MIN_CONTRAST + first // 4] = np.nan
+    points = np.asarray(depth_camera.camera_from_world.inverse().apply(_smooth_places(depths, Lens(depth_camera))))
+    pixels, pairs = Lens(camera).project(np.asarray(camera.local(points), float)), []
+    for index in np.random.default_rng(0).permutation(len(points)):
+        shown = (np.abs(pixels[index] / camera.size - 0.5) < 0.5).all()
+        if shown and len(pairs) < _MOST_PLACES and (pixel := _read_at(codes, pixels[index], _REACH)) is not None:
+            pairs.append(np.r_[points[index], pixel.clip(0, np.subtract(size, 1))])
+    if len(pairs) < _MOST_PLACES // 10:
+        raise InputError("the stripes cannot be read; aim the camera at them, dim the room, and let nothing move")
+    return np.array(pairs)
+
+
+def _smooth_places(depths: Depths, lens: Lens) -> Cloud:
+    """The middles of the squares of the picture that show one plane. By an edge, two cameras see different things."""
+    side = max(depths.shape[1] // _SQUARES, 5) | 1
+    known = np.nan_to_num(depths, posinf=0)
+    nearness = np.divide(1, known, out=np.full(known.shape, np.nan), where=known > 0)
+    squares = sliding_window_view(nearness, (side, side))[::side, ::side]
+    # On a plane, opposite pixels have the mean nearness of the middle.
+    means = np.ma.masked_invalid((squares + squares[..., ::-1, ::-1]) / 2).reshape(*squares.shape[:2], -1)
+    smooth = np.ma.filled((means.count(axis=-1) > side**2 / 2) & (means.std(axis=-1) < _ROUGH * means.mean(axis=-1)), 0)
+    return as_points(side * np.argwhere(smooth)[:, ::-1] + side // 2, 1 / np.array(means.mean(axis=-1))[smooth], lens)
 
 
 def _read_at(codes: np.ndarray, corner: np.ndarray, reach: int) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from helpers import command
 from studio import BOARD, BOARD_PLACES, PROJECTOR, WATCHER, BoardScene, truth
 
 import jaxsar
-from jaxsar.cli import board_collection
+from jaxsar.cli import stripe_collection
 from jaxsar.vision.gray_codes import decode
 
 UPRIGHT = (0, 0, 0), (-0.2, 1.2, 0)
@@ -61,15 +61,15 @@ def test_boards_that_cannot_give_an_answer_are_refused():
 
 
 def test_the_guided_calibration_lands_the_light_within_a_pixel(rig, monkeypatch):
-    scenes, write = [BoardScene(BOARD, place) for place in BOARD_PLACES[:3]], board_collection.write_rows
+    scenes, write = [BoardScene(BOARD, place) for place in BOARD_PLACES[:3]], stripe_collection.write_rows
     rig.scene, rig.delay = lambda shown: scenes[0].picture(shown), 0.01
 
     def write_and_move_the_board(*arguments):
         write(*arguments)
         scenes.append(scenes.pop(0))
 
-    monkeypatch.setattr(board_collection, "write_rows", write_and_move_the_board)
-    monkeypatch.setattr(board_collection, "Window", lambda _: rig)
+    monkeypatch.setattr(stripe_collection, "write_rows", write_and_move_the_board)
+    monkeypatch.setattr(stripe_collection, "Window", lambda _: rig)
     flags = ["--collect", 0, "--camera", "camera.yml", "--board", "7x4", "--square", 0.06, "--poses", 3, "--dwell", 0.1]
     assert command("calibrate", "projector", "pairs.csv", *flags, "--out", "projector.toml") == 0
     cloth = truth(np.arange(0, 2, 0.1))

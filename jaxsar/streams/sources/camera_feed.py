@@ -14,6 +14,7 @@ from jaxsar.core.mailbox import Mailbox
 from jaxsar.io.footage import read_film
 from jaxsar.io.video import Picture, VideoFrame
 from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
+from jaxsar.vision.dots import as_grey
 from jaxsar.vision.opencv import cv2
 
 _RETRY_SECONDS, _PATIENCE = 0.5, 5.0
@@ -54,7 +55,7 @@ class CameraFeed:
 
         Args:
             name: A camera's number, the path of its device, or a video file or a folder of pictures, which then
-                plays once in real time. With `depth`, it is `realsense`, `realsense:SERIAL` or a folder.
+                plays once in real time. `realsense` or `realsense:SERIAL` gives colour or depth.
             size: The width and the height to ask of a camera, in pixels.
             frame_rate: The rate to ask of a camera, or that of a folder, in Hz.
             exposure: The fixed exposure to ask of a camera, in seconds.
@@ -62,15 +63,18 @@ class CameraFeed:
             depth: Whether to give depth pictures, which hold metres as floats.
         """
         self._device = int(str(name)[:6]) if is_number(name) else str(name)
-        if not is_video(name) and depth != is_realsense(name):
-            raise InputError(f"camera {name} gives {'no depth; name realsense' if depth else 'depth; give --depth'}")
+        if depth and not (is_video(name) or is_realsense(name)):
+            raise InputError(f"camera {name} gives no depth; name realsense")
         self._video = read_film(str(name), frame_rate, depth, grey) if is_video(name) else None
         self._pictures: Callable[[], Iterator[tuple[float, Any]]] = self._from_opencv
         self._refused: str | None = None
-        if depth and not self._video:
-            from jaxsar.streams.sources.realsense import depth_pictures
+        if is_realsense(name):
+            from jaxsar.streams.sources import realsense
 
-            self._pictures = lambda: depth_pictures(str(name), size, frame_rate, self._closed)
+            self._pictures = lambda: (
+                (ticks, as_grey(picture) if grey else picture)
+                for ticks, picture in realsense.pictures(str(name), size, frame_rate, exposure, depth, self._closed)
+            )
         self.name = str(name) if self._video else f"camera {name}"
         """What messages call the camera or the video."""
         self.counts = Counts()

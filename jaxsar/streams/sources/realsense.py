@@ -1,13 +1,13 @@
-"""The depth pictures of a RealSense camera, and its factory calibration."""
+"""The pictures of a RealSense camera, and its factory calibration."""
 
 import contextlib
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float32
 from scipy.spatial.transform import Rotation
 
 from jaxsar.core.errors import InputError
@@ -18,7 +18,7 @@ with needing("realsense"):
     import pyrealsense2
 
 rs: Any = pyrealsense2
-_USUAL_RATE = 30
+_USUAL_RATE, _COLOUR = 30, (1280, 720)
 _POLL_MS, _SILENCE = 100, 3.0  # a camera that gives nothing for this many seconds counts as unplugged
 
 
@@ -26,13 +26,21 @@ def plugged_in() -> list[Any]:
     return list(rs.context({"dds": {"enabled": False}}).query_devices())
 
 
-def depth_pictures(
-    name: str, size: tuple[int, int] | None, frame_rate: float | None, closed: threading.Event
-) -> Iterator[tuple[float, Float32[np.ndarray, "height width"]]]:
-    """The camera's own time in seconds, and metres. It raises `InputError` if the camera cannot be used."""
+def pictures(
+    name: str,
+    size: tuple[int, int] | None,
+    frame_rate: float | None,
+    exposure: float | None,
+    depth: bool,
+    closed: threading.Event,
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The camera's own time in seconds, and metres or RGB. It raises `InputError` if the camera cannot be used."""
     with _device(name) as device:
-        sensor, profile = _mode(device, rs.format.z16, size, frame_rate)
-        unit, frames = np.float32(sensor.get_option(rs.option.depth_units)), rs.frame_queue(1)
+        sensor, profile = _mode(device, rs.format.z16 if depth else rs.format.rgb8, size, frame_rate)
+        unit, frames = np.float32(sensor.get_option(rs.option.depth_units)) if depth else 1, rs.frame_queue(1)
+        if exposure and not depth:
+            # The colour camera counts in tenths of a millisecond, and stops adapting once it is told.
+            sensor.set_option(rs.option.exposure, round(1e4 * exposure))
         sensor.open(profile)
         sensor.start(frames)
         try:
@@ -47,14 +55,18 @@ def depth_pictures(
             sensor.close()
 
 
-def factory_cameras(name: str, size: tuple[int, int], colour_size: tuple[int, int] | None) -> list[Camera]:
-    """The depth camera, and then the colour camera if its size is given. Both then share the latter's axes."""
+def factory_camera(name: str, size: tuple[int, int]) -> Camera:
+    """The depth camera, on its own axes."""
     with _device(name) as device:
-        depth = _mode(device, rs.format.z16, size)[1]
-        if colour_size is None:
-            return [_camera(depth)]
-        colour = _mode(device, rs.format.rgb8, colour_size)[1]
-        return [_camera(depth, colour.get_extrinsics_to(depth)), _camera(colour)]
+        return _camera(_mode(device, rs.format.z16, size)[1])
+
+
+def colour_camera(name: str, depth_camera: Camera) -> Camera:
+    """In the same world as the depth camera beside it."""
+    with _device(name) as device:
+        depth, colour = _mode(device, rs.format.z16, depth_camera.size)[1], _mode(device, rs.format.rgb8, _COLOUR)[1]
+        beside = _camera(colour, depth.get_extrinsics_to(colour))
+    return replace(beside, camera_from_world=beside.camera_from_world @ depth_camera.camera_from_world)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Guide someone through showing a board to a projector and a camera."""
+"""Measure pairs by stripes: on a board that someone moves about, or on a room that a depth camera sees."""
 
 import time
 from pathlib import Path
@@ -14,13 +14,15 @@ from jaxsar.render.projection.window import Window
 from jaxsar.streams.projector_loop import measure_delay, photograph
 from jaxsar.streams.sources.camera_feed import CameraFeed
 from jaxsar.vision.boards import Board
-from jaxsar.vision.gray_codes import board_pairs, gray_codes
+from jaxsar.vision.gray_codes import board_pairs, depth_pairs, gray_codes
 from jaxsar.vision.reconstructor import require_size
 
 _PLACES = ("where the cloth hangs", "nearer, tilted", "to the left", "to the right", "high up", "low down, farther off")
 # In the camera's pixels: what is still, and what is another place.
 _STILL, _MOVED = 1.0, 15.0
 _FLASHES, _SPARE_SECONDS = 3, 0.08
+_DEPTH_PICTURES = 15
+_EXPOSURE = 1 / 60  # s, in which a projector shows all of its colours
 
 
 def collect_from_boards(
@@ -42,10 +44,7 @@ def collect_from_boards(
             require_size(feed.next().picture, camera.size)
         note("The projector is about to flash and to show stripes.")
         with Window(monitor) as window:
-            size, settle = (
-                size or window.size,
-                measure_delay(window.show_or_stop, feed, _FLASHES).max() + _SPARE_SECONDS,
-            )
+            size, settle = size or window.size, _settling(window, feed)
             while done < poses:
                 words = f"Place {done + 1} of {poses}: prop the board up in the light, {_PLACES[done % len(_PLACES)]}"
                 note(words)
@@ -61,6 +60,31 @@ def collect_from_boards(
     if not len(table):
         raise InputError("the board was read at no place")
     return size
+
+
+def collect_from_room(
+    name: str, calibration: Path, pairs: Path, monitor: int, size: tuple[int, int] | None, exposure: float | None
+) -> tuple[int, int]:
+    """A later sitting adds to the pairs. Gives the projector's size."""
+    from jaxsar.streams.sources.realsense import colour_camera
+
+    depth_camera = load_camera(calibration)
+    table = read_columns(pairs, PAIR_TITLES) if pairs.exists() else np.empty((0, 5))
+    camera = colour_camera(name, depth_camera)
+    with CameraFeed(name, depth_camera.size, depth=True) as feed:
+        depths = np.ma.median(np.ma.masked_equal([feed.next().picture for _ in range(_DEPTH_PICTURES)], 0), axis=0)
+    with CameraFeed(name, camera.size, exposure=exposure or _EXPOSURE) as feed:
+        feed.next()
+        note("The projector is about to flash and to show stripes. Let nothing move.")
+        with Window(monitor) as window:
+            size = size or window.size
+            pictures = photograph(window.show_or_stop, feed, gray_codes(size), _settling(window, feed))
+    write_rows(pairs, PAIR_TITLES, np.r_[table, depth_pairs(pictures, size, camera, depths.filled(0), depth_camera)])
+    return size
+
+
+def _settling(window: Window, feed: CameraFeed) -> float:
+    return measure_delay(window.show_or_stop, feed, _FLASHES).max() + _SPARE_SECONDS
 
 
 def _wait_for(
