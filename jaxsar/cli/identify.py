@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from jaxsar.cli import films
 from jaxsar.cli.display import fit_progress, note
 from jaxsar.cli.fit import Grid, Pinned, Up, layout_flags
-from jaxsar.cli.flags import given, positive, two_numbers
+from jaxsar.cli.flags import given, positive, refuse_given, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
 from jaxsar.core.errors import InputError, naming
 from jaxsar.io import kinds, outputs
@@ -17,6 +18,7 @@ from jaxsar.io import kinds, outputs
 if TYPE_CHECKING:
     from jaxsar import Cloth, Identification, Take
     from jaxsar.fitting.identification.methods import Search
+    from jaxsar.vision.filming import Filming
 
 _ANNEALING_STEPS = 10  # with --mesh, where each runs the takes forty times
 _THESIS_STEP = 0.005
@@ -77,7 +79,7 @@ def identify(
         Argument(
             metavar="TAKE...",
             help="One take (a recording of markers) of the cloth being let go or, with --mesh, one or more takes of "
-            "it in any motion.",
+            "it in any motion. With --camera, a take is one video or folder for each camera.",
         ),
     ],
     out: Annotated[
@@ -122,6 +124,10 @@ def identify(
             help="Fit a fabric's physical parameters instead, by simulating a mesh of this many nodes.",
         ),
     ] = None,
+    cameras: films.Cameras = None,
+    size: films.Size = None,
+    artwork: films.Artwork = None,
+    depth: films.Depth = False,
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:
@@ -131,7 +137,8 @@ def identify(
     outputs.claim(parameters, kinds.PARAMETERS)
     flags = layout_flags(grid, pinned, up)
     shape = None if mesh is None else two_numbers("--mesh", mesh, "ROWSxCOLS, such as 11x11")
-    if shape is None and len(takes) > 1:
+    filming = films.filming(cameras, takes, size=size, print=artwork, depth=depth)
+    if shape is None and len(takes) > len(cameras or takes[:1]):
         raise InputError("a drop test is one take; to fit a fabric to several, give --mesh")
 
     from jaxsar.core.backend import prepare_for_batches
@@ -145,13 +152,23 @@ def identify(
     from jaxsar.experiments.configs.material import INTEGRATORS
     from jaxsar.io.config import load_config
 
-    settings, other = (
-        load_config(config, FitConfig) if config else FitConfig(),
-        jaxsar.read_take(check, unit=unit, frame_rate=frame_rate) if check else None,
-    )
+    settings = load_config(config, FitConfig) if config else FitConfig()
     settings.check_for_identify(on_mesh=shape is not None)
-    known = settings.layout.model_dump(exclude_none=True) | flags
-    layout = jaxsar.find_layout([jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in takes], **known)
+    known, paths = settings.layout.model_dump(exclude_none=True) | flags, [*takes, *filter(None, [check])]
+    if filming:
+        refuse_given("is not for videos", unit=unit)
+        filming.grid, filming.up = known.get("grid"), known.get("up")
+        (rows, columns), (recordings, upwards) = (
+            filming.sheet(None).grid,
+            _filmed(filming, paths, frame_rate, bool(shape)),
+        )
+        known = {"pinned": range(columns)} | known | {"grid": (rows, columns), "up": upwards}
+        if depth and settings.material.hem is None:
+            settings = settings.model_copy(update={"material": settings.material.model_copy(update={"hem": 0.0})})
+    else:
+        recordings = [jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in paths]
+    other = recordings.pop() if check else None
+    layout = jaxsar.find_layout(recordings, **known)
     parts = [_part(take, start, duration) for take in layout.takes]
     if shape is not None:
         from jaxsar.cli.identify_fabric import identify_on_mesh
@@ -179,6 +196,32 @@ def identify(
         )
     checked = found.rms_on(_in_order(cloth, other, recording.names)) if other else None
     _finish(found, checked, out, parameters, recording.names)
+
+
+def _filmed(
+    filming: "Filming", paths: list[Path], frame_rate: float | None, may_turn: bool
+) -> tuple[list["Take"], str]:
+    """The takes, and the axis that points up in them."""
+    import numpy as np
+    from scipy.spatial.transform import Rotation
+
+    from jaxsar.optics.world import is_placed
+
+    placed, count = is_placed(filming.cameras()[0]), len(filming.calibrations)
+    if not (placed or may_turn):
+        raise InputError("a drop test needs a camera that is placed in the world; place it, or give --mesh")
+    read = [
+        films.read(filming, paths[at : at + count], None, frame_rate=frame_rate) for at in range(0, len(paths), count)
+    ]
+    cloth, takes = read[0][0].cloth, [take for _, take in read]
+    if placed and np.max(cloth.upwards[1:]) > 0.99:
+        return takes, cloth.up
+    note("The camera's world has no y or z that is up, so gravity is taken to point as the cloth hangs on average.")
+    means = np.nanmean(np.concatenate([take.positions for take in takes]), axis=0)
+    top = means[list(cloth.pinned)]
+    sides = [np.nanmean(top, axis=0) - np.nanmean(means, axis=0), top[-1] - top[0]]
+    turn = Rotation.align_vectors([[0, 1, 0], [1, 0, 0]], sides, [np.inf, 1])[0].as_matrix()
+    return [replace(take, positions=take.positions @ turn.T) for take in takes], "y"
 
 
 def _in_order(cloth: "Cloth", take: "Take", names: tuple[str, ...]) -> "Take":

@@ -1,4 +1,5 @@
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from helpers import command
 from matplotlib.path import Path as Polygon
 from PIL import Image
 from scipy.spatial import KDTree
-from studio import FINE, FRONT, SHEET, SIDE, depths, plain, rippling, rms, truth
+from studio import FINE, FRONT, LENS, SHEET, SIDE, depths, plain, rippling, rms, truth
 
 import jaxsar
 from jaxsar.cloth.surface import sheet_uv
@@ -197,6 +198,20 @@ def test_a_folder_of_sparse_point_clouds_is_a_film(film, suffix):
 def test_a_bad_cloud_is_named(film, capsys, name, write, message):
     write(Path("film", name))
     assert command(*TRACK) != 0 and message in capsys.readouterr().err
+
+
+def test_a_fabric_is_identified_from_a_tilted_camera_that_was_never_placed(film, monkeypatch, capsys):
+    """The search is cut off, and what it is given is checked."""
+    film(np.zeros(12))
+    jaxsar.save_camera("front.yml", LENS)
+    line = ["identify", *TRACK[1:-1], "fabric.toml"]
+    assert command(*line) != 0 and "needs a camera that is placed" in capsys.readouterr().err
+    monkeypatch.setattr(jaxsar, "identify_fabric", search := mock.Mock(side_effect=jaxsar.InputError("cut off")))
+    assert command(*line, "--mesh", "9x9") != 0 and "cut off" in capsys.readouterr().err
+    markers, (take,), _ = search.call_args.args
+    assert markers.pinned == (0, 1, 2, 3, 4) and markers.up == "y" and search.call_args.kwargs["hem"] == 0
+    misses = take.positions - truth([0])
+    assert rms(misses - misses.mean(axis=(0, 1))) < 0.004
 
 
 def test_a_folder_stands_in_for_a_live_depth_camera(film):
