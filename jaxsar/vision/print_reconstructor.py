@@ -3,7 +3,7 @@
 Each picture is unbent by the predicted shape and then compared with the flat print, so errors do not add up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,7 @@ class PrintReconstructor(MarkReconstructor):
         """
         super().__init__(ShapeFilter(sheet, cameras, **{**_SETTINGS, **settings}))
         grey, self._warp_weights = as_grey(picture), sheet.weights(sheet_uv(_WARP_GRID))
+        self._first_map: np.ndarray | None = None
         flat_view = self._scaled(grey) if corners is None else self._rectified(grey, np.asarray(corners, float))
         self._template, inside = _evened(flat_view), np.zeros_like(flat_view)
         inside[_WINDOW // 2 : -_WINDOW // 2, _WINDOW // 2 : -_WINDOW // 2] = 1
@@ -69,7 +70,7 @@ class PrintReconstructor(MarkReconstructor):
         self._features = features.reshape(-1, 2)
         self._weights = sheet.weights(self._uv(self._features)).astype(np.float32)
         self._near_nodes = sheet._near_nodes(self._uv(self._features))
-        self._search, self._from_corners = PrintSearch(flat_view, self.cameras[0].size), corners is not None
+        self._search = PrintSearch(flat_view, self.cameras[0].size)
         self._repeats, self._searched_at = False, -np.inf
         self.refusal = "the print is not in view, or it repeats itself and one of its edges is hidden"
 
@@ -88,7 +89,8 @@ class PrintReconstructor(MarkReconstructor):
         square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], np.float32)
         homography = cv2.getPerspectiveTransform(square, ideal.astype(np.float32))
         places = lens.distorted(cv2.perspectiveTransform(sheet_uv(_WARP_GRID)[None], homography)[0])
-        return self._unbent(grey, self._map(places))
+        self._first_map = self._map(places)
+        return self._unbent(grey, self._first_map)
 
     def _template_size(self, pixels_a_metre: float) -> np.ndarray:
         scale = min(pixels_a_metre, _MAX_SIDE / max(self.sheet.size))
@@ -159,18 +161,25 @@ class PrintReconstructor(MarkReconstructor):
     def _find(self, pictures: Pictures) -> ImagePoints | None:
         """Keypoints that look the same at any size and angle give a rough shape, from which the features are found."""
         self._searched_at = self._time
+        for rough in self._rough_points(pictures):
+            seen = self._near(pictures, np.asarray(self._reshaped(rough, None)[0].positions).T)
+            if _count(seen) >= self._least:
+                return seen
+        return None
+
+    def _rough_points(self, pictures: Pictures) -> Iterator[ImagePoints]:
         for camera, grey in enumerate(pictures):
             if grey is not None and (sighting := self._search(grey)) is not None:
                 # The filter is compiled for as many points as there are features.
                 kept = np.resize(np.arange(count := len(sighting.in_print)), len(self._features))
-                pixels = np.array(self._nothing().pixels)
+                pixels, self._repeats = np.array(self._nothing().pixels), self._repeats or sighting.repeats
                 pixels[camera, :count] = sighting.in_picture[kept][:count]
-                rough = ImagePoints(pixels, self.sheet.weights(self._uv(sighting.in_print[kept])).astype(np.float32))
-                seen = self._near(pictures, np.asarray(self._reshaped(rough, None)[0].positions).T)
-                self._repeats |= sighting.repeats
-                if _count(seen) >= self._least:
-                    return seen
-        return None
+                yield ImagePoints(pixels, self.sheet.weights(self._uv(sighting.in_print[kept])).astype(np.float32))
+        # A weave is too faint for keypoints, but may still be where its corners were given.
+        if self._first_map is not None and not self._repeats:
+            pixels = np.array(self._nothing().pixels)
+            pixels[0] = _sampled(self._first_map, self._features[:, None])[:, 0]
+            yield ImagePoints(pixels, self._weights)
 
     @property
     def _least(self) -> float:
@@ -178,7 +187,7 @@ class PrintReconstructor(MarkReconstructor):
 
     def _accept(self, seen: ImagePoints, belief: ShapeBelief, fit: ShapeFit) -> np.ndarray | None:
         strain = self.filter.warp / float(belief.warp.precision) ** 0.5
-        if self._from_corners and belief.warp.views <= _TRIAL_VIEWS and strain > _MAX_WARP:
+        if self._first_map is not None and belief.warp.views <= _TRIAL_VIEWS and strain > _MAX_WARP:
             raise InputError(
                 "the cloth was not flat in the first picture, or its corners or its size are off; give its artwork or "
                 "a flat photo of it with --print"

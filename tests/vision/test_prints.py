@@ -43,6 +43,20 @@ def test_a_hidden_part_of_a_print_does_not_count_as_seen():
     assert seen[:, :2].all() and not seen[:, 4].any()
 
 
+def test_a_blank_part_of_a_print_does_not_count_as_seen():
+    first, edge = picture(FRONT, 0, "print"), round(float(FRONT.project(truth([0])[0, 12])[1]))
+    first[:edge] = 200
+    seen = jaxsar.PrintReconstructor(SHEET, [FRONT], first, corners(FRONT)).see(0, [first]).seen.reshape(SHEET.grid)
+    assert seen[2:].all() and not seen[0].any()
+
+
+def test_a_faint_weave_is_followed_from_its_corners():
+    pictures = [picture(FRONT, moment, "print") // 12 + 100 for moment in TIMES[:10]]
+    reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], pictures[0], corners(FRONT))
+    found = [reconstructor.see(moment, [each]) for moment, each in zip(TIMES, pictures, strict=False)]
+    assert rms(found[-1].positions - truth(TIMES[9:10])) < 0.01
+
+
 def test_a_print_that_repeats_does_not_lock_on_one_period_off():
     still, wanted = picture(FRONT, 0.1, "tiles"), np.asarray(FRONT.project(truth([0.1])[0]))
     reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], artwork("tiles"))

@@ -40,6 +40,7 @@ _MEASURED = 0.02  # spacings to which the pictures place a node that is half hid
 _SLACK = 2.0  # deviations from which a link that is too short counts less
 _TAUT = 3.0  # likewise for one that is too long
 _FAIR_PART = 0.3  # of the points, with fewer of which a camera counts as blind
+_WHOLE = 0.85  # likewise, for a view to tell of the warp; a sharp fold hides points, and would pass for warp
 _STEREO_SECONDS = 0.1  # for which a blind camera still counts towards stereo
 _MAX_STRETCH = 0.05  # by which the sheet's learnt size may differ from the given one
 # The seconds in which two cameras learn the sheet's size, and one its proportions.
@@ -243,7 +244,7 @@ class ShapeFilter(eqx.Module):
             level=(belief.level * (1 + _LEVEL_RATE * (jnp.minimum(surprise, 20) - 1))).clip(1, _MAX_LEVEL),
             stretch=self._restretched(state, belief.stretch, stereo, dt) if is_marked else belief.stretch,
             blind_for=blind_for,
-            warp=self._rewarped(state, belief, seen, stereo) if self.warp else warp,
+            warp=self._rewarped(state, belief, seen, stereo, shown.max() > _WHOLE) if self.warp else warp,
         )
         return after, self._fit(after.positions, seen)
 
@@ -261,7 +262,7 @@ class ShapeFilter(eqx.Module):
         covariance = invert(_padded(information) + block_diag(damping, warp.prior))
         return state + covariance @ pull.at[size:].add(warp.pull - warp.prior @ state[size:]), covariance
 
-    def _rewarped(self, state: State, belief: ShapeBelief, seen: Seen, stereo: Array) -> Warp:
+    def _rewarped(self, state: State, belief: ShapeBelief, seen: Seen, stereo: Array, is_whole: Array) -> Warp:
         warp, size = belief.warp, belief.positions.size
         view = self._chords(state[:size].reshape(3, -1))
 
@@ -270,7 +271,7 @@ class ShapeFilter(eqx.Module):
             weights = found[size:], covariance[size:, size:]
             return warp.with_view(view, *weights).resized(*weights)
 
-        return rarely(warp.is_new(view), learnt, warp)
+        return rarely(is_whole & warp.is_new(view), learnt, warp)
 
     def _pushes(self) -> Block:
         flat = self.sheet.flat * [1, _DOWNWARD_SCALE, 1] / (diagonal := np.hypot(*self.sheet.size))

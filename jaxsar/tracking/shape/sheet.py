@@ -14,7 +14,7 @@ from jaxsar.cloth.forces import GRAVITY, AirDrag, Gravity
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
-from jaxsar.core.outlines import Outline, as_outline
+from jaxsar.core.outlines import Outline, as_outline, insets
 
 MIN_SIDE = 3  # nodes
 MAX_SHEET_NODES = 600
@@ -102,9 +102,9 @@ class Sheet:
         return (down[:, :, None] * across[:, None]).reshape(len(uv), self.node_count)
 
     def _near_nodes(self, uv: Float[np.ndarray, "points 2"]) -> Bool[np.ndarray, "points nodes"]:
-        """Whether a measurement at each place tells of each node. One in a blank part makes do with the nearest."""
-        distances = cdist(uv * self.size, self.flat[:, :2])
-        return distances < np.maximum(_NEAR * np.hypot(*self.size), 1.5 * distances.min(axis=0))
+        """Whether a measurement at each place tells of each node. One beyond the outline goes with the cloth by it."""
+        beyond = (-insets(self.outline, self.size, self.flat[:, :2] / self.size)).clip(0)
+        return cdist(uv * self.size, self.flat[:, :2]) < _NEAR * np.hypot(*self.size) + beyond
 
     def cloth(self, near: Nodes, upwards: Any) -> Cloth:
         """Build a flat `Cloth` of this grid that is pinned along its top row, with gravity and air drag.
