@@ -96,7 +96,7 @@ def main() -> None:
         errors = np.sqrt([*map(np.nanmean, np.array_split(squares, 3)), np.nanmax(squares)]).round(1)
         print(name, *errors, np.isnan(squares).sum(), score["ratio_in_mm"], score["ratio_in_pixels"], f"{taken:.1f}")
     print("% of the arm that is lit, and of the cloth that is dark: by a perfect late mask; a late one; the forecast")
-    sys.path.append(str(given.tools))
+    sys.path.insert(0, str(given.tools))
     for place in ((0.25, 1.1, 1.7), (-0.5, 1.5, 1.8)):
         print("projector at", place, masking(given.out / TAKES[0], place))
     real, shapes = given.data / "printed-cloth", given.out / "real.csv"

@@ -21,6 +21,8 @@ _MAX_MISS = 0.012  # of the sheet's diagonal
 _MOST_GUESSES = 3
 # The shares of the surface and of the free edges that must agree with the pictures: to begin, and to go on.
 _TO_FIND, _TO_FOLLOW = (0.7, 0.7), (0.2, 0.15)
+# While they are less than this, the cloth is also searched for afresh: after some seconds, and then every so many.
+_WHOLE, _SOON, _LATER = (0.8, 0.85), 0.4, 1.0
 _FEWEST = 0.05  # of the samples near a node must agree, for it to count as seen
 
 
@@ -40,7 +42,7 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
                 Unless given, it is the world's axis that is nearest to up in the first camera's picture.
             **settings: Further fields of the `ShapeFilter`, such as `depth_noise`.
         """
-        super().__init__(ShapeFilter(sheet, cameras, **{"bend": 0.2, "agility": 1.0, "rounds": 3, **settings}))
+        super().__init__(ShapeFilter(sheet, cameras, **{"bend": 0.2, "agility": 1.0, "rounds": 4, **settings}))
         self.upwards = upwards_of(self.cameras[0]) if upwards is None else np.asarray(upwards, float)
         """The direction in the world from the bottom edge of the cloth towards its top edge."""
         surface, outline = samples_of(sheet)
@@ -49,6 +51,7 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         self._round_nodes = near / near.sum(axis=0)
         self._blanks = [np.zeros(camera.size[::-1], np.float32) for camera in self.cameras]
         self._rough: list[Nodes] = []
+        self._audit_at = np.inf
 
     def _checked(self, camera: int, picture: np.ndarray) -> np.ndarray:
         if picture.ndim != 2 or picture.dtype.kind != "f":
@@ -87,7 +90,13 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         return self._rough
 
     def _measure(self, pictures: Pictures, belief: ShapeBelief) -> tuple[DepthPictures, bool]:
-        return self._seen(pictures), False
+        seen = self._seen(pictures)
+        if self._time < self._audit_at:
+            return seen, False
+        # The rest is hidden, or the filter has folded it away.
+        self._audit_at, found = self._time + _LATER, self._find(pictures)
+        fit = found and self.filter.start(self._rough[0].astype(np.float32), seen)[1]
+        return seen, bool(fit and (self._shares(fit) > _WHOLE).all())
 
     def _close(self, fit: ShapeFit) -> Bool[np.ndarray, "cameras samples"]:
         return np.asarray(fit.misses) < _MAX_MISS * np.hypot(*self.sheet.size)
@@ -103,6 +112,8 @@ class DepthReconstructor(Reconstructor[DepthPictures]):
         return -float(self._shares(fit).prod())
 
     def _accept(self, seen: DepthPictures, belief: ShapeBelief, fit: ShapeFit) -> np.ndarray | None:
+        if (self._shares(fit) > _WHOLE).all() or self._searched:
+            self._audit_at = self._time + _SOON
         shown, nodes = self._close(fit)[:, : self._inner] @ self._round_nodes > _FEWEST, np.asarray(belief.positions).T
         pixels = [lens.project(self._local(camera, nodes)) for camera, lens in enumerate(self._lenses)]
         return np.where(shown[..., None], pixels, np.nan)

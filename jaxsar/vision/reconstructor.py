@@ -78,6 +78,7 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
         self._belief: ShapeBelief | None = None
         self._time = self._seen_at = -np.inf
         self._searched = False
+        self._seen_last: _Seen | None = None
         self._shown = np.zeros((len(self.cameras), self.sheet.node_count), bool)
         self._shown_at = np.full(len(self.cameras), -np.inf)
 
@@ -158,14 +159,20 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
         seen = self._shown[time - self._shown_at < _JUST_NOW].sum(axis=0) > 0
         return Reconstruction(time, np.asarray(self._belief.positions, float).T, seen, pixels)
 
+    def covariances(self) -> Float[np.ndarray, "nodes 3 3"]:
+        """Give the covariance of each node's position at the last moment, in m². All are NaN if the cloth is lost."""
+        if self._belief is None or self._seen_last is None:
+            return np.full((self.sheet.node_count, 3, 3), np.nan)
+        return np.asarray(self.filter.covariances(self._belief, self._seen_last), float)
+
     def _follow(self, pictures: Pictures, belief: ShapeBelief, dt: Any) -> np.ndarray | None:
         belief = self.filter.predict(belief, dt)
         seen, astray = self._measure(pictures, belief)
         updated, fit = self._reshaped(seen, belief) if astray else self.filter.update(belief, seen, dt)
         if self._is_sound(fit, slack=5) and (pixels := self._accept(seen, updated, fit)) is not None:
-            self._belief, self._seen_at = updated, self._time
+            self._belief, self._seen_last, self._seen_at = updated, seen, self._time
             return pixels
-        self._belief = belief
+        self._belief, self._seen_last = belief, self._nothing()
         return self._no_pixels() if self._time - self._seen_at <= _MAX_BLIND else None
 
     def _start(self, pictures: Pictures) -> np.ndarray | None:
@@ -181,7 +188,7 @@ class Reconstructor(abc.ABC, Generic[_Seen]):
             self.refusal += cameras
             return None
         if (pixels := self._accept(found, belief, fit)) is not None:
-            self._belief, self._seen_at = belief, self._time
+            self._belief, self._seen_last, self._seen_at = belief, found, self._time
         return pixels
 
     def _reshaped(self, seen: _Seen, before: ShapeBelief | None) -> tuple[ShapeBelief, ShapeFit]:

@@ -77,9 +77,18 @@ def test_the_covariance_covers_the_error_of_a_hidden_part():
         picture = plain(time).copy()
         picture[190 if time > 0.6 else 999 :] = 0.5
         squares.append(np.square(reconstructor.see(time, [picture]).positions - truth([time])[0]).sum(axis=1))
-        variances.append(np.diag(reconstructor._belief.of_positions).reshape(3, -1).sum(axis=0))
+        variances.append(np.trace(reconstructor.covariances(), axis1=1, axis2=2))
     by_row = np.sqrt(np.mean(np.reshape([squares[15:], variances[15:]], (2, -1, 6, 5)), axis=(1, 3)))
     assert 0.5 < by_row[0, -1] / by_row[1, -1] < 1.2 and by_row[1, -1] > 8 * by_row[1, 0]
+
+
+def test_a_shape_that_was_folded_away_is_unfolded():
+    reconstructor = jaxsar.DepthReconstructor(SHEET, [FRONT])
+    reconstructor.see(0, [plain(0.0)])
+    folded = truth([0])[0].reshape(6, 5, 3)[:, [0, 1, 2, 3, 2]].reshape(-1, 3)
+    reconstructor._belief = reconstructor._belief._replace(positions=folded.T.astype(np.float32))
+    misses = [rms(reconstructor.see(time, [plain(0.0)]).positions - truth([0])[0]) for time in TIMES[1:20]]
+    assert misses[8] > 0.05 and misses[-1] < 0.004
 
 
 def test_a_cloth_that_leaves_is_lost_and_is_found_again_elsewhere():

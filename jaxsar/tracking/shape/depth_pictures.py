@@ -23,7 +23,7 @@ Depths = Float[Array | np.ndarray, "height width"]
 Vectors = Float[Array, "3 samples"]
 Values = Float[Array, " samples"]
 _SAMPLES = 1600  # on the surface
-_ON_OUTLINE = 60  # samples in a length of the sheet's diagonal
+_ON_OUTLINE = 120  # samples in a length of the sheet's diagonal
 # These lengths are shares of that diagonal.
 _RIPPLES = 0.002  # the deviation of the cloth from a spline through its nodes
 _GATE = 0.04  # a reading that is further from the surface is of something else

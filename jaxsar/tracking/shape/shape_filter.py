@@ -35,8 +35,6 @@ _LEVEL_RATE = 0.15  # share of a frame's surprise that passes into the process n
 _MAX_LEVEL = 100.0  # factor on that noise
 # A sheet's strains last, so seeing them again within this many seconds tells less.
 _STRAIN_MEMORY = 1 / 60
-_BEND_MEMORY = 0.3  # likewise for the bends of a hidden part
-_MEASURED = 0.02  # spacings to which the pictures place a node that is half hidden
 _SLACK = 2.0  # deviations from which a link that is too short counts less
 _TAUT = 3.0  # likewise for one that is too long
 _FAIR_PART = 0.3  # of the points, with fewer of which a camera counts as blind
@@ -210,18 +208,17 @@ class ShapeFilter(eqx.Module):
         Returns:
             The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
         """
-        prior = _padded(belief.of_positions)
+        prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
         shown = jnp.isfinite(self._fit(belief.positions, seen).misses).mean(axis=1)
         blind_for = jnp.where(shown > _FAIR_PART, 0, belief.blind_for + dt)
         # With no marks on the cloth, a fold cannot be told from a shorter link.
         is_marked = isinstance(seen, ImagePoints)
         precision, stereo = invert(prior), is_marked & ((blind_for < _STEREO_SECONDS).sum() > 1)
-        warp, size = belief.warp, len(prior)
-        expected = jnp.r_[belief.positions.ravel(), invert(warp.prior) @ warp.pull if self.warp else warp.pull]
+        warp, size, expected = belief.warp, len(prior), self._state(belief)
         known = block_diag(precision, warp.prior)
 
         def refined(carry: tuple[Array, Array], leniency: Array) -> tuple[tuple[Array, Array], None]:
-            information, pull = self._linearised(expected + carry[0], belief.stretch, seen, dt, leniency, stereo)
+            information, pull = self._linearised(expected + carry[0], belief.stretch, seen, share, leniency, stereo)
             covariance = invert(_padded(known + information))
             return (carry[0] + covariance @ (pull - known @ carry[0]), covariance), None
 
@@ -247,6 +244,26 @@ class ShapeFilter(eqx.Module):
             warp=self._rewarped(state, belief, seen, stereo, shown.max() > _WHOLE) if self.warp else warp,
         )
         return after, self._fit(after.positions, seen)
+
+    @tuned_jit
+    @full_precision
+    def covariances(self, belief: ShapeBelief, seen: Seen) -> Float[Array, "nodes 3 3"]:
+        """Work out how well one moment's pictures tell each node's position, in m².
+
+        Use this for a part that is hidden. The belief's own covariance is too small there, because it counts the
+        sheet's stiffness again in each frame.
+
+        Args:
+            belief: The belief from `start` or `update`.
+            seen: The `ImagePoints` or the `DepthPictures` that it was given.
+        """
+        state, count = self._state(belief), self.sheet.node_count
+        joint = self._alone(state, belief.warp, *self._linearised(state, belief.stretch, seen, 1, 1))[1]
+        return jnp.diagonal(joint[: 3 * count, : 3 * count].reshape(3, count, 3, count), 0, 1, 3).transpose(2, 0, 1)
+
+    def _state(self, belief: ShapeBelief) -> State:
+        warp = belief.warp
+        return jnp.r_[belief.positions.ravel(), invert(warp.prior) @ warp.pull if self.warp else warp.pull]
 
     @property
     def _modes(self) -> Float[Array, "links modes"]:
@@ -283,7 +300,7 @@ class ShapeFilter(eqx.Module):
         return seen._evidence(self.sheet, self.cameras, noise, positions, leniency)
 
     def _linearised(
-        self, state: State, stretch: Array, seen: Seen, dt: Scalar, leniency: Scalar, stereo: Array | bool = False
+        self, state: State, stretch: Array, seen: Seen, share: Scalar, leniency: Scalar, stereo: Array | bool = False
     ) -> tuple[Float[Array, "state state"], State]:
         """The normal equations of the pictures, the links' lengths and the bends. Wild misses are given less weight."""
         positions = state[: 3 * (count := self.sheet.node_count)].reshape(3, -1)
@@ -294,14 +311,8 @@ class ShapeFilter(eqx.Module):
         # Two cameras give the size, so the links then speak only of the shape.
         common = stereo * firmness / firmness.sum()
         stretching, strains = stretching - (stretching @ common)[:, None], strains - strains @ common
-        firmness *= (share := jnp.minimum(dt / _STRAIN_MEMORY, 1))
-        # Where nothing is measured, counting the same bends in each frame would make the filter sure of a flat cloth.
-        measured = jnp.diagonal(information).reshape(3, -1).sum(axis=0) * (_MEASURED * self.sheet.spacing) ** 2
-        unknown = jnp.where(links.bends != 0, 1 / (1 + jax.lax.stop_gradient(measured)), 0).max(axis=1)
-        stiffness = (share + unknown * (jnp.minimum(dt / _BEND_MEMORY, 1) - share)) / self.bend**2
-        bending = jnp.kron(
-            jnp.eye(3, dtype=state.dtype), (as_floats(links.bends.T) * stiffness) @ as_floats(links.bends)
-        )
+        firmness *= share
+        bending = share / self.bend**2 * as_floats(np.kron(np.eye(3), links.bends.T @ links.bends))
         centred, rest = positions - positions.mean(axis=1, keepdims=True), (0, len(state) - 3 * count)
         return (
             jnp.pad(information + bending, rest) + (stretching * firmness) @ stretching.T,
