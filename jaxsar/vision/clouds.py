@@ -33,7 +33,7 @@ def as_picture(local: Cloud, lens: Lens, size: tuple[int, int]) -> Depths:
     x, y = pixels[shown].round().astype(int).T
     np.maximum.at(picture, (y, x), (1 / local[shown, 2]).astype(np.float32))
     filled = np.argwhere(picture)
-    gaps = np.asarray(KDTree(filled, balanced_tree=False).query(filled[:: 1 + len(filled) // _PROBES], [5])[0])
+    gaps = np.asarray(KDTree(filled, balanced_tree=False).query(filled[:: 1 + len(filled) // _PROBES], 5)[0])[:, -1]
     side = int(min(2 * np.median(gaps), _WIDEST_GAP)) | 1
     closed = cv2.morphologyEx(picture, cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
     # Closing would bring a slope nearer, so a gap takes the mean of the points round it that are of its own surface.

@@ -33,7 +33,7 @@ _WINDOW = 15  # pixels of Lucas-Kanade's patch
 _LEVELS = 3  # of its pyramid
 _MIN_LIKENESS = 0.6  # correlation with the template
 _MAX_MISS = 2.5  # pixels from the fitted shape
-_MIN_SEEN = 0.2  # share of the features
+_MIN_SEEN, _MIN_NEAR = 0.2, 0.3  # shares of all the features, and of those near a node
 _WARP_GRID = (41, 41)
 _MAX_CORNER_MISS = 0.03  # share of the mean side
 _MAX_WARP, _TRIAL_VIEWS = 0.013, 10  # the strain that the first views may show in a picture that was taken as flat
@@ -126,8 +126,8 @@ class PrintReconstructor(MarkReconstructor):
         return ImagePoints(np.full((len(self.cameras), len(self._features), 2), np.nan, np.float32), self._weights)
 
     def _nodes_shown(self, pixels: np.ndarray) -> np.ndarray:
-        """No node is seen itself, so it takes a feature near it."""
-        return np.isfinite(pixels[..., 0]) @ self._near_nodes
+        """No node is seen itself, so it takes a fair part of the features near it. A lone one may be a false match."""
+        return np.isfinite(pixels[..., 0]).astype(int) @ self._near_nodes > _MIN_NEAR * self._near_nodes.sum(axis=0)
 
     def _measure(self, pictures: Pictures, belief: ShapeBelief) -> tuple[ImagePoints, bool]:
         seen = self._near(pictures, np.asarray(belief.positions).T)

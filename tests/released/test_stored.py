@@ -1,5 +1,6 @@
 """What users stored with a release opens whole. Never write the stored files again: they stand for theirs."""
 
+import base64
 import csv
 import dataclasses
 import io
@@ -30,6 +31,8 @@ def assert_holds(value, description, archive):
         assert bool(value) == description
     elif not isinstance(description, dict):
         assert value == description
+    elif "base64" in description:
+        assert value == base64.b64decode(description["base64"])
     elif "array" in description:
         np.testing.assert_array_equal(value, np.load(io.BytesIO(archive.read(f"{description['array']}.npy"))))
     else:

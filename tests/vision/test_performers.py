@@ -1,9 +1,14 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import command
+from PIL import Image
+from scipy.spatial import KDTree
 from studio import FINE, FRONT, SHEET, depths, plain, rippling, truth
 
 import jaxsar
+from jaxsar.render.projection.scene import SharedPath
 
 PROJECTOR, WHITE = FRONT.looking((-0.2, 1.1, 1.4), (0, 1, 0)), np.full((2, 2, 3), 255, np.uint8)
 FLOOR = np.stack(np.meshgrid(np.arange(-0.6, 0.6, 0.002), 0.6, np.arange(0.1, 0.5, 0.002)), -1).reshape(-1, 3)
@@ -37,6 +42,24 @@ def test_a_cloth_alone_is_not_masked():
     finder = jaxsar.PerformerFinder(reconstructor := jaxsar.DepthReconstructor(SHEET, [FRONT]))
     for time in np.arange(15, 30) / 30:
         assert not len(finder.see(reconstructor.see(time, [plain(time)]), [plain(time)]).radii)
+
+
+def test_a_show_hands_the_performers_to_its_projectors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jaxsar.save_camera("front.yml", FRONT)
+    jaxsar.save_projector("lens.toml", PROJECTOR)
+    cloth = SHEET.cloth(truth([0])[0], [0, 1, 0])
+    jaxsar.save_model("cloth.jaxsar", jaxsar.ClothTracker(cloth, jaxsar.LocalKalman(), learner=None))
+    Path("film").mkdir()
+    for index in range(4):
+        picture = depths(FRONT, *[arms(0)] * (index > 1), rippling(FINE, 0))
+        Image.fromarray(np.round(1e3 * picture).astype(np.uint16)).save(f"film/{index}.png")
+    monkeypatch.setattr("jaxsar.show.cloths.SharedPath", lambda _: path)
+    path = SharedPath(30)
+    flags = "--model", "cloth.jaxsar", "--projector", "lens.toml", "--no-windows", "--frame-rate", 5
+    assert command("live", "film", "--depth", "--mask", "--camera", "front.yml", *flags) == 0
+    _, performers = path.read_performers()
+    assert len(performers.radii) > 300 and np.median(KDTree(arms(0)).query(performers.after(0.1).positions)[0]) < 0.005
 
 
 def test_a_mask_needs_depth(capsys):

@@ -47,7 +47,7 @@ void main() {
     colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
 }
 """
-_BALL_SHADERS = {
+_BALL_SHADERS: dict[str, Any] = {
     "vertex_shader": """
 #version 330
 in vec2 corner;
