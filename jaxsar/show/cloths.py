@@ -22,6 +22,7 @@ from jaxsar.streams.plain_osc import PlainOscSender, marker_titles
 from jaxsar.streams.tracking import LiveForecast, LiveTracker, MarkerReadings
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
+_JUST_NOW = 0.2  # s
 _SILENT_SECONDS = 2  # before the operator is told what to check
 
 
@@ -71,7 +72,7 @@ class ShownCloth:
             self.failure = error
 
     def _search(self, finder: Finder) -> None:
-        frames = frames_within(self._branch, SEARCH_SECONDS)
+        frames = self._branch.own(frames_within(self._branch, SEARCH_SECONDS))
         if not (frames and self._table.track and self._branch.point_count) or self._branch.closed:
             return
         try:
@@ -115,13 +116,15 @@ class ShownCloth:
                 sender.beat(self.state, level)
         if self.health.seconds_since_report() >= 1:
             seen = f"{self._last[0].visible} of {len(self._last[0].positions)} markers in " if self._last else ""
-            looking = "looking for it in " * (self._table.track and not self._last)
+            looking = "looking for it in " * (self._table.track and not self._last and self.ready_at != math.inf)
             line = self.health.report(f"{seen}{looking}{self._branch.point_count} points")
             self._silent_seconds = 0 if line else self._silent_seconds + 1
             self.line = line or f"no frames for {self._silent_seconds} s"
 
     def troubles(self) -> list[str]:
         found = [f"Waiting, because {self.refusal}."] * bool(self.refusal)
+        if not (self._silent_seconds or self.state == "tracking"):
+            found += filter(None, [self._branch.trouble()])
         found += [f"OSC cannot be sent: {each.failure}." for each in self.senders if each.failure]
         if self.live is None or self._last is None or self._silent_seconds:
             return found
@@ -134,16 +137,24 @@ class ShownCloth:
             found += [f"{what}: {', '.join(self.names[marker] for marker in markers)}."] * bool(markers)
         return found
 
+    @property
+    def _word(self) -> str:
+        """The page tells more states apart than the heartbeat does."""
+        if self.live is None and not self._silent_seconds:
+            return "compiling" if self.ready_at == math.inf else "searching" if self._table.track else "recording"
+        waiting = self._branch.fed_at > time.perf_counter() - _JUST_NOW
+        return "stalled" if self.state == "silent" and waiting and self._last else self.state
+
     def status(self, surface: Surface | None) -> status.ClothStatus:
         if self.live is None or self._last is None or self._presence.seen_at == -np.inf:
-            return status.ClothStatus(self.state, self.line)
+            return status.ClothStatus(self._word, self.line)
         (forecast, readings), silent = self._last, self.state == "silent"
         missing = np.isnan(readings.measured[:, 0]) | silent
         conditions = np.select(
             [readings.faulty, missing, readings.doubted], [status.FAULTY, status.MISSING, status.DOUBTED]
         )
         return status.ClothStatus(
-            self.state,
+            self._word,
             self.line,
             self._error.rms() if self.state == "tracking" else None,
             self.names,

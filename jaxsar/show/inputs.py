@@ -25,11 +25,27 @@ class Branch(FrameSource):
             foreign = set(columns_by_name(others, among)) - set(columns_by_name(own, among))
             return [at for place, at in enumerate(fitting) if place not in foreign]
 
-        self._kept = kept
+        self._kept, self.fed_at = kept, -float("inf")
+        self._pattern, self._all_names = pattern, tuple[str, ...]()
 
     def feed(self, frame: LiveFrame) -> None:
-        kept = self._kept(frame.names)
-        self._publish(frame._replace(positions=frame.positions[kept], names=tuple(frame.names[at] for at in kept)))
+        kept, self.fed_at, self._all_names = self._kept(frame.names), frame.received_at, frame.names
+        self._publish(_only(frame, kept))
+
+    def own(self, frames: Sequence[LiveFrame]) -> list[LiveFrame]:
+        """To find the cloth in. Names can come late, and until then a point may be of any cloth."""
+        if self._pattern == "*":
+            return list(frames)
+        named = ((frame, [at for at, name in enumerate(frame.names) if name]) for frame in frames)
+        return [_only(frame, kept) for frame, kept in named if kept]
+
+    def trouble(self) -> str | None:
+        names = self._all_names
+        if self._pattern == "*" or not names or any(names[at] for at in self._kept(names)):
+            return None
+        some = [name for name in names if name]
+        hint = f"The source has names such as {some[0]!r} and {some[-1]!r}." if some else "The source sends no names."
+        return f"No point's name fits {self._pattern!r}. {hint}"
 
     def start(self) -> Self:
         return self
@@ -39,6 +55,10 @@ class Branch(FrameSource):
 
     def advice(self) -> str:
         return "Check the cloth's source."
+
+
+def _only(frame: LiveFrame, kept: list[int]) -> LiveFrame:
+    return frame._replace(positions=frame.positions[kept], names=tuple(frame.names[at] for at in kept))
 
 
 class Input:

@@ -5,7 +5,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from jaxsar.render.projection.screen import DisplayProcess
 from jaxsar.render.projection.view import Sheet, View, check_in_view, sees_the_back
 from jaxsar.show.settings import Settings
 from jaxsar.show.show_file import ShowFile
-from jaxsar.show.status import ProjectorStatus
+from jaxsar.show.status import ProjectorStatus, colour_of
+from jaxsar.streams.worker import PROCESSES
 
 _REOPEN_SECONDS = 3.0
 
@@ -40,11 +41,28 @@ class Projectors:
         self._cameras = {name: load_projector(settings.file(table.calibration)) for name, table in tables.items()}
         self._calibrated = {name: View.of(camera) for name, camera in self._cameras.items()}
         self._views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
-        self._displays = {
-            name: DisplayProcess(paths, table.monitor, self._cameras[name].size, hear) for name, table in tables.items()
-        }
+        self.dark = PROCESSES.RawValue("b")
+        """Any process can set its `value`, and the next picture is black whatever this one is busy with."""
+        self._pictures, self._watched, self._displays = dict.fromkeys(tables, b""), False, dict[str, DisplayProcess]()
+        for number, (name, table) in enumerate(tables.items()):
+            title, heard = f"jaxsar: {name} ({colour_of('projector', number)[0]})", functools.partial(self._heard, name)
+            self._displays[name] = DisplayProcess(
+                paths, table.monitor, self._cameras[name].size, heard, title, self.dark
+            )
         self._posted: dict[int, Surface] = {}
         self._middle, self._closed = np.zeros(3), threading.Event()
+
+    def _heard(self, name: str, kind: str, what: Any) -> None:
+        if kind == "picture":
+            self._pictures[name] = what
+        else:
+            self._hear(kind, what)
+
+    def watch(self, watched: bool) -> None:
+        """Whether anyone looks at small copies of the pictures."""
+        for display in self._displays.values() if watched != self._watched else ():
+            display.post({"watched": watched})
+        self._watched = watched
 
     def check(self, show: ShowFile, cloth: str, canvas: Canvas) -> None:
         """One of the projectors that are meant to light the cloth must be able to."""
@@ -66,6 +84,8 @@ class Projectors:
         while not self._closed.wait(1):
             rate = (display.pictures - pictures) / (time.perf_counter() - since)
             self._lines[name], pictures, since = f"{rate:.0f} pictures/s", display.pictures, time.perf_counter()
+            if not rate:
+                self._lines[name], self._pictures[name] = "NOT DRAWING", b""
             if not display.alive and not self._closed.is_set():
                 self._hear("trouble", f"the window of {name} has ended by itself, and is being opened again")
                 with contextlib.suppress(InputError):
@@ -105,6 +125,7 @@ class Projectors:
             name: ProjectorStatus(
                 self._lines[name],
                 np.r_[[view.position], view.corners(float(np.linalg.norm(self._middle - view.position)))],
+                self._pictures[name],
             )
             for name, view in self._views.items()
         }

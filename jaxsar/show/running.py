@@ -49,7 +49,9 @@ def run_show(settings: Settings, run: Run) -> Show:
             remote = stack.enter_context(contextlib.closing(OscRemote(settings.now.control, show.hear)))
             run.note("Controls are taken over OSC at {}:{}".format(*remote.address))
         if address := settings.now.page if run.page is None else run.page:
-            page = stack.enter_context(contextlib.closing(Page(address, settings.title, show.hear)))
+            page = stack.enter_context(
+                contextlib.closing(Page(address, settings.title, show.projectors.dark, show.hear))
+            )
             run.note(f"The operator's page is at {page.open()}")
         if run.windows is not False and settings.now.projector:
             _open_windows(show, run)
@@ -62,7 +64,8 @@ def run_show(settings: Settings, run: Run) -> Show:
             )
         addresses = dict.fromkeys(each.address for cloth in show.cloths.values() for each in cloth.senders)
         sending = "".join("; sending OSC to {}:{}".format(*address) for address in addresses)
-        run.note(f"The show is running{sending}." + " It is blacked out, as it was left." * settings.now.blackout)
+        left = "blacked" if settings.now.blackout else "faded" if settings.now.faded else ""
+        run.note(f"The show is running{sending}." + f" It is {left} out, as it was left." * bool(left))
         with prompt_threads(), contextlib.suppress(KeyboardInterrupt):
             _attend(show, page, run)
     run.note(show.summary())
@@ -97,6 +100,7 @@ def _attend(show: Show, page: Page | None, run: Run) -> None:
         if now >= max(began, *(cloth.ready_at for cloth in show.cloths.values())) + run.duration:
             return
         due = now - printed_at >= 1
+        show.projectors.watch(bool(page and page.watched))
         if page and (page.watched or due):
             page.show(show.status())
         if due:

@@ -13,9 +13,7 @@ from jaxsar.core.extras import needing
 from jaxsar.io import kinds, outputs
 from jaxsar.io.config import checked, config_text, key_name, load_config
 from jaxsar.io.files import PathLike
-from jaxsar.io.takes import read_take
 from jaxsar.show.show_file import ShowFile, Table
-from jaxsar.takes.take import Take
 
 Key = tuple[str, ...]
 """Such as ("delay",) or ("cloth", "towel", "picture")."""
@@ -49,12 +47,10 @@ class Settings:
         """Put the file and the table before the message of an `InputError`."""
         return naming(f"{self.path}, {kind}.{name}") if self.path else contextlib.nullcontext()
 
-    def read_take(self, name: str) -> Take:
-        """With the unit and the rate of the source that names it, if one does."""
-        for table in self.now.source.values():
-            if table.take and self.file(table.take) == self.file(name):
-                return read_take(self.file(name), unit=table.unit, frame_rate=table.frame_rate)
-        return read_take(self.file(name))
+    def take_options(self, name: str) -> dict[str, Any]:
+        """For `read_take`: the unit and the rate of the source that names it, if one does."""
+        tables = (each for each in self.now.source.values() if each.take and self.file(each.take) == self.file(name))
+        return next((each.model_dump(include={"unit", "frame_rate"}) for each in tables), {})
 
     def values(self) -> dict[Key, Any]:
         """Of all that can be tuned."""

@@ -1,6 +1,7 @@
 """A running show. Cloths track on their own threads; this one carries settings to them, and news to the operator."""
 
 import contextlib
+import functools
 import threading
 import time
 import warnings
@@ -12,11 +13,12 @@ from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
 from jaxsar.render.projection.patterns import PATTERNS
-from jaxsar.render.projection.screen import delay_after
+from jaxsar.render.projection.screen import BLACKOUT_KEYS, delay_after
 from jaxsar.render.projection.textures import check_texture, warn_if_stretched
 from jaxsar.show.acquisition import Finder
 from jaxsar.show.cloths import ShownCloth
 from jaxsar.show.inputs import Branch, Input
+from jaxsar.show.loading import Loader, read_apart
 from jaxsar.show.media import Media
 from jaxsar.show.projectors import Canvas, Projectors
 from jaxsar.show.recording import Recording, RecordingFiles
@@ -29,7 +31,6 @@ from jaxsar.streams.plain_osc import PlainOscSender
 from jaxsar.tracking.tracker import ClothTracker
 
 _NEWS_SECONDS, _MAX_NEWS = 8.0, 5
-_TOGGLES = {"b": "blackout", "c": "compensation"}
 
 
 class Show:
@@ -75,6 +76,7 @@ class Show:
                 self.cloths[name].is_lit = True
         self.projectors = Projectors(settings, [cloth.path for cloth in self.cloths.values()], self.hear)
         stack.callback(self.projectors.close)
+        self._loader = stack.enter_context(contextlib.closing(Loader(self._tell)))
         self._apply()
         for name in self._prepared:
             with settings.naming("cloth", name):
@@ -171,8 +173,10 @@ class Show:
                 raise InputError(details[0])
             if kind == "set":
                 self._set(*details)
-            elif details[0] in _TOGGLES:
-                self._set((name := _TOGGLES[details[0]],), not getattr(self.settings.now, name))
+            elif details[0] in BLACKOUT_KEYS:
+                self._set(("blackout",), BLACKOUT_KEYS[details[0]])
+            elif details[0] == "c":
+                self._set(("compensation",), not self.settings.now.compensation)
             else:
                 self.quit |= details[0] == "quit"
                 self._set(("delay",), delay_after(details[0], self.settings.now.delay))
@@ -188,22 +192,36 @@ class Show:
         return f"{name}: " * (len(self.cloths) > 1)
 
     def _set(self, key: Key, value: Any) -> None:
-        def check_picture(table: ClothTable) -> None:
-            if key[-1] == "picture":
-                self.media.require(table.picture, "picture")
-                check_texture(self._picture(table))
-
+        place = key[:-1]
         if len(key) == 3 and key[0] == "source" and key[1] in self.inputs:
-            self._steer(self.inputs[key[1]], key[2], value)
+            if key[2] == "play" and isinstance(value, str):
+                self._loader.load(key, value, functools.partial(self._play, self.inputs[key[1]], value))
+            else:
+                self._loader.then(key, functools.partial(self._steer, self.inputs[key[1]], key[2], value))
+        elif key[-1] == "picture" and place in [("cloth", name) for name in self.cloths]:
+            self._loader.load(key, str(value), functools.partial(self._choose_picture, key, value))
         else:
-            self.settings.set(key, value, check_picture)
+            self.settings.set(key, value)
+            if key == ("blackout",):
+                self.projectors.dark.value = self.settings.now.blackout
+
+    def _choose_picture(self, key: Key, name: Any, _: threading.Event) -> None:
+        def check(table: ClothTable) -> None:
+            self.media.require(table.picture, "picture")
+            check_texture(self._picture(table))
+
+        self.settings.set(key, name, check)
+        self.woken.set()
+
+    def _play(self, source: Input, name: str, dropped: threading.Event) -> None:
+        if not name:
+            return source.play("", None)
+        self.media.require(name, "take")
+        if (take := read_apart(self.settings.file(name), self.settings.take_options(name), dropped)) is not None:
+            source.play(name, take)
 
     def _steer(self, source: Input, control: str, value: Any) -> None:
-        if control == "play" and isinstance(value, str):
-            if value:
-                self.media.require(value, "take")
-            source.play(value, self.settings.read_take(value) if value else None)
-        elif (player := source.player) and control == "paused" and value in (0, 1):
+        if (player := source.player) and control == "paused" and value in (0, 1):
             player.paused = bool(value)
         elif player and control == "position" and isinstance(value, int | float) and value >= 0:
             player.seek(value)
@@ -215,6 +233,8 @@ class Show:
     def troubles(self) -> list[str]:
         show, now = self.settings.now, time.perf_counter()
         found = [f"{text}." for text, at in self._news.items() if now - at < _NEWS_SECONDS]
+        slow = [each for each in self._loader.loads.values() if now - each.since > 1]
+        found += [f"Loading {each.name[:80]}, for {now - each.since:.0f} s so far." for each in slow]
         for name, each in self.inputs.items():
             silent = all(self.cloths[cloth].silent for cloth in show.cloths_of(name)) and not each.player
             if trouble := each.active.advice() if silent else each.active.counts.frames and each.active.trouble():
@@ -227,8 +247,11 @@ class Show:
         controls, playback = self.settings.values(), {}
         for name, each in self.inputs.items():
             controls["source", name, "play"] = each.playing
-            controls["source", name, "paused"] = bool((player := each.player) and player.paused)
-            playback |= {name: PlaybackStatus(player.position, player.duration)} if player else {}
+            if player := each.player:
+                controls["source", name, "paused"] = player.paused
+                playback[name] = PlaybackStatus(player.position, player.duration)
+        loads = self._loader.loads
+        controls |= {key: each.name for key, each in loads.items()}
         surfaces = {name: canvas.surface for name, canvas in self._canvases.items()}
         return ShowStatus(
             controls,
@@ -239,6 +262,7 @@ class Show:
             self.troubles(),
             self.media.pictures(),
             self.media.takes(),
+            ["/".join(key) for key in loads],
         )
 
     def source_line(self, name: str) -> str:

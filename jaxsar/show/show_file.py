@@ -131,12 +131,13 @@ class OscTable(Table):
 
 
 class ShowFile(Table):
-    tunable = ("delay", "compensation", "brightness", "blackout", "fade_after", "fade_time")
+    tunable = ("delay", "compensation", "brightness", "faded", "blackout", "fade_after", "fade_time")
 
     version: Literal[1] = 1
     delay: float = Field(DEFAULT_HORIZON, ge=0, le=MAX_DELAY)
     compensation: bool = True
     brightness: float = Field(1.0, ge=0, le=1)
+    faded: bool = False
     blackout: bool = False
     fade_after: float = Field(Lighting().fade_after, ge=0, le=3600)
     fade_time: float = Field(Lighting().fade_time, ge=0, le=600)
@@ -206,4 +207,4 @@ class ShowFile(Table):
         return [name for name in self.cloth if table.cloths is None or name in table.cloths]
 
     def lighting(self) -> Lighting:
-        return Lighting(self.brightness, self.blackout, self.fade_after, self.fade_time)
+        return Lighting(self.brightness * (not self.faded), self.blackout, self.fade_after, self.fade_time)

@@ -6,6 +6,7 @@ import functools
 from jaxsar.cloth.meshes.mesh import turning_up
 from jaxsar.core.errors import InputError
 from jaxsar.io.model_file import load_model
+from jaxsar.io.takes import read_take
 from jaxsar.show.acquisition import Finder, tracker_for
 from jaxsar.show.settings import Settings
 from jaxsar.streams.sources.opening import open_stream
@@ -34,7 +35,9 @@ def open_sources(
 
                 sources[name], trackers[cloths[0]] = open_cameras(stack, settings, name, model)
             elif table.take:
-                sources[name] = stack.enter_context(TakeSource(settings.read_take(table.take)))
+                sources[name] = stack.enter_context(
+                    TakeSource(read_take(settings.file(table.take), **settings.take_options(table.take)))
+                )
             elif table.stream:
                 rotation = turning_up(table.up, model.cloth.up) if table.up and model else None
                 options = table.model_dump(include={"multicast", "natnet_version", "interface", "frame_rate", "scale"})

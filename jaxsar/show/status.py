@@ -6,6 +6,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 SEEN, DOUBTED, MISSING, FAULTY = range(4)
+_COLOURS = {
+    "cloth": (("white", "#e8ecf2"), ("sand", "#e0c394"), ("pink", "#f5b0d0"), ("mint", "#a8e6cf")),
+    "projector": (("blue", "#6ea8ff"), ("orange", "#ff9440"), ("cyan", "#3fd8e0"), ("lime", "#c0e040")),
+    "source": (("grey", "#b0b6c0"),),
+}
+
+
+def colour_of(kind: str, number: int) -> tuple[str, str]:
+    """Its name, and its form in CSS."""
+    return _COLOURS[kind][number % len(_COLOURS[kind])]
 
 
 class ClothStatus(NamedTuple):
@@ -26,6 +36,8 @@ class ProjectorStatus(NamedTuple):
     line: str
     beam: Float[np.ndarray, "5 3"]
     """The lens, and the corners of its picture."""
+    picture: bytes
+    """A small JPEG of what it draws, or nothing."""
 
 
 class PlaybackStatus(NamedTuple):
@@ -42,3 +54,5 @@ class ShowStatus(NamedTuple):
     troubles: list[str]
     pictures: list[str]
     takes: list[str]
+    loading: list[str]
+    """The controls whose choice is still being opened, with slashes between the parts of each key."""

@@ -133,10 +133,16 @@ class NatNetReplay(Replay):
             "jaxsar", self._version, _TICKS_PER_SECOND, port, bool(multicast), network.require_group(group)
         )
         self._named = np.array([not unlabelled and not is_nameless(name) for name in take.names])
-        names = tuple(name for name, named in zip(take.names, self._named, strict=True) if named)
-        greeting, definitions = (
-            messages.encode_server_info(info),
-            encode_definitions({_ASSET: names} if names else {}, self._version),
+        self._assets, self._ids = dict[str, dict[int, str]](), 1 + np.arange(take.marker_count) % 0xFFFF
+        for column in np.flatnonzero(self._named).tolist():
+            asset, _, name = take.names[column].partition(":")
+            asset, name = (asset, name) if name and asset not in ("", "all") else (_ASSET, take.names[column])
+            self._assets.setdefault(asset, {})[column] = name
+        for number, members in enumerate(self._assets.values(), start=1):
+            self._ids[list(members)] = (number << 16) + 1 + np.arange(len(members))
+        greeting = messages.encode_server_info(info)
+        definitions = encode_definitions(
+            {asset: tuple(each.values()) for asset, each in self._assets.items()}, self._version
         )
         self._answers = {Kind.CONNECT: greeting, Kind.DISCOVERY: greeting, Kind.ASK_FOR_DEFINITIONS: definitions}
         self._clients: dict[network.Address, float] = {}
@@ -155,13 +161,12 @@ class NatNetReplay(Replay):
         """
         self._frame, points = frame, self.take.positions[frame]
         seen, named = np.isfinite(points).all(axis=1), self._named
-        ids = np.where(named, (1 << 16) + np.cumsum(named), 1 + np.arange(len(named)) % 0xFFFF)
         flags = frames.FROM_POINT_CLOUD | np.where(named, frames.OF_AN_ASSET, frames.UNLABELLED) * (
             self._version >= (3, 0)
         )
         listed = seen & (named | (self._version >= (3, 0)))
-        markers = frames.Markers(ids[listed], points[listed], flags[listed])
-        sets = {_ASSET: np.nan_to_num(points[named])} if named.any() else {}
+        markers = frames.Markers(self._ids[listed], points[listed], flags[listed])
+        sets = {asset: np.nan_to_num(points[list(members)]) for asset, members in self._assets.items()}
         ticks, moment = _ticks(), float(self.take.times[frame])
         data = frames.NatNetFrame(self._numbers[frame], sets, points[seen & ~named], [], markers, moment, ticks, ticks)
         return [frames.encode_frame(data, self._version)]

@@ -77,12 +77,12 @@ class Worker:
             self._posted |= posts
             self._unsent.put(posts)
 
-    def close(self) -> None:
+    def close(self, patience: float = 2) -> None:
         with self._lock:
             self._closed = True
             self._unsent.close()
         if self._process:
-            self._process.join(2)
+            self._process.join(patience)
             self._process.kill()
             self._process.join()
 

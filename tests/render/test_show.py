@@ -124,7 +124,11 @@ def test_live_shows_the_cloth_full_screen_and_obeys_its_keys(folder, desktop, op
     def operate():
         try:
             eventually(lambda: np.abs(outline(ImageGrab.grab()) - true_outline(still.positions[0])).max() < 4)
-            press("q", "Escape", "Right", "Right", "Down", "c", "b")
+            press("q", "Escape", "Right", "Right", "Down", "c", "b", "b")
+            eventually(lambda: not np.asarray(ImageGrab.grab()).any())
+            press("l")
+            eventually(lambda: np.asarray(ImageGrab.grab()).any())
+            press("b")
             eventually(lambda: not np.asarray(ImageGrab.grab()).any())
         finally:
             press("ctrl+q")

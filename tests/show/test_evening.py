@@ -1,12 +1,17 @@
 """One show of two cloths runs through all of these, driven from outside by liblo's tools and by Chromium."""
 
+import base64
+import contextlib
 import http.client
+import io
+import os
 import re
 import shutil
 import socket
 import subprocess
 import sys
 import threading
+import time
 import tomllib
 from dataclasses import replace
 
@@ -18,8 +23,12 @@ from mocap import guessed_tracker, waving
 from PIL import Image, ImageGrab
 from playwright.sync_api import expect, sync_playwright
 from pythonosc.osc_message import OscMessage
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
 
 import jaxsar
+from jaxsar.show.page import process
+from jaxsar.streams.worker import PROCESSES
 
 TAKE = replace(waving(3, 3, seconds=3), names=("<script>$a^$", *"bcdefghi"))
 LEFT = TAKE.positions[0]
@@ -190,28 +199,151 @@ def test_a_lost_cloth_fades_and_the_heartbeat_tells_a_dead_stream(show):
     show.wait_for_light(WHITE, RED)
 
 
-def test_the_page_tells_of_markers_and_has_the_controls(show):
+@pytest.fixture(scope="module")
+def browser():
+    if not shutil.which("chromium"):
+        pytest.skip("this needs Chromium, which .ci/run installs")
     with sync_playwright() as driver:
-        flags = ["--enable-unsafe-swiftshader", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
-        page.set_default_timeout(90_000)
-        expect.set_options(timeout=90_000)
-        page.goto(show.printed(r"page is at (\S+)"))
-        show.points = np.r_[LEFT[:8], np.nan * LEFT[:1], RIGHT]
-        expect(page.get_by_text("Missing: i")).to_be_visible()
-        expect(page.get_by_text("with no forecast").first).to_be_visible()
-        show.points = np.r_[np.nan * LEFT[:1], LEFT[1:], RIGHT]
-        expect(page.get_by_text("Missing: <script>$a^$")).to_be_visible()
-        page.get_by_label("Delay, ms", exact=True).fill("91")
+        flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        expect.set_options(timeout=60_000)
+        yield driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+
+
+@pytest.fixture
+def page(show, browser):
+    page, failures = browser.new_page(viewport={"width": 820, "height": 1180}), []
+    page.set_default_timeout(60_000)
+    page.on("pageerror", lambda error: failures.append(error))
+    page.goto(show.printed(r"page is at (\S+)"))
+    expect(page.get_by_role("status")).to_have_text("show")
+    yield page
+    if folder := os.environ.get("JAXSAR_TEST_PICTURES"):
+        page.screenshot(path=f"{folder}/{time.time()}.png")
+    page.close()
+    assert failures == []
+
+
+def test_the_page_tells_of_markers_and_plays_a_take(show, page):
+    show.points = np.r_[LEFT[:8], np.nan * LEFT[:1], RIGHT]
+    expect(page.get_by_text("Missing: i")).to_be_visible()
+    expect(page.get_by_text("with no forecast").first).to_be_visible()
+    show.points = np.r_[np.nan * LEFT[:1], LEFT[1:], RIGHT]
+    expect(page.get_by_text("Missing: <script>$a^$")).to_be_visible()
+    show.points = np.r_[LEFT, RIGHT]
+    page.get_by_label("Take").select_option("rehearsal.csv")
+    expect(page.get_by_text("PLAYING rehearsal.csv")).to_be_visible()
+    eventually(lambda: abs(show.last("left/markers/0")[-1]) > 0.05)
+    expect(page.get_by_text("No point's name fits 'right:*'")).to_be_visible()
+    page.get_by_label("Take").select_option("(live)")
+    show.wait_for_light(WHITE, RED)
+
+
+def test_a_number_applies_when_it_is_finished_and_is_left_alone_until_then(show, page):
+    box = page.get_by_label("Delay, ms", exact=True)
+    box.fill("")
+    box.press_sequentially("120", delay=400)
+    show.set("delay", "f", 0.05)
+    eventually(lambda: show.saved().get("delay") == 0.05)
+    assert box.input_value() == "120"
+    box.press("Enter")
+    eventually(lambda: show.saved()["delay"] == 0.12)
+    box.fill("1200")
+    box.blur()
+    expect(page.get_by_text("Delay, ms takes a number from 0 to 1000")).to_be_visible()
+    box.fill("91,5")
+    page.get_by_role("button", name="Delay, ms by -1").dblclick()
+    eventually(lambda: show.saved()["delay"] == 0.0895)
+
+
+def test_a_fade_keeps_the_brightness(show, page):
+    show.set("brightness", "f", 0.6)
+    for word, level in (("Out", 0), ("In", 0.6)):
+        page.get_by_role("button", name=word, exact=True).click()
+        show.wait_for_light(*np.multiply([WHITE, RED], level))
+    show.set("brightness", "f", 1)
+
+
+def test_a_projector_shows_its_picture_and_finds_back_to_its_calibration(show, page):
+    page.get_by_text("Projector front").click()
+    panel = page.locator("details[open]", has_text="Projector front")
+    expect(picture := panel.get_by_role("img")).to_be_visible()
+    drawn = Image.open(io.BytesIO(base64.b64decode(picture.get_attribute("src").partition(",")[2])))
+    np.testing.assert_allclose(np.asarray(drawn)[75, 176], RED, atol=20)
+    panel.get_by_role("button", name="Turn up, degrees by 0.1").click()
+    expect(panel.get_by_text("is off its calibration")).to_be_visible()
+    eventually(lambda: show.saved()["projector"]["front"].get("turn") == [0, 0.1, 0])
+    panel.get_by_role("button", name="Back to the calibration").click()
+    expect(panel.get_by_text("is off its calibration")).to_be_hidden()
+    for part in (page.get_by_role("button", name="Black out"), page.locator("canvas")):
+        expect(part).to_be_in_viewport(ratio=1)
+    assert page.locator("canvas").bounding_box()["height"] > 300
+
+
+def test_nothing_stands_ahead_of_a_black_out_and_a_second_click_does_not_lift_it(show, page):
+    """The reader is stopped, so that the take loads for ever."""
+    (show.folder / "endless.csv").write_bytes((show.folder / "rehearsal.csv").read_bytes())
+    known = set(show.process.children())
+    page.get_by_label("Take").select_option("endless.csv")
+    eventually(lambda: set(show.process.children()) - known)
+    (reader,) = set(show.process.children()) - known
+    reader.suspend()
+    expect(page.get_by_text("Loading endless.csv")).to_be_visible()
+    page.get_by_role("button", name="Black out").dblclick(delay=75)
+    show.wait_for_light(DARK, DARK)
+    eventually(lambda: show.saved().get("blackout"))
+    page.wait_for_timeout(600)
+    page.get_by_label("Take").select_option("(live)")
+    reader.resume()
+    expect(page.get_by_label("Loading").last).to_be_hidden()
+    assert show.saved()["blackout"] and page.get_by_text("PLAYING").count() == 0
+    page.get_by_role("button", name="Lift the black-out").click()
+    show.wait_for_light(WHITE, RED)
+
+
+def test_a_show_that_hangs_looks_stale_and_can_still_be_blacked_out(show, page):
+    show.set("fade_after", "f", 600)
+    eventually(lambda: show.saved()["fade_after"] == 600)
+    show.process.suspend()
+    try:
+        expect(page.get_by_role("status")).to_contain_text("NO WORD FROM THE SHOW for 1 s")
+        expect(page.get_by_label("Delay, ms", exact=True)).to_be_disabled()
+        show.wait_for_light(WHITE, RED)
         page.get_by_role("button", name="Black out").click()
-        eventually(lambda: show.saved().get("blackout") and show.saved().get("delay") == 0.091)
-        show.set("blackout", "i", 0)
-        expect(page.get_by_role("button", name="Black out")).to_be_visible()
-        page.get_by_label("Take").first.click()
-        page.get_by_role("option", name="rehearsal.csv").click()
-        expect(page.get_by_text("PLAYING rehearsal.csv")).to_be_visible()
-        eventually(lambda: abs(show.last("left/markers/0")[-1]) > 0.05)
-    show.set("source/beacons/play", "s", "")
+        show.wait_for_light(DARK, DARK)
+    finally:
+        show.process.resume()
+    expect(page.get_by_role("status")).to_have_text("BLACKED OUT")
+    show.set("blackout", "i", 0)
+    show.wait_for_light(WHITE, RED)
+
+
+def test_an_open_tab_connects_again_to_a_page_that_was_started_anew(show, page):
+    (server,) = (each for each in show.process.children() if each.net_connections("tcp"))
+    server.kill()
+    expect(page.get_by_role("status")).to_contain_text("NO WORD")
+    expect(page.get_by_role("status")).to_have_text("show")
+
+
+def test_a_page_on_a_network_asks_for_its_token(browser, monkeypatch, tmp_path):
+    monkeypatch.setattr(process, "_is_private", lambda _: False)
+    monkeypatch.setattr(process.platformdirs, "user_state_path", lambda *_, **__: tmp_path)
+    heard, dark = [], PROCESSES.RawValue("b")
+    with contextlib.closing(
+        process.Page("127.0.0.1:0", "guarded", dark, lambda *message: heard.append(message))
+    ) as served:
+        address, token = served.open().split("#token=")
+        (page := browser.new_page()).goto(f"{address}#token=wrong")
+        expect(page.get_by_label("needs the token")).to_be_visible()
+        with connect(address.replace("http", "ws"), proxy=None) as stranger, pytest.raises(ConnectionClosed):
+            stranger.send("")
+            stranger.send('["blackout", true]')
+            stranger.recv()
+        assert not (served.watched or heard or dark.value)
+        page.get_by_label("needs the token").fill(token)
+        page.get_by_role("button", name="Connect").click()
+        eventually(lambda: served.watched)
+        page.close()
+    assert process._token() == token and len(token) > 20
 
 
 def test_only_the_pages_own_origin_is_served_and_only_on_loopback(show):
@@ -232,7 +364,7 @@ def test_only_the_pages_own_origin_is_served_and_only_on_loopback(show):
     assert answer(Origin="http://other.invalid", Host="other.invalid", **upgrade).status == 403
     assert answer("/?websocket=ws://other.invalid").status == 403
     processes = [show.process, *show.process.children()]
-    assert {each.laddr.ip for process in processes for each in process.net_connections()} == {"127.0.0.1"}
+    assert {each.laddr.ip for one in processes for each in one.net_connections()} == {"127.0.0.1"}
 
 
 def test_helpers_that_hang_hold_nothing_up_and_a_kill_loses_no_tuning(show):

@@ -85,5 +85,5 @@ def test_a_take_is_read_in_the_unit_and_at_the_rate_of_its_source(path):
     path.with_name("a.csv").write_text("frame,a_x,a_y,a_z\n0,1,2,3\n1,4,5,6\n")
     path.write_text(SHOW.replace('stream = "natnet://127.0.0.1"', 'take = "a.csv"\nunit = "CM"\nframe_rate = 50'))
     with opened(path) as settings:
-        take = settings.read_take("a.csv")
+        take = jaxsar.read_take(settings.file("a.csv"), **settings.take_options("a.csv"))
     assert [take.times[1], *take.positions[1, 0]] == pytest.approx([0.02, 0.04, 0.05, 0.06])

@@ -1,10 +1,13 @@
 """The loop of a projector's process."""
 
+import io
 import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+from PIL import Image
 
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
@@ -21,32 +24,51 @@ from jaxsar.streams.worker import Link
 from jaxsar.tracking.playback import MAX_AGE
 
 _MAX_SKIP = 0.25
+_PREVIEW_HEIGHT, _PREVIEW_SECONDS = 150, 0.25
 _SOFTWARE_RENDERERS = ("llvmpipe", "softpipe", "Software Renderer")
 
 
-def display(link: Link, paths: Sequence[SharedPath], count: Any, monitor: int | None, size: tuple[int, int]) -> None:
+def display(
+    link: Link,
+    paths: Sequence[SharedPath],
+    count: Any,
+    dark: Any,
+    monitor: int | None,
+    size: tuple[int, int],
+    title: str,
+) -> None:
     """It sends the window's size, and then each key that is pressed. `count.value` counts the pictures."""
-    with Window(monitor, size) as window:
+    with Window(monitor, size, title) as window:
         if any(name in window.context.info["GL_RENDERER"] for name in _SOFTWARE_RENDERERS):
             give_way()
         link.send(*window.size)
         cloths = [_Cloth(window, path, lambda reason: link.send("trouble", reason)) for path in paths]
         posts: dict[Any, Any] = {}
-        shadows = ShadowPainter(window.context)
-        while True:
-            posts |= link.posts()
-            for key in window.pressed():
-                link.send("key", key)
-            shown_at = window.begin()
+        shadows, previewed_at = ShadowPainter(window.context), 0.0
+        small = window.context.simple_framebuffer((max(_PREVIEW_HEIGHT * size[0] // size[1], 1), _PREVIEW_HEIGHT))
+
+        def draw(shown_at: float) -> None:
             clear(window.context)
-            if scene := posts.get("scene"):
+            if (scene := posts.get("scene")) and not (dark is not None and dark.value):
                 for number, layer in scene.layers.items():
                     cloths[number].draw(scene, layer, posts[number], shown_at)
                 for cloth in cloths:
                     if performers := cloth.performers(scene, shown_at):
                         shadows.draw(scene.view, performers)
+
+        while True:
+            posts |= link.posts()
+            for key in window.pressed():
+                link.send("key", key)
+            draw(shown_at := window.begin())
             window.flip()
             count.value += 1
+            if posts.get("watched") and shown_at > previewed_at + _PREVIEW_SECONDS:
+                small.use()
+                draw(previewed_at := shown_at)
+                Image.frombytes("RGB", small.size, small.read(), "raw", "RGB", 0, -1).save(file := io.BytesIO(), "JPEG")
+                window.context.screen.use()
+                link.send("picture", file.getvalue())
 
 
 class _Cloth:

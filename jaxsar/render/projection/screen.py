@@ -18,8 +18,11 @@ from jaxsar.render.projection.view import View
 from jaxsar.streams.worker import PROCESSES, Link, Worker
 from jaxsar.tracking.playback import ForecastPath
 
-KEYS = "Keys: up and down change the delay by 1 ms, right and left by 10; C toggles it; B blacks out; Ctrl+Q quits."
+KEYS = "Keys: up and down change the delay by 1 ms, right and left by 10; "
+KEYS += "C toggles it; B blacks out, L lifts that; Ctrl+Q quits."
 MAX_DELAY = 1.0
+BLACKOUT_KEYS = {"b": True, "l": False}
+"""Two keys, so that a second press cannot bring the light back."""
 _KEY_SECONDS = {"up": 0.001, "down": -0.001, "right": 0.01, "left": -0.01}
 
 
@@ -35,10 +38,13 @@ class DisplayProcess(Worker):
         paths: Sequence[SharedPath],
         monitor: int | None,
         size: tuple[int, int],
-        hear: Callable[[str, str], object],
+        hear: Callable[[str, Any], object],
+        title: str = "jaxsar",
+        dark: Any = None,
     ) -> None:
+        """While `dark.value` is set, it draws nothing. While "watched" is posted as True, it tells of its pictures."""
         self._count, self._size = PROCESSES.RawValue("q"), size
-        super().__init__("the window", _display, (paths, self._count, monitor, size), hear)
+        super().__init__("the window", _display, (paths, self._count, dark, monitor, size, title), hear)
 
     def open(self) -> None:
         size = self.start()
@@ -62,8 +68,8 @@ class Screen:
     """A projector's live window, which draws a texture on the newest forecast of a cloth at the display's own rate.
 
     The window has a process of its own, so a script that opens one needs an `if __name__ == "__main__":` guard. In the
-    window, up and down change `delay` by 1 ms, and right and left by 10 ms. C switches `compensating`, B switches
-    `blackout`, and Ctrl+Q quits. Use it in a `with` block, or call `close`.
+    window, up and down change `delay` by 1 ms, and right and left by 10 ms. C switches `compensating`, B sets
+    `blackout` and L lifts it, and Ctrl+Q quits. Use it in a `with` block, or call `close`.
     """
 
     def __init__(
@@ -148,7 +154,7 @@ class Screen:
         self._scene = self._scene._replace(
             delay=delay_after(what, self.delay),
             compensating=self.compensating ^ (what == "c"),
-            lighting=self._scene.lighting._replace(blackout=self.blackout ^ (what == "b")),
+            lighting=self._scene.lighting._replace(blackout=BLACKOUT_KEYS.get(what, self.blackout)),
         )
         self._display.post({"scene": self._scene})
 

@@ -35,7 +35,7 @@ class _Loader(contextlib.nullcontext):
 class Window:
     """On macOS it must live on the main thread. `monitor` counts from 0, and None makes a window of `size`."""
 
-    def __init__(self, monitor: int | None, size: tuple[int, int] = (1280, 800)) -> None:
+    def __init__(self, monitor: int | None, size: tuple[int, int] = (1280, 800), title: str = "jaxsar") -> None:
         with warnings.catch_warnings(record=True) as reasons:
             warnings.simplefilter("always")
             if not glfw.init():
@@ -47,6 +47,7 @@ class Window:
             except InputError:
                 glfw.terminate()
                 raise
+        glfw.set_window_title(self._window, title)
         glfw.make_context_current(self._window)
         glfw.swap_interval(1)
         moderngl.init_context(_Loader())

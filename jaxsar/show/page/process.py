@@ -1,10 +1,14 @@
 """The operator's page. It has a process of its own, so that no browser can hold up tracking."""
 
+import asyncio
 import contextlib
-import io
+import ipaddress
+import secrets
 import threading
 from collections.abc import Callable
 from typing import Any
+
+import platformdirs
 
 from jaxsar.core.errors import InputError
 from jaxsar.show.status import ShowStatus
@@ -16,18 +20,20 @@ _REOPEN_SECONDS = 2.0
 
 
 class Page:
-    def __init__(self, address: str, title: str, hear: Callable[..., object]) -> None:
-        """`hear` is told of each control that the operator sets."""
+    def __init__(self, address: str, title: str, dark: Any, hear: Callable[..., object]) -> None:
+        """`hear` is told of each control that the operator sets. A black-out also sets `dark.value`, before that."""
         self.watched, self._hear, self._closed = False, hear, threading.Event()
         self._address = list(network.parse_address(address, PAGE_PORT))
-        self._worker = Worker("the page", _serve, (self._address, title), self._heard)
+        self._token = "" if _is_private(self._address[0]) else _token()
+        self._worker = Worker("the page", _serve, (self._address, title, self._token, dark), self._heard)
 
     def open(self) -> str:
         """Gives its URL."""
         (self._address[1],) = self._worker.start()
         threading.Thread(target=self._watch, daemon=True).start()
         host, port = self._address
-        return f"http://{network.LOOPBACK if host == network.EVERY_INTERFACE else host}:{port}"
+        host = network.LOOPBACK if host == network.EVERY_INTERFACE else host
+        return f"http://{host}:{port}" + f"/#token={self._token}" * bool(self._token)
 
     def show(self, status: ShowStatus) -> None:
         self._worker.post({"status": status})
@@ -49,25 +55,20 @@ class Page:
                     self._worker.start()
 
 
-def _serve(link: Link, address: network.Address, title: str) -> None:
-    from jaxsar.show.page.panel import PagePanel
-    from jaxsar.show.page.scene import PageScene
-    from jaxsar.show.page.server import open_server
+def _is_private(host: Any) -> bool:
+    return ipaddress.ip_address(host).is_loopback
 
-    server, panel, watched = open_server(address, title), None, None
-    server.gui.configure_theme(
-        control_layout="fixed", control_width="large", dark_mode=True, show_logo=False, show_share_button=False
-    )
-    scene = PageScene(server)
-    link.send(server.get_port())
-    try:
-        while True:
-            if status := link.posts(0.2).get("status"):
-                panel = panel or PagePanel(server.gui, status, lambda key, value: link.send("set", key, value))
-                panel.show(status)
-                scene.show(status)
-            if watched != (watched := bool(server.get_clients())):
-                link.send("watched", watched)
-    finally:
-        with contextlib.redirect_stdout(io.StringIO()):
-            server.stop()
+
+def _token() -> str:
+    """It lasts from run to run, so that an open tab connects again after a restart."""
+    file = platformdirs.user_state_path("jaxsar", ensure_exists=True) / "page-token"
+    file.touch(0o600)
+    if not (token := file.read_text("ascii", "ignore").strip()):
+        file.write_text(token := secrets.token_urlsafe(16), "ascii")
+    return token
+
+
+def _serve(link: Link, address: network.Address, title: str, token: str, dark: Any) -> None:
+    from jaxsar.show.page.server import PageServer
+
+    asyncio.run(PageServer(link, title, token, dark).run(address))

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import struct
+import time
 import warnings
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxsar.streams.wire.natnet.messages import Kind, ServerInfo
 from jaxsar.streams.wire.packets import PacketError
 
 _RETRY_SECONDS, _KEEP_ALIVE_SECONDS = 0.25, 1.0
+_GONE_SECONDS = 1.5  # without an answer to the greetings that silence calls for
 _USUAL_RATE = 120.0  # Hz, until the stream shows its own
 _PATIENT_REQUESTS = 3 * len(REQUESTS)  # that may go unanswered
 _LAST_UNSIZED = (4, 0)  # the last version whose sections do not state their sizes
@@ -71,7 +73,9 @@ class NatNetSource(Source):
         self._group = network.parse_address(multicast, messages.DATA_PORT) if multicast else None
         self._listening: set[network.Address] = set()
         self._wants_definitions = True
-        self._last_frame = self._last_greeting = self._last_keep_alive = self._last_question = -math.inf
+        self._last_frame = self._greeted_at = self._last_greeting = self._last_keep_alive = (
+            self._last_question
+        ) = -math.inf
         self._set_clock()
         if self._group:
             network.require_group(self._group[0])
@@ -175,7 +179,7 @@ class NatNetSource(Source):
             raise PacketError(f"the server speaks NatNet {server.version[0]}.{server.version[1]}, not 2.5 to 4.x")
         if self.server is None or server.version != self.server.version:
             self._use(self._given_version or server.version)
-        self._has_flags = False
+        self._has_flags, self._greeted_at = False, time.perf_counter()
         self.server, self._wants_definitions, self._last_question = server, True, -math.inf
         if self._counts_frames():
             self._send(messages.encode_request("FrameRate"))
@@ -193,6 +197,8 @@ class NatNetSource(Source):
 
     def _what_to_check(self) -> str:
         host, port = self._address
+        if self.server and time.perf_counter() - self._greeted_at > _GONE_SECONDS:
+            return f"The server at {host}:{port} has stopped answering. Check that it is running, and check its cable."
         if self.server is None:
             return (
                 f"No NatNet server answers at {host}:{port}. In Motive's streaming settings, check that streaming is "
