@@ -107,7 +107,7 @@ def track(
     from jaxsar.tracking.association.labels import has_shape_of
     from jaxsar.tracking.layout.unrehearsed import cloth_markers, require_cloth
     from jaxsar.tracking.tracker import TRACKER_FILTERS
-    from jaxsar.tracking.trust.diagnosis import without_faults
+    from jaxsar.tracking.trust.diagnosis import lasting_flaws, without_faults
 
     if filter is not None and filter.lower() not in TRACKER_FILTERS:
         raise InputError(f"--filter takes {', '.join(TRACKER_FILTERS)}, not {filter!r}")
@@ -146,6 +146,9 @@ def track(
     elif not (unlabelled or filming) and not has_shape_of(tracker.cloth, sound):
         note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")
     jaxsar.write_take(out, written)
+    flaws = {} if filming else lasting_flaws(markers, tracker.cloth.is_free)
+    for marker, flaw in list(flaws.items())[:_FAULTS_LISTED]:
+        note(f"Warning: marker {printable(written.names[marker])} was {flaw}.")
     for fault in faults[:_FAULTS_LISTED]:
         note(f"Warning: {printable(fault.describe(written.names))}")
     if len(faults) > _FAULTS_LISTED:

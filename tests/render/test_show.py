@@ -113,6 +113,19 @@ def test_the_report_stands_alone_in_a_browser(folder, tmp_path):
     assert "0: <script>$a^$ (held)" in text
 
 
+def test_the_report_names_markers_that_are_unseen_frozen_noisy_or_fallen(folder, tmp_path, capsys):
+    positions = TAKE.positions + np.random.default_rng(0).normal(0, 3e-4, TAKE.positions.shape)
+    positions[:, 3], positions[:, 4] = np.nan, positions[0, 4]
+    positions[:, 5] += np.random.default_rng(1).normal(0, 0.005, (len(TAKE), 3))
+    positions[150:, -1, 1] -= np.minimum(5 * (TAKE.times[150:] - TAKE.times[150]) ** 2, 1)
+    jaxsar.write_take(take := tmp_path / "take.csv", jaxsar.Take(TAKE.times, positions, TAKE.names))
+    page = tmp_path / "report.html"
+    assert command("track", take, "--model", folder / "model", "--out", tmp_path / "f", "--report", page) == 0
+    conditions = re.findall(r"<td>([a-z ]+)</td></tr>", page.read_text("utf-8"))[-TAKE.marker_count :]
+    assert conditions[:6] == ["sound"] * 3 + ["never seen", "frozen from the start", "noisy"]
+    assert conditions[-1] == "came off" and "was frozen from the start" in capsys.readouterr().err
+
+
 def test_live_shows_the_cloth_full_screen_and_obeys_its_keys(folder, desktop, opengl, capsys):
     with jaxsar.RttrpmSource(":0") as probe:
         address = f":{probe.address[1]}"

@@ -18,8 +18,9 @@ from jaxsar.takes.take import Take
 from jaxsar.takes.verdict import verdict
 from jaxsar.tracking.results import Forecast
 from jaxsar.tracking.tracker import ClothTracker
-from jaxsar.tracking.trust.diagnosis import Fault, without_faults
+from jaxsar.tracking.trust.diagnosis import Fault, lasting_flaws, without_faults
 
+_CONDITIONS = {"detached": "came off", "stuck": "stuck", "swapped": "swapped"}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem; color: #222;
        background: #fff; overflow-wrap: anywhere }
@@ -49,12 +50,16 @@ def write_report(
     troubles = ", ".join(
         f"{kind.name.lower()} in {(status == kind).sum()}" for kind in Status if (status == kind).any()
     )
+    flaws = lasting_flaws(take, np.asarray(tracker.cloth.is_free))
+    conditions = {each.marker: _CONDITIONS[each.kind] for each in faults} | flaws
+    listed = [f"Marker {take.names[marker]} was {flaw}." for marker, flaw in flaws.items()]
+    listed += [fault.describe(take.names) for fault in faults]
     sections = [
         f"<h1>{html.escape(take.source)}</h1>",
         f"<p>{len(take)} frames of {take.marker_count} markers, forecast {1e3 * tracker.horizon:g} ms ahead. "
         f"Frames by status: {troubles}.</p>",
         f"<p><strong>{html.escape(judgement)}</strong></p>",
-        _section("Faulty markers", "Their readings are not scored.", _faults(take, faults)) if faults else "",
+        _section("Faulty markers", "Readings that were left out are not scored.", _list(listed)) if listed else "",
         _section(
             "Forecast error",
             "From each forecast to where the free markers were measured later, after the first second. "
@@ -84,7 +89,9 @@ def write_report(
             f"Above that the filter is too sure of itself. Here its mean is {_mean_surprise(forecast)}.",
             _figure(report_figures.consistency(take, forecast.report), "Normalised innovations over time"),
         ),
-        _section("By marker", "The forecast error of each marker.", _markers(tracker, take, forecast, by_marker)),
+        _section(
+            "By marker", "The forecast error of each marker.", _markers(tracker, take, forecast, by_marker, conditions)
+        ),
     ]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f'<link rel="icon" href="data:,"><title>jaxsar: {html.escape(take.source)}</title><style>{_STYLE}</style>'
@@ -93,8 +100,8 @@ def write_report(
     return judgement
 
 
-def _faults(take: Take, faults: Sequence[Fault]) -> str:
-    return "<ul>" + "".join(f"<li>{html.escape(fault.describe(take.names))}</li>" for fault in faults) + "</ul>"
+def _list(sentences: Sequence[str]) -> str:
+    return "<ul>" + "".join(f"<li>{html.escape(each)}</li>" for each in sentences) + "</ul>"
 
 
 def _coverage(forecast: Forecast, wanted: Positions) -> str:
@@ -137,7 +144,9 @@ def _scores(errors: Mapping[str, Distances]) -> str:
     return _table(("predictor", "RMS mm", "worst mm"), ([name, *_millimetres(found)] for name, found in errors.items()))
 
 
-def _markers(tracker: ClothTracker, take: Take, forecast: Forecast, errors: Distances) -> str:
+def _markers(
+    tracker: ClothTracker, take: Take, forecast: Forecast, errors: Distances, conditions: Mapping[int, str]
+) -> str:
     hidden, doubted = 100 * (~take.seen()).mean(axis=0), np.asarray(forecast.report.outliers).sum(axis=0)
     rows = (
         [
@@ -145,8 +154,9 @@ def _markers(tracker: ClothTracker, take: Take, forecast: Forecast, errors: Dist
             *_millimetres(errors[:, at]),
             f"{hidden[at]:.1f}",
             doubted[at],
+            conditions.get(at, "sound").partition(",")[0],
         ]
         for at, name in enumerate(take.names)
     )
-    table = _table(("marker", "RMS mm", "worst mm", "hidden %", "doubted"), rows)
+    table = _table(("marker", "RMS mm", "worst mm", "hidden %", "doubted", "condition"), rows)
     return _figure(report_figures.errors_by_marker(errors, tracker.cloth.is_free), "Errors by marker") + table

@@ -34,6 +34,8 @@ class TrueCloth(NamedTuple):
         times = np.arange(take.times[0], take.times[-1], 1 / PICTURES_PER_SECOND)
         markers = fit_points(take, "velocity").smooth(take).at(times)
         known = np.isfinite(markers).all(axis=(1, 2))
+        if not known.any():
+            raise InputError(f"at no moment of {take.source} are all the markers known, so its surface is not either")
         return cls(times[known], surface(markers[known]))
 
 

@@ -14,6 +14,8 @@ from jaxsar.tracking.results import Report
 _MIN_SECONDS = 0.4
 # How long a fall may go on before it is noticed.
 _NOTICE_SECONDS = 0.25
+_MOVING = 0.005  # m
+_NOISY, _AUDIBLE = 5.0, 0.001  # times the usual noise, and the metres below which noise does no harm
 
 
 class Fault(NamedTuple):
@@ -66,6 +68,26 @@ def find_faults(take: Take, report: Report, *, unlabelled: bool = False) -> list
             for first, last in _spells(take.times[frames], columns[frames] == other):
                 faults.append(Fault(marker, "swapped", *_span(take.times[frames], first, last), other))
     return sorted(faults, key=lambda fault: fault.start)
+
+
+def lasting_flaws(take: Take, is_free: Bool[np.ndarray, " markers"]) -> dict[int, str]:
+    """What is wrong with some markers from the start. A tracker has then seen nothing better, and cannot tell."""
+    seen = take.seen()
+    ranges = np.ma.masked_invalid(take.positions).ptp(axis=0).max(axis=-1).filled(0)
+    # Sixth differences leave next to nothing of a cloth's motion. Those of white noise are 924 ** 0.5 times its size.
+    changes = np.ma.masked_invalid(np.abs(np.diff(take.positions, 6, axis=0)))
+    noises = np.ma.median(changes, axis=0).mean(axis=-1).filled(0) / (0.6745 * 924**0.5) if len(changes) else 0 * ranges
+    usual, flaws = float(np.median(noises[is_free])) if is_free.any() else 0.0, {}
+    for marker, is_moving in enumerate(is_free):
+        # A held marker of a simulation stands still with good reason.
+        peers = ranges[is_free] > _MOVING if is_moving else noises[~is_free] > 0
+        if not seen[:, marker].any():
+            flaws[marker] = "never seen"
+        elif ranges[marker] == 0 and seen[:, marker].sum() > 10 and peers.mean() > 0.5:
+            flaws[marker] = "frozen from the start"
+        elif noises[marker] > max(_NOISY * usual, _AUDIBLE):
+            flaws[marker] = f"noisy, by {1e3 * noises[marker]:.1f} mm against {1e3 * usual:.1f} mm for the rest"
+    return flaws
 
 
 def without_faults(take: Take, faults: Sequence[Fault]) -> Take:
