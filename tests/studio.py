@@ -167,11 +167,12 @@ class Rig:
         return self.plugged_in, np.dstack([self.scene(shown)] * 3)
 
     def get(self, setting):
-        return 1e3 * (self._stamp + 500)
+        return 1e3 * (self._stamp + 500) if setting == cv2.CAP_PROP_POS_MSEC else self.settings.get(setting, -1)
 
     def set(self, setting, value):
-        self.settings[setting] = value
-        return setting != cv2.CAP_PROP_FPS
+        """As V4L2 does, it reports success after choosing a rate of its own."""
+        self.settings[setting] = self.rate if setting == cv2.CAP_PROP_FPS else value
+        return True
 
     def release(self):
         pass

@@ -1,5 +1,6 @@
 """`jaxsar calibrate camera`."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,9 @@ from jaxsar.cli.display import note
 from jaxsar.cli.flags import refuse_given, two_numbers
 from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
+from jaxsar.io.files import VIDEO_SUFFIXES
+
+_VIDEO_PICTURES = 40
 
 
 def camera(
@@ -18,7 +22,8 @@ def camera(
         list[Path],
         Argument(
             metavar="IMAGE...",
-            help="The camera's photos of a printed board, tilted in different ways, or a folder of them.",
+            help="The camera's photos of a printed board, tilted in different ways, a folder of them, or a "
+            "video of it.",
         ),
     ],
     board: Annotated[
@@ -57,6 +62,12 @@ def camera(
 
     def pictures() -> Iterator[Any]:
         for path in images:
+            if path.suffix.lower() in VIDEO_SUFFIXES:
+                count = sum(1 for _ in jaxsar.read_video(path, grey=True, max_width=16))
+                for time, picture in itertools.islice(jaxsar.read_video(path), 0, None, 1 + count // _VIDEO_PICTURES):
+                    names.append(f"{path} at {time:.1f} s")
+                    yield picture
+                continue
             try:
                 picture = read_image(path)
             except InputError as error:

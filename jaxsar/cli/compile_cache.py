@@ -16,7 +16,9 @@ _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache e
 def keep_compiled_code() -> None:
     """JAX reads these when it is imported. Code is compiled for one processor, and machines may share a home."""
     # Loading makes XLA log errors about processor features that are only its own tuning flags.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Level 1 is what importing JAX leaves behind in a notebook that starts this command.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     folder = platformdirs.user_cache_path("jaxsar") / platform.node()
     with contextlib.suppress(OSError):
         if _FOLDER not in os.environ:

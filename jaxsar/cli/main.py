@@ -133,6 +133,8 @@ def main() -> None:
     # Each command waits for its results anyway, and waking another thread for each frame adds a millisecond.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
+    # With these, Windows takes seconds to open a camera, and again for each setting.
+    os.environ.setdefault("OPENCV_VIDEOIO_MSMF_ENABLE_HW_TRANSFORMS", "0")
     # An exit, unlike a kill, removes a half-written scratch file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A name that the console's code page lacks must not end a command.

@@ -84,6 +84,8 @@ def collect_from_room(
 
 
 def _settling(window: Window, feed: CameraFeed) -> float:
+    if feed.refusal:
+        note(f"Warning: {feed.refusal}.")
     return measure_delay(window.show_or_stop, feed, _FLASHES).max() + _SPARE_SECONDS
 
 

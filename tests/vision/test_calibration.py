@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import jaxsar
+from jaxsar.io.video import VideoFrame, write_video
 from jaxsar.vision.lens import Lens
 
 PIXELS = np.stack(np.meshgrid(np.arange(640.0), np.arange(480.0)), axis=-1)
@@ -37,6 +38,13 @@ def test_a_real_camera_is_calibrated_and_opencv_reads_the_file(recordings, tmp_p
     assert jaxsar.load_camera(recordings / "camera/calib/ros/usb_cam_camera_info.yaml").distortion[1] == pytest.approx(
         0.11051
     )
+
+
+def test_a_video_of_a_board_calibrates_its_camera(tmp_path):
+    photos = [photo(CHESSBOARD, tilt) for tilt in TILTS]
+    write_video(video := tmp_path / "board.mp4", (VideoFrame(at / 5, each) for at, each in enumerate(photos)), 5)
+    assert command("calibrate", "camera", video, "--board", "7x5", "--square", 0.025, "--out", tmp_path / "c.yml") == 0
+    np.testing.assert_allclose(jaxsar.load_camera(tmp_path / "c.yml").focal, 600, rtol=0.01)
 
 
 def test_a_drawn_chessboard_gives_its_camera():

@@ -1,16 +1,20 @@
 import shutil
+import threading
+import time
+from unittest import mock
 
 import cv2
 import numpy as np
 import pytest
 from helpers import eventually
+from studio import FRONT, SHEET
 
 import jaxsar
-from jaxsar.streams.sources import camera_feed
+from jaxsar.streams.sources import camera_feed, webcam
 
 
 def test_a_feed_hands_out_the_newest_picture_on_the_cameras_clock(rig):
-    with jaxsar.CameraFeed(0, (64, 48), frame_rate=60, exposure=0.004) as feed:
+    with jaxsar.CameraFeed(0, (64, 48), frame_rate=120, exposure=0.004) as feed:
         first = feed.next()
         eventually(lambda: feed.counts.frames > 12)
         later = feed.next()
@@ -18,7 +22,7 @@ def test_a_feed_hands_out_the_newest_picture_on_the_cameras_clock(rig):
     assert later.exposed_at <= later.received_at + 1e-3
     assert feed.counts.skipped > 0
     assert (rig.settings[cv2.CAP_PROP_FRAME_WIDTH], rig.settings[cv2.CAP_PROP_EXPOSURE]) == (64, 40)
-    assert "refused the frame rate" in feed.trouble
+    assert "refused the frame rate (it runs at 60 Hz)" in feed.trouble
 
 
 def test_an_unplugged_camera_is_reported_and_opened_again(rig):
@@ -30,6 +34,49 @@ def test_an_unplugged_camera_is_reported_and_opened_again(rig):
         rig.plugged_in = True
         assert feed.newest(60).exposed_at > before.exposed_at
         assert feed.trouble is None
+
+
+def test_a_bad_frame_costs_only_itself(rig, monkeypatch):
+    read, faults = rig.read, iter([None, cv2.error("!buf.empty()"), None, (False, None), (False, None)])
+
+    def faulty():
+        if isinstance(fault := next(faults, None), Exception):
+            raise fault
+        return fault or read()
+
+    monkeypatch.setattr(rig, "read", faulty)
+    monkeypatch.setattr(rig, "release", released := mock.Mock())
+    with jaxsar.CameraFeed(0) as feed:
+        assert len({feed.next().exposed_at for _ in range(6)}) == 6
+        assert feed.trouble is None and not released.called
+
+
+def test_a_camera_that_is_slow_to_open_is_waited_for(rig, monkeypatch):
+    monkeypatch.setattr(camera_feed, "_PATIENCE", 0.3)
+    monkeypatch.setattr(rig, "set", lambda *_: time.sleep(0.4))
+    with jaxsar.CameraFeed(0, (64, 48)) as feed:
+        assert feed.next().picture.size
+
+
+def test_the_focus_is_locked_and_linux_gets_its_automatic_settings_back(rig):
+    rig.settings |= (automatic := {cv2.CAP_PROP_AUTO_EXPOSURE: 3, cv2.CAP_PROP_AUTOFOCUS: 1})
+    with jaxsar.CameraFeed(0, exposure=0.004) as feed:
+        feed.next()
+        assert [rig.settings[each] for each in automatic] == [1, 0]
+    eventually(lambda: automatic.items() <= rig.settings.items())
+
+
+def test_on_macos_the_main_thread_asks_and_a_refused_exposure_hides_nothing(rig, monkeypatch):
+    threads = []
+    monkeypatch.setattr(webcam, "sys", mock.Mock(platform="darwin"))
+    monkeypatch.setattr(cv2, "VideoCapture", lambda _: threads.append(threading.current_thread()) or rig)
+    monkeypatch.setattr(rig, "set", lambda *_: False)
+    rig.scene = lambda _: np.zeros(FRONT.size[::-1], np.uint8)
+    feeds = [jaxsar.CameraFeed(0, exposure=0.004)]
+    with jaxsar.CameraSource(jaxsar.DotReconstructor(SHEET, [FRONT]), feeds) as source:
+        next(source)
+        eventually(lambda: "no grid of dots is in view" in source.trouble() and "the exposure" in source.trouble())
+    assert threads[0] is threading.current_thread()
 
 
 def test_a_camera_that_never_answers_is_an_error(rig, monkeypatch):

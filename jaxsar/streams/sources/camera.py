@@ -45,11 +45,11 @@ class CameraSource(FrameSource):
 
     def trouble(self) -> str | None:
         """Say what is wrong with a camera or why the cloth is not found, or give None if all is well."""
-        for feed in self.feeds:
-            if feed.trouble:
-                return f"{feed.trouble[0].upper()}{feed.trouble[1:]}."
-        lost = self.counts.frames and not self.point_count
-        return f"The cloth is not found: {self.reconstructor.refusal}." if lost else None
+        found = [feed.trouble for feed in self.feeds if feed.trouble]
+        # A refused setting stops no pictures, so it must not hide why the cloth is not found.
+        if self.counts.frames and not self.point_count and all(feed.trouble == feed.refusal for feed in self.feeds):
+            found.insert(0, f"the cloth is not found: {self.reconstructor.refusal}")
+        return " ".join(f"{each[0].upper()}{each[1:]}." for each in found) or None
 
     def close(self) -> None:
         """Stop the source, and close its feeds."""

@@ -1,6 +1,5 @@
 """The pictures of a camera as they come, or of a video that stands in for one."""
 
-import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -13,11 +12,13 @@ from jaxsar.core.errors import InputError
 from jaxsar.core.mailbox import Mailbox
 from jaxsar.io.footage import read_film
 from jaxsar.io.video import Picture, VideoFrame
+from jaxsar.streams.sources import webcam
 from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
 from jaxsar.vision.dots import as_grey
 from jaxsar.vision.opencv import cv2
 
 _RETRY_SECONDS, _PATIENCE = 0.5, 5.0
+_OPENING_SECONDS = 60.0  # Windows can take 4 s for each setting
 
 
 class LivePicture(NamedTuple):
@@ -67,7 +68,9 @@ class CameraFeed:
             raise InputError(f"camera {name} gives no depth; name realsense")
         self._video = read_film(str(name), frame_rate, depth, grey) if is_video(name) else None
         self._pictures: Callable[[], Iterator[tuple[float, Any]]] = self._from_opencv
-        self._refused: str | None = None
+        self.refusal: str | None = None
+        """Which setting the camera refused, if any."""
+        self._opened_by = -np.inf
         if is_realsense(name):
             from jaxsar.streams.sources import realsense
 
@@ -84,7 +87,10 @@ class CameraFeed:
         """Why no pictures come, or which setting the camera refused. It is None while all is well."""
         if exposure and exposure >= 1:
             raise InputError(f"the exposure is in seconds, such as 0.004, but is {exposure:g}")
-        self._size, self._frame_rate, self._exposure, self._grey = size, frame_rate, exposure, grey
+        self._settings, self._grey = (size, frame_rate, exposure), grey
+        if not (self._video or is_realsense(name)):
+            webcam.ask_permission(self._device)
+            self._opened_by = np.inf
         self._mailbox, self._closed = Mailbox[LivePicture](), threading.Event()
         self._thread = threading.Thread(
             target=self._mailbox.serve, args=(self._read,), name="jaxsar camera", daemon=True
@@ -98,6 +104,7 @@ class CameraFeed:
     def start(self) -> Self:
         """Start reading pictures unless that has begun, and return the feed."""
         if self._thread.ident is None:
+            self._opened_by = min(self._opened_by, time.perf_counter() + _OPENING_SECONDS)
             self._thread.start()
         return self
 
@@ -114,9 +121,10 @@ class CameraFeed:
         return self._mailbox.take(timeout)
 
     def next(self) -> LivePicture:
-        """Wait up to 5 s for a new picture, and raise an `InputError` if none comes."""
-        if (picture := self.newest(_PATIENCE)) is None:
-            raise InputError(self.trouble or f"{self.name} gives no more pictures")
+        """Wait up to 5 s for a new picture, and raise an `InputError` if none comes. A camera gets a minute to open."""
+        while (picture := self.newest(_PATIENCE)) is None:
+            if self.ended or time.perf_counter() > self._opened_by + _PATIENCE:
+                raise InputError(self.trouble or f"{self.name} gives no more pictures")
         return picture
 
     def close(self) -> None:
@@ -159,7 +167,7 @@ class CameraFeed:
             trouble = f"{self.name} gives no picture; check that it is plugged in, and that no other program has it"
             try:
                 for each in self._pictures():
-                    self.trouble = self._refused
+                    self.trouble = self.refusal
                     yield each
             except InputError as error:
                 trouble = str(error)
@@ -168,32 +176,12 @@ class CameraFeed:
             self._closed.wait(_RETRY_SECONDS)
 
     def _from_opencv(self) -> Iterator[tuple[float, Picture]]:
-        capture, last = cv2.VideoCapture(self._device), 0.0
-        try:
-            self._refused = self._configure(capture)
-            while not self._closed.is_set() and (read := capture.read())[0]:
-                stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3
-                # Some drivers have no clock, and repeat one stamp.
-                ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
-                yield ticks, cv2.cvtColor(read[1], cv2.COLOR_BGR2GRAY if self._grey else cv2.COLOR_BGR2RGB)
-        finally:
-            capture.release()
+        def tell(refused: list[str]) -> None:
+            settings, self._opened_by = " and the ".join(refused), min(self._opened_by, time.perf_counter())
+            self.refusal = f"{self.name} refused the {settings}; set that in its own software" if refused else None
 
-    def _configure(self, capture: Any) -> str | None:
-        # Over USB 2, only compressed pictures come at the full rate.
-        capture.set(cv2.CAP_PROP_FOURCC, cv2.VideoWriter.fourcc(*"MJPG"))
-        if self._size:
-            capture.set(cv2.CAP_PROP_FRAME_WIDTH, self._size[0])
-            capture.set(cv2.CAP_PROP_FRAME_HEIGHT, self._size[1])
-        refused = []
-        if self._frame_rate and not capture.set(cv2.CAP_PROP_FPS, self._frame_rate):
-            refused.append("frame rate")
-        if self._exposure:
-            # Linux counts in tenths of a millisecond, and Windows in powers of two seconds.
-            manual, value = (1, 1e4 * self._exposure) if sys.platform == "linux" else (0, np.log2(self._exposure))
-            capture.set(cv2.CAP_PROP_AUTO_EXPOSURE, manual)
-            refused += ["exposure"] * (not capture.set(cv2.CAP_PROP_EXPOSURE, round(value)))
-        return f"{self.name} refused the {' and the '.join(refused)}; set that in its own software" if refused else None
+        for ticks, picture in webcam.pictures(self._device, *self._settings, self._closed, tell):
+            yield ticks, cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY if self._grey else cv2.COLOR_BGR2RGB)
 
 
 def filmed_by(name: int | str | Path, size: tuple[int, int] | None) -> Generator[VideoFrame, None, None]:
