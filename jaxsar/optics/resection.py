@@ -49,7 +49,8 @@ def calibrate_projector(
     """Find a projector's lens and pose from points in space and the pixels that light them.
 
     It minimises the reprojection error. It needs at least 6 pairs, whose points do not lie in one plane. With 12 pairs
-    or more, it leaves out those that disagree with the rest.
+    or more, it leaves out those that disagree with the rest. With 15, it fits a skew where keystone correction
+    has left one.
 
     Args:
         points: The points in the world, in metres, of shape `(pairs, 3)`.
@@ -77,12 +78,16 @@ def calibrate_projector(
     middle = points[kept].mean(axis=0)
     with jax.enable_x64():
         solve = _Solver(points[kept] - middle, pixels[kept], size)
-        found = solve(np.r_[_linear_start(points[kept] - middle, pixels[kept]), 0, 0], 10)
-        if distortion or (distortion is None and len(kept) >= PAIRS_FOR_DISTORTION):
-            bent = solve(found.values, 12)
-            # An F test at about 1 %.
-            if distortion or (found.squares - bent.squares) / 2 > 6 * bent.squares / (2 * len(kept) - 12) + 1e-6:
-                found = bent
+        found = solve(np.r_[_linear_start(points[kept] - middle, pixels[kept]), 0, 0, 0], free := list(range(10)))
+        enough = len(kept) >= PAIRS_FOR_DISTORTION
+        # Correcting the keystone both ways, or pinning the corners, skews the picture.
+        for more, wanted in (([10, 11], distortion if enough else bool(distortion)), ([12], None if enough else False)):
+            if wanted is not False:
+                freer = solve(found.values, free + more)
+                # An F test at about 1 %.
+                noise = freer.squares / (2 * len(kept) - len(free + more))
+                if wanted or found.squares - freer.squares > (6 + 3 * len(more)) * noise + 2e-6:
+                    found, free = freer, free + more
         values = found.values.copy()
         is_sound = found.focal_doubt < _MAX_FOCAL_DOUBT
         if scale is None and is_sound and (throw := np.linalg.norm(values[7:10])) > _LONGEST_THROW:
@@ -108,13 +113,13 @@ def calibrate_projector(
 
 
 def _camera(values: Any, size: tuple[int, int]) -> Camera:
-    matrix = jnp.array([[values[0], 0, values[2]], [0, values[1], values[3]], [0, 0, 1]])
-    return Camera.from_opencv(size, matrix, values[10:], values[4:7], values[7:10])
+    matrix = jnp.array([[values[0], values[12], values[2]], [0, values[1], values[3]], [0, 0, 1]])
+    return Camera.from_opencv(size, matrix, values[10:12], values[4:7], values[7:10])
 
 
 class _Solution(NamedTuple):
-    values: Float[np.ndarray, "12"]
-    """The focal lengths, the centre, the rotation vector, the translation, k1 and k2."""
+    values: Float[np.ndarray, "13"]
+    """The focal lengths, the centre, the rotation vector, the translation, k1, k2 and the skew."""
     squares: float
     focal_doubt: float
 
@@ -126,14 +131,15 @@ class _Solver:
 
         self._misses, self._slopes = jax.jit(misses), jax.jit(jax.jacfwd(misses))
 
-    def __call__(self, start: Float[np.ndarray, "12"], free: int) -> _Solution:
+    def __call__(self, start: Float[np.ndarray, "13"], free: list[int]) -> _Solution:
         def whole(values: np.ndarray) -> np.ndarray:
-            return np.r_[values, start[free:]]
+            (joined := start.copy())[free] = values
+            return joined
 
-        slopes: Any = lambda values: np.array(self._slopes(whole(values)))[:, :free]  # noqa: E731
-        found = least_squares(lambda values: np.array(self._misses(whole(values))), start[:free], slopes, method="lm")
+        slopes: Any = lambda values: np.array(self._slopes(whole(values)))[:, free]  # noqa: E731
+        found = least_squares(lambda values: np.array(self._misses(whole(values))), start[free], slopes, method="lm")
         squares, scales = 2 * found.cost, np.linalg.norm(found.jac, axis=0)
-        noise = max((squares / max(len(found.fun) - free, 1)) ** 0.5, _LEAST_PIXEL_NOISE)
+        noise = max((squares / max(len(found.fun) - len(free), 1)) ** 0.5, _LEAST_PIXEL_NOISE)
         _, strengths, directions = np.linalg.svd(found.jac / scales, full_matrices=False)
         doubts = noise * np.linalg.norm(directions / (strengths[:, None] + 1e-15), axis=0) / scales
         if min(found.x[:2]) <= 0:

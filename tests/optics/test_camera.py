@@ -28,6 +28,15 @@ def pairs(distortion=(0, 0, 0, 0), noise=0.5, depths=(1.5, 3.0)):
     return points, opencv_pixels(points, distortion) + random.normal(0, noise, (18, 2))
 
 
+@pytest.mark.parametrize("corner", [0, 40])
+def test_a_projector_whose_corners_are_pinned_is_calibrated(corner):
+    points, pixels = pairs(noise=0.1)
+    square = np.float32([[0, 0], [1280, 0], [1280, 800], [0, 800]])
+    pinning = cv2.getPerspectiveTransform(square, square + np.float32([[corner, 0], [0, corner], [0, 0], [0, 0]]))
+    found = jaxsar.calibrate_projector(points, cv2.perspectiveTransform(pixels[None], pinning)[0], (1280, 800))
+    assert found.rms < 0.2 and not found.outliers and bool(found.projector.skew) == bool(corner)
+
+
 def test_projection_and_rays_agree_with_opencv(precision):
     camera, expected = (
         Camera.from_opencv((1280, 800), MATRIX, DISTORTION, RVEC, TVEC),
