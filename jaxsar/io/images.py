@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float32, UInt8
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, ImageSequence
 
 from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
@@ -16,6 +16,7 @@ from jaxsar.io.files import PathLike, as_input, by_numbers, readable
 
 Rgb = UInt8[np.ndarray, "height width 3"]
 MAX_IMAGE_BYTES, MAX_IMAGE_PIXELS = 1_000_000_000, 150_000_000
+_USUAL_MS = 100  # for a picture that names no duration, as in a browser
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm"}
 
 
@@ -53,13 +54,12 @@ def listed_images(paths: Sequence[Path]) -> list[Path]:
 
 @contextlib.contextmanager
 def _opened(path: PathLike) -> Iterator[Image.Image]:
-    """Upright as its EXIF says."""
     path = readable(path, MAX_IMAGE_BYTES)
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path) as stored:
             if stored.width * stored.height > MAX_IMAGE_PIXELS:
                 raise Image.DecompressionBombError
-            yield ImageOps.exif_transpose(stored)
+            yield stored
     except Image.DecompressionBombError:
         raise InputError(f"{path} has more than the limit of {MAX_IMAGE_PIXELS:,} pixels; shrink it") from None
     except (OSError, ValueError, SyntaxError):
@@ -69,17 +69,29 @@ def _opened(path: PathLike) -> Iterator[Image.Image]:
 def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
     """With what is transparent black."""
     with _opened(path) as image:
-        if image.mode.startswith("I"):
-            image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
-        image = image.convert("RGBA")
-        image.thumbnail((max_side, max_side) if max_side else image.size)
-        return np.array(Image.alpha_composite(Image.new("RGBA", image.size, "black"), image).convert("RGB"))
+        return _flattened(ImageOps.exif_transpose(image), max_side)
+
+
+def read_animation(path: PathLike, max_side: int) -> Iterator[tuple[float, Rgb]]:
+    """Each picture of a PNG or a WebP, with the seconds for which it shows. Any other image has one."""
+    with _opened(path) as image:
+        for frame in ImageSequence.Iterator(image) if image.format in ("PNG", "WEBP") else [image]:
+            picture = _flattened(ImageOps.exif_transpose(frame), max_side)
+            yield (frame.info.get("duration") or _USUAL_MS) / 1000, picture
+
+
+def _flattened(image: Image.Image, max_side: int | None) -> Rgb:
+    if image.mode.startswith("I"):
+        image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
+    image = image.convert("RGBA")
+    image.thumbnail((max_side, max_side) if max_side else image.size)
+    return np.array(Image.alpha_composite(Image.new("RGBA", image.size, "black"), image).convert("RGB"))
 
 
 def read_depth(path: PathLike) -> Float32[np.ndarray, "height width"]:
     """In metres, from whole millimetres."""
     with _opened(path) as image:
-        mode, values = image.mode, np.asarray(image)
+        mode, values = image.mode, np.asarray(ImageOps.exif_transpose(image))
     if not mode.startswith("I"):
         raise InputError(f"{path} is no depth picture, which is a 16-bit grey PNG that holds millimetres")
     return values.astype(np.float32) / 1000

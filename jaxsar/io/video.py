@@ -1,7 +1,10 @@
 """Video files, with their own timestamps."""
 
 import contextlib
+import functools
 import itertools
+import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -18,7 +21,7 @@ from jaxsar.io.files import PathLike, readable
 
 with needing("show"):
     import av
-    from av.error import FFmpegError
+    from av.error import FFmpegError, InvalidDataError
     from av.filter import Graph
     from av.video.reformatter import Colorspace, VideoReformatter
 
@@ -32,6 +35,7 @@ _PIECEWISE = {".mp4": _FRAGMENTS, ".mov": _FRAGMENTS, ".mkv": _CLUSTERS, ".webm"
 _BT709, _UNSPECIFIED, _HDR_TRANSFERS = 1, 2, (16, 18)
 # FFmpeg's own decoders leave out these formats' transparency.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
+_MAPPING = threading.Lock()
 
 
 class VideoFrame(NamedTuple):
@@ -57,6 +61,15 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
         An iterator of `(time, picture)` pairs. The time is in seconds since the first frame. The picture is a uint8
             array with the shape `(height, width, 3)`, or `(height, width)` if it is grey.
     """
+    return _read(path, grey, max_width, as_played=False)
+
+
+def read_as_played(path: PathLike, max_width: int) -> Iterator[VideoFrame]:
+    """Deinterlaced, and with square pixels. A camera's calibration is of the pixels as they are stored."""
+    return _read(path, False, max_width, as_played=True)
+
+
+def _read(path: PathLike, grey: bool, max_width: int | None, as_played: bool) -> Iterator[VideoFrame]:
     path, first, last = readable(path, MAX_VIDEO_BYTES), None, -np.inf
     try:
         # A playlist posing as a video must not reach the network.
@@ -67,18 +80,20 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
             coded = stream.codec_context
             if coded.width * coded.height > MAX_VIDEO_PIXELS:
                 raise InputError(f"{path} has {coded.width}x{coded.height} pixels, and the limit is 8192x8192")
-            step, tone_map, converter = 1 / float(stream.average_rate or 30), None, VideoReformatter()
-            scale = min((max_width or coded.width) / max(coded.width, 1), 1)
-            width, height = max(round(scale * coded.width), 1), max(round(scale * coded.height), 1)
-            method = "POINT" if grey and scale == 1 else "AREA"
-            for frame in _decoded(container, stream):
+            step, converter = 1 / float(stream.average_rate or 30), VideoReformatter()
+            wide = coded.width * float((as_played and stream.sample_aspect_ratio) or 1)
+            scale = min((max_width or wide) / max(wide, 1), 1)
+            width, height = max(round(scale * wide), 1), max(round(scale * coded.height), 1)
+            method, frames = "POINT" if grey and scale == 1 else "AREA", _decoded(path, container, stream)
+            for frame in _deinterlaced(frames) if as_played else frames:
                 first = (frame.time or 0.0) if first is None else first
                 time = (frame.time or 0.0) - first
                 last = time if time > last else last + step
                 turns = round(frame.rotation / 90)
                 if not grey and frame.color_trc in _HDR_TRANSFERS:
-                    (tone_map := tone_map or _tone_map(frame)).push(frame)
-                    frame: Any = tone_map.pull()
+                    with _MAPPING:
+                        (tone_map := _tone_map(_source(frame), frame.color_trc, frame.color_primaries)).push(frame)
+                        frame: Any = tone_map.pull()
                 form = "gray" if grey else _colour_format(frame)
                 picture = converter.reformat(frame, width, height, form, interpolation=method, threads=1).to_ndarray()
                 if form == "rgba":
@@ -91,16 +106,36 @@ def read_video(path: PathLike, *, grey: bool = False, max_width: int | None = No
         raise InputError(f"{path} holds no frames; save it again as MP4")
 
 
-def _decoded(container: Any, stream: av.VideoStream) -> Iterator[Any]:
+def _decoded(path: Path, container: Any, stream: av.VideoStream) -> Iterator[Any]:
     decoder: Any = stream.codec_context
     has_alpha = any(key.lower() == "alpha_mode" and value == "1" for key, value in stream.metadata.items())
     if has_alpha and _ALPHA_DECODERS.get(decoder.name) in av.codecs_available:
         decoder = av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
     decoder.thread_type = "AUTO"
+    whole, begun = True, False
     for packet in container.demux(stream):
-        for frame in decoder.decode(packet):
-            frame.time_base = stream.time_base
+        try:
+            frames = decoder.decode(packet)
+        except InvalidDataError:
+            if whole and begun:
+                warnings.warn(f"{path} is damaged, and the pictures that cannot be read are left out.", stacklevel=2)
+            frames, whole = [], not begun
+        for frame in frames:
+            frame.time_base, begun = stream.time_base, True
             yield frame
+
+
+def _deinterlaced(frames: Iterator[Any]) -> Iterator[Any]:
+    if (first := next(frames, None)) is None or not first.interlaced_frame:
+        yield from itertools.chain(filter(None, [first]), frames)
+        return
+    graph, source = Graph(), _source(first, first.time_base)
+    graph.link_nodes(graph.add("buffer", source), graph.add("yadif"), graph.add("buffersink")).configure()
+    for frame in itertools.chain([first], frames, [None]):
+        graph.push(frame)
+        with contextlib.suppress(BlockingIOError, EOFError):
+            while True:
+                yield graph.pull()
 
 
 def _colour_format(frame: Any) -> str:
@@ -111,10 +146,18 @@ def _colour_format(frame: Any) -> str:
     return "rgba" if frame.format.has_palette or any(part.is_alpha for part in frame.format.components) else "rgb24"
 
 
-def _tone_map(frame: Any) -> Graph:
-    graph, source = Graph(), f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/1000"
+def _source(frame: Any, time_base: Fraction = Fraction(1, 1000)) -> str:
+    """The options of a filter graph's input."""
+    size = f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base={time_base}"
+    return f"{size}:colorspace={int(frame.colorspace)}:range={int(frame.color_range)}"
+
+
+@functools.lru_cache(maxsize=4)
+def _tone_map(source: str, *_tags: int) -> Graph:
+    """Its tables take seconds to build, which a video that loops must not wait for again."""
+    graph = Graph()
     graph.link_nodes(
-        graph.add("buffer", f"{source}:colorspace={int(frame.colorspace)}:range={int(frame.color_range)}"),
+        graph.add("buffer", source),
         graph.add("scale", "out_transfer=bt709:out_primaries=bt709:intent=perceptual"),
         graph.add("format", "rgb24"),
         graph.add("buffersink"),

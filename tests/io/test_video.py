@@ -1,8 +1,14 @@
+from fractions import Fraction
+
 import av
 import numpy as np
 import pytest
+from PIL import Image
+from studio import SHEET
 
-from jaxsar.io.video import VideoFrame, read_video, write_video
+import jaxsar
+from jaxsar.io import video
+from jaxsar.io.video import VideoFrame, read_as_played, read_video, write_video
 
 COLOUR = np.array([40, 200, 60])
 RED_AND_BLUE = {601: (0.299, 0.114), 709: (0.2126, 0.0722)}
@@ -62,3 +68,44 @@ def test_hdr_is_tone_mapped(tmp_path):
     assert 0 < shadow < 255 * 0.15 - 10
     assert highlight > 255 * 0.752 + 10
     assert 255 * 0.58 < white < highlight
+    built = video._tone_map.cache_info().misses
+    assert next(read_video(tmp_path / "a.mkv")).picture[16, 48, 1] == white
+    assert video._tone_map.cache_info().misses == built
+
+
+def test_a_damaged_packet_costs_only_its_picture(tmp_path):
+    with av.open(path := tmp_path / "a.avi", "w") as container:
+        stream = container.add_stream("mjpeg", 10, width=32, height=32, pix_fmt="yuvj420p")
+        for index in range(12):
+            (packet,) = stream.encode(av.VideoFrame.from_ndarray(np.full((32, 32, 3), 20 * index, np.uint8), "rgb24"))
+            if index == 5:
+                packet.update(bytes(packet.size))
+            container.mux(packet)
+    with pytest.warns(UserWarning, match="is damaged"):
+        times, pictures = zip(*read_video(path), strict=True)
+    assert np.round(10 * np.array(times)).tolist() == [0, 1, 2, 3, 4, *range(6, 12)]
+    assert pictures[-1].mean() == pytest.approx(220, abs=2)
+
+
+def test_a_picture_is_deinterlaced_and_has_square_pixels_but_a_film_stays_as_stored(tmp_path):
+    with av.open(path := tmp_path / "a.mp4", "w") as container:
+        stream = container.add_stream("libx264", 25, {"flags": "+ildct+ilme", "crf": "5"}, width=96, height=64)
+        stream.codec_context.sample_aspect_ratio = Fraction(4, 3)
+        for index in range(6):
+            edges = 8 * (2 * index + np.arange(64) % 2)
+            fields = np.dstack([255 * (np.arange(96) < edges[:, None])] * 3).astype(np.uint8)
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(fields, "rgb24")))
+        container.mux(stream.encode())
+    stored, played = list(read_video(path)), list(read_as_played(path, 4096))
+    assert (stored[2].picture.shape[1], played[2].picture.shape[1]) == (96, 128)
+    assert [each.time for each in played] == pytest.approx(np.arange(6) / 25)
+    combs = [np.abs(np.diff(each[2].picture.astype(int), axis=0)).mean() for each in (stored, played)]
+    assert combs[1] < 0.2 * combs[0]
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.webp"])
+def test_an_animated_image_loops_at_its_own_pace(tmp_path, name):
+    first, *rest = (Image.new("RGB", (8, 8), (level, 0, 0)) for level in (50, 150, 250))
+    first.save(tmp_path / name, save_all=True, append_images=rest, duration=[100, 300, 100], lossless=True)
+    texture = jaxsar.Texture(tmp_path / name, jaxsar.Surface.of(SHEET.cloth(SHEET.flat, (0, 1, 0))))
+    assert [texture.at(time)[0, 0, 0] for time in (0, 0.15, 0.35, 0.45, 0.55, 0.65)] == [50, 150, 150, 250, 50, 150]

@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.io.files import PathLike
-from jaxsar.io.images import Rgb, is_still, read_image
+from jaxsar.io.images import Rgb, is_still, read_animation
 from jaxsar.render.projection.framing import Framing
 from jaxsar.render.projection.patterns import PATTERNS, pattern
 
@@ -64,16 +64,24 @@ def _is_pattern(source: PathLike) -> bool:
 
 
 def _frames(path: PathLike) -> Iterator[tuple[float, Rgb]]:
-    return iter([(0.0, read_image(path, MAX_TEXTURE_SIDE))]) if is_still(path) else _looped(path)
+    return _animated(path) if is_still(path) else _looped(path)
+
+
+def _animated(path: PathLike) -> Iterator[tuple[float, Rgb]]:
+    time, count = 0.0, 0
+    while count != 1:
+        for count, (seconds, picture) in enumerate(read_animation(path, MAX_TEXTURE_SIDE), start=1):  # noqa: B007
+            yield time, picture
+            time += seconds
 
 
 def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:
-    from jaxsar.io.video import read_video
+    from jaxsar.io.video import read_as_played
 
     start = 0.0
     while True:
         count, time = 0, 0.0
-        for count, (time, picture) in enumerate(read_video(path, max_width=MAX_TEXTURE_SIDE), start=1):  # noqa: B007
+        for count, (time, picture) in enumerate(read_as_played(path, MAX_TEXTURE_SIDE), start=1):  # noqa: B007
             yield start + time, picture
         if count == 1:
             return
