@@ -40,7 +40,7 @@ class Projectors:
         tables, self._hear, self._settings = settings.now.projector, hear, settings
         self._cameras = {name: load_projector(settings.file(table.calibration)) for name, table in tables.items()}
         self._calibrated = {name: View.of(camera) for name, camera in self._cameras.items()}
-        self._views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
+        self.views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
         self.dark = PROCESSES.RawValue("b")
         """Any process can set its `value`, and the next picture is black whatever this one is busy with."""
         self._pictures, self._watched, self._displays = dict.fromkeys(tables, b""), False, dict[str, DisplayProcess]()
@@ -113,7 +113,7 @@ class Projectors:
                 views[name], layers, show.delay + table.extra_delay, show.compensation, show.lighting(), table.gamma
             )
             self._displays[name].post({**new, "scene": scene})
-        self._views, self._posted = views, self._posted | new
+        self.views, self._posted = views, self._posted | new
         if canvases:
             self._middle = np.mean([each.rest.mean(axis=(0, 1)) for each in canvases.values()], axis=0)
 
@@ -127,7 +127,7 @@ class Projectors:
                 np.r_[[view.position], view.corners(float(np.linalg.norm(self._middle - view.position)))],
                 self._pictures[name],
             )
-            for name, view in self._views.items()
+            for name, view in self.views.items()
         }
 
     def close(self) -> None:

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxsar.cloth.model import Cloth
 from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
@@ -148,6 +150,8 @@ class Show:
         for cloth in self.cloths.values():
             cloth.delay = show.delay
         self.projectors.update(show, self._canvases)
+        for sender in self._meshes:
+            sender.projectors = {name: view[:4] for name, view in self.projectors.views.items()}
         self._applied, self._prepared = show, found
 
     def _shape(self, name: str, table: ClothTable) -> None:
@@ -160,16 +164,16 @@ class Show:
         for sender in cloth.senders:
             if isinstance(sender, PlainOscSender):
                 sender.surface = Surface.of(model, table.margins, self._meshes[sender]) if has_surface else None
-                sender.names = cloth.names
+                sender.names, sender.upwards = cloth.names, np.asarray(model.upwards, float)
 
     def _picture(self, table: ClothTable) -> str:
         file = self.settings.file(table.picture)
         return table.picture if table.picture.lower() in PATTERNS and not file.is_file() else str(file.absolute())
 
     def hear(self, kind: str, *details: Any) -> None:
-        """From the page, OSC or a window, on any thread: "set", "key" or "trouble"."""
+        """From the page, OSC or a window, on any thread: "set", "key", "trouble" or "notice"."""
         try:
-            if kind == "trouble":
+            if kind in ("trouble", "notice"):
                 raise InputError(details[0])
             if kind == "set":
                 self._set(*details)

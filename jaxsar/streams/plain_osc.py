@@ -1,7 +1,7 @@
 """OSC that every receiver takes: no bundles, only the types i, f and s, and datagrams that fit an Ethernet frame."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from pythonosc.parsing.osc_types import write_float, write_int, write_string
@@ -31,6 +31,9 @@ class PlainOscSender(OscOutput):
         super().__init__(address)
         self.names: Sequence[str] = ()
         self.surface: Surface | None = None
+        self.upwards = np.array([0.0, 1, 0])
+        self.projectors: Mapping[str, tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]] = {}
+        """By name, the size, OpenGL's view and projection, and the distortion."""
         self._prefix, self._beats, self._beat_at = f"/jaxsar/cloth/{cloth}", 0, -np.inf
 
     def send(self, forecast: LiveForecast) -> None:
@@ -50,11 +53,19 @@ class PlainOscSender(OscOutput):
         if self._beats % _BEATS_A_LAYOUT == 0 and self.names:
             self._send(*self._layout(self.surface))
         self._send(self._message("heartbeat", self._beats % 2**31, state, float(level)))
+        for name, (size, view, projection, distortion) in self.projectors.items():
+            prefix = f"/jaxsar/projector/{name}"
+            self._send(
+                self._message("view", numbers=view.T, prefix=prefix),
+                self._message("projection", numbers=projection.T, prefix=prefix),
+                self._message("lens", *size, numbers=distortion, prefix=prefix),
+            )
         self._beats, self._beat_at = self._beats + 1, now
 
     def _layout(self, surface: Surface | None) -> Iterator[bytes]:
         shape, size = (surface.shape, surface.size) if surface else ((0, 0), (0.0, 0.0))
         yield self._message("layout", len(self.names), *shape, *size)
+        yield self._message("up", numbers=self.upwards)
         names = [name.replace("\0", "").encode()[:_NAME_BYTES].decode(errors="ignore") for name in self.names]
         each = _TEXT_BYTES // (5 + max(len(name.encode()) for name in names))
         for part, first in enumerate(range(0, len(names), each)):
@@ -69,13 +80,15 @@ class PlainOscSender(OscOutput):
         for part, first in enumerate(range(0, len(rows), each)):
             yield self._message(f"{name}/{part}", *before, first, numbers=rows[first : first + each])
 
-    def _message(self, name: str, *values: int | float | str, numbers: np.ndarray | None = None) -> bytes:
+    def _message(
+        self, name: str, *values: int | float | str, numbers: np.ndarray | None = None, prefix: str = ""
+    ) -> bytes:
         kinds = "".join("s" if isinstance(value, str) else "f" if isinstance(value, float) else "i" for value in values)
         data = b"".join(_WRITERS[kind](value) for kind, value in zip(kinds, values, strict=True))
         if numbers is not None:
             kind = "f" if numbers.dtype.kind == "f" else "i"
             kinds, data = kinds + kind * numbers.size, data + numbers.astype(f">{kind}4").tobytes()
-        return write_string(f"{self._prefix}/{name}") + write_string(f",{kinds}") + data
+        return write_string(f"{prefix or self._prefix}/{name}") + write_string(f",{kinds}") + data
 
     def _send(self, *datagrams: bytes) -> None:
         for datagram in datagrams:

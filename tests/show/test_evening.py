@@ -174,6 +174,16 @@ def test_liblo_reads_every_plain_message_and_the_mesh_is_the_cloth(show):
     assert show.bundle.recv(65_507).startswith(b"#bundle")
 
 
+def test_another_program_can_draw_a_projectors_view(show):
+    view, projection = (
+        np.reshape(show.last(f"/jaxsar/projector/front/{each}"), (4, 4)) for each in ("view", "projection")
+    )
+    size, clip = show.last("/jaxsar/projector/front/lens")[:2], np.c_[LEFT, np.ones(9)] @ view @ projection
+    pixels = (clip[:, :2] / clip[:, 3:] * [1, -1] + 1) / 2 * size - 0.5
+    np.testing.assert_allclose(pixels, PROJECTOR.project(LEFT), atol=0.01)
+    assert show.last("left/up") == [0, 1, 0]
+
+
 def test_osc_drives_the_light_and_a_second_projector_takes_half_of_it(show):
     show.wait_for_light(WHITE, WHITE)
     show.set("cloth/right/picture", "s", "red.png")

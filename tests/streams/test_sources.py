@@ -10,6 +10,7 @@ from helpers import eventually
 from mocap import waving
 
 import jaxsar
+from jaxsar.show.inputs import Branch
 from jaxsar.streams.sources.clock import CaptureClock, Counts, Stamp
 from jaxsar.streams.wire.natnet import frames, messages
 from jaxsar.streams.wire.natnet.messages import Kind
@@ -35,6 +36,31 @@ def assert_is_the_take(heard, take=TAKE):
     for frame, points, seen in zip(heard, take.positions, take.seen(), strict=True):
         assert [name.removeprefix("take:") for name in frame.names] == list(np.array(take.names)[seen])
         np.testing.assert_allclose(frame.positions, points[seen], atol=1e-6)
+
+
+@pytest.mark.parametrize("version", ["2.9", "4.1"])
+def test_two_assets_keep_their_names_and_a_cloth_waits_for_them(version):
+    names = [f"{asset}:{name}" for name in "abc" for asset in ("Cape", "Banner")]
+    take, branch = jaxsar.Take(TAKE.times, TAKE.positions, names), Branch("Banner:*", (), ())
+    with jaxsar.NatNetReplay(take, ":0", version=version) as server, jaxsar.NatNetSource(at(server)) as source:
+        heard, definitions = listening(source), server._answers.pop(Kind.ASK_FOR_DEFINITIONS)
+        branch.listeners.append((shares := []).append)
+        source.listeners.append(branch.feed)
+        served_until(server, lambda: len(heard) > 5)
+        assert branch.own(list(shares)) == [] and "sends no names" in branch.trouble()
+        server._answers[Kind.ASK_FOR_DEFINITIONS] = definitions
+        served_until(server, lambda: set(heard[-1].names) == set(names))
+    assert {frame.names for frame in branch.own(shares)} == {("Banner:a", "Banner:b", "Banner:c")}
+    (misspelt := Branch("Baner:*", (), ())).feed(heard[-1])
+    assert "'Cape:a'" in misspelt.trouble()
+
+
+def test_a_server_that_has_gone_is_not_said_to_answer():
+    with jaxsar.NatNetReplay(TAKE, ":0") as server:
+        heard = listening(source := jaxsar.NatNetSource(at(server)))
+        served_until(server, lambda: heard)
+    with source:
+        eventually(lambda: "has stopped answering" in source.advice())
 
 
 @pytest.mark.parametrize("version", ["2.5", "2.6", "2.9", "3.0", "4.1"])

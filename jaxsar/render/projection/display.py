@@ -36,12 +36,13 @@ def display(
     monitor: int | None,
     size: tuple[int, int],
     title: str,
+    names: list[str],
 ) -> None:
-    """It sends the window's size, and then each key that is pressed. `count.value` counts the pictures."""
-    with Window(monitor, size, title) as window:
+    """It sends the window's size and its monitor's name, and then each key. `count.value` counts the pictures."""
+    with Window(monitor, size, title, *names) as window:
         if any(name in window.context.info["GL_RENDERER"] for name in _SOFTWARE_RENDERERS):
             give_way()
-        link.send(*window.size)
+        link.send(window.size, [window.full_screen.name] if window.full_screen else [])
         cloths = [_Cloth(window, path, lambda reason: link.send("trouble", reason)) for path in paths]
         posts: dict[Any, Any] = {}
         shadows, previewed_at = ShadowPainter(window.context), 0.0
@@ -60,6 +61,10 @@ def display(
             posts |= link.posts()
             for key in window.pressed():
                 link.send("key", key)
+            if window.full_screen and not window.full_screen.is_connected:
+                link.send("notice", f"the monitor {window.full_screen.name} is unplugged, or switched off")
+                time.sleep(_PREVIEW_SECONDS)
+                continue
             draw(shown_at := window.begin())
             window.flip()
             count.value += 1

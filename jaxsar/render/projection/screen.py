@@ -43,11 +43,11 @@ class DisplayProcess(Worker):
         dark: Any = None,
     ) -> None:
         """While `dark.value` is set, it draws nothing. While "watched" is posted as True, it tells of its pictures."""
-        self._count, self._size = PROCESSES.RawValue("q"), size
-        super().__init__("the window", _display, (paths, self._count, dark, monitor, size, title), hear)
+        self._count, self._size, self._names = PROCESSES.RawValue("q"), size, list[str]()
+        super().__init__("the window", _display, (paths, self._count, dark, monitor, size, title, self._names), hear)
 
     def open(self) -> None:
-        size = self.start()
+        size, self._names[:] = self.start()
         if abs(size[0] / size[1] * self._size[1] / self._size[0] - 1) > 0.01:
             sizes = "{}x{}, but the projector was calibrated at {}x{}".format(*size, *self._size)
             warnings.warn(f"the monitor has {sizes}, so the picture may not fit.", stacklevel=3)
@@ -147,8 +147,8 @@ class Screen:
         self._path.write(Sighting(self._seen_at, exposed_at, path))
 
     def _hear(self, kind: str, what: str) -> None:
-        if kind == "trouble":
-            self._failure = what
+        if kind != "key":
+            self._failure = what if kind == "trouble" else self._failure
             return
         self._quit |= what == "quit"
         self._scene = self._scene._replace(

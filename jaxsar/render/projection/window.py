@@ -8,6 +8,7 @@ from typing import Any, Self
 from jaxsar.core.errors import InputError
 from jaxsar.core.extras import needing
 from jaxsar.io.images import Rgb
+from jaxsar.render.projection.monitors import FullScreen, monitor_at
 from jaxsar.render.projection.opengl import DRIVER_REMEDY, SheetPainter, clear
 from jaxsar.render.projection.pacing import Pacer
 
@@ -35,13 +36,17 @@ class _Loader(contextlib.nullcontext):
 class Window:
     """On macOS it must live on the main thread. `monitor` counts from 0, and None makes a window of `size`."""
 
-    def __init__(self, monitor: int | None, size: tuple[int, int] = (1280, 800), title: str = "jaxsar") -> None:
+    def __init__(
+        self, monitor: int | None, size: tuple[int, int] = (1280, 800), title: str = "jaxsar", name: str | None = None
+    ) -> None:
+        """`name` is that of the monitor in an earlier window of this show."""
+        self.full_screen: FullScreen | None = None
         with warnings.catch_warnings(record=True) as reasons:
             warnings.simplefilter("always")
             if not glfw.init():
                 raise InputError(f"there is no display for a window ({_first(reasons)}); run this on a desktop")
             try:
-                self._window = self._open(monitor, size)
+                self._window = self._open(monitor, size, name)
                 if not self._window:
                     raise InputError(f"no OpenGL 3.3 driver was found ({_first(reasons)}); {DRIVER_REMEDY}")
             except InputError:
@@ -58,12 +63,9 @@ class Window:
         glfw.set_key_callback(self._window, self._on_key)
         glfw.poll_events()
 
-    def _open(self, monitor: int | None, size: tuple[int, int]) -> Any:
-        monitors = glfw.get_monitors()
-        if monitor is not None and monitor not in range(len(monitors)):
-            listed = "; ".join(f"{index}: {_described(each)}" for index, each in enumerate(monitors))
-            raise InputError(f"there is no monitor {monitor}; the monitors are {listed or 'none'}")
-        mode = glfw.get_video_mode(monitors[monitor or 0]) if monitors else None
+    def _open(self, number: int | None, size: tuple[int, int], name: str | None) -> Any:
+        monitor = glfw.get_primary_monitor() if number is None else monitor_at(number, name)
+        mode = glfw.get_video_mode(monitor) if monitor else None
         self.rate = float(mode.refresh_rate or 60 if mode else 60)
         for hint, value in (
             *((glfw.CONTEXT_VERSION_MAJOR, 3), (glfw.CONTEXT_VERSION_MINOR, 3), (glfw.OPENGL_FORWARD_COMPAT, True)),
@@ -71,10 +73,13 @@ class Window:
             *((glfw.OPENGL_PROFILE, glfw.OPENGL_CORE_PROFILE), (glfw.AUTO_ICONIFY, False)),
         ):
             glfw.window_hint(hint, value)
-        if monitor is None or mode is None:
+        if number is None or mode is None:
             return glfw.create_window(*size, "jaxsar", None, None)
-        if window := glfw.create_window(*mode.size, "jaxsar", monitors[monitor], None):
+        # Unless told, GLFW switches to the highest rate.
+        glfw.window_hint(glfw.REFRESH_RATE, mode.refresh_rate)
+        if window := glfw.create_window(*mode.size, "jaxsar", monitor, None):
             glfw.set_input_mode(window, glfw.CURSOR, glfw.CURSOR_HIDDEN)
+            self.full_screen = FullScreen(window, monitor)
         return window
 
     @property
@@ -89,6 +94,8 @@ class Window:
     def pressed(self) -> list[str]:
         """Pressed since the last call. Escape counts as "q". Ctrl+Q and closing the window give "q" and "quit"."""
         glfw.poll_events()
+        if self.full_screen:
+            self.full_screen.keep()
         keys, self._keys = self._keys, []
         self.context.viewport = (0, 0, *self.size)
         return keys + ["q", "quit"] * bool(glfw.window_should_close(self._window))
@@ -132,8 +139,3 @@ class Window:
 
 def _first(reasons: list[warnings.WarningMessage]) -> str:
     return str(reasons[0].message).partition("'")[2].rstrip("'") if reasons else "no reason given"
-
-
-def _described(monitor: Any) -> str:
-    name, mode = glfw.get_monitor_name(monitor), glfw.get_video_mode(monitor)
-    return f"{name.decode(errors='replace') if isinstance(name, bytes) else name}, {mode.size.width}x{mode.size.height}"
