@@ -80,12 +80,12 @@ def place(
 
     import jaxsar
     from jaxsar.io.footage import read_footage
-    from jaxsar.streams.sources.camera_feed import filmed_by, is_number
+    from jaxsar.streams.sources.camera_feed import filmed_by, is_webcam
 
     lens = jaxsar.load_camera(camera)
-    with contextlib.closing(filmed_by(source, lens.size) if is_number(source) else read_footage([source])) as frames:
+    with contextlib.closing(filmed_by(source, lens.size) if is_webcam(source) else read_footage([source])) as frames:
         # A camera needs a moment to set its exposure.
-        *_, (_, picture) = itertools.islice(frames, 30 if is_number(source) else 1)
+        *_, (_, picture) = itertools.islice(frames, 30 if is_webcam(source) else 1)
     with naming(source):
         placed, rms = jaxsar.place_camera(lens, picture, printed)
     jaxsar.save_camera(out, placed)

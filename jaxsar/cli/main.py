@@ -16,6 +16,7 @@ from jaxsar.cli import (
     calibrate_camera,
     calibrate_projector,
     calibrate_timing,
+    cameras,
     compare,
     compile_cache,
     demo,
@@ -45,7 +46,7 @@ _JOBS = {
     "Start here": [demo.demo],
     "Forecast a cloth": [fit.fit, track.track, project.stage, project.project],
     "Run a show": [show.show, live.live, replay.replay],
-    "Set up a stage": [pattern.pattern, place.place],
+    "Set up a stage": [cameras.cameras, pattern.pattern, place.place],
     "Work on recordings of markers": [takes.info, takes.convert, smooth.smooth],
     "Simulate and experiment": [
         simulate.simulate,

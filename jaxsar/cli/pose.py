@@ -85,7 +85,7 @@ def pose(
     from jaxsar.io.obj_file import read_obj
     from jaxsar.io.video import VideoFrame, check_video_name, write_video
     from jaxsar.render.plots.overlay import Overlay
-    from jaxsar.streams.sources.camera_feed import filmed_by, is_number
+    from jaxsar.streams.sources.camera_feed import filmed_by, is_webcam
 
     settings = load_config(config, PoseConfig) if config else PoseConfig()
     if settings.object:
@@ -108,7 +108,7 @@ def pose(
     if all(each.tag for each in objects):
         refuse_given("is for rectangles, and a tag is known by its number", min_confidence=min_confidence)
     lens = jaxsar.load_camera(camera) if camera else None
-    is_camera = len(sources) == 1 and is_number(sources[0])
+    is_camera = len(sources) == 1 and is_webcam(sources[0])
     refuse_given("is for files, and a camera has its own clock", frame_rate=frame_rate if is_camera else None)
     frames = filmed_by(sources[0], lens and lens.size) if is_camera else read_footage(sources, frame_rate)
     first = next(frames)

@@ -12,7 +12,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.show.acquisition import SEARCH_SECONDS, Finder
 from jaxsar.show.settings import Settings
 from jaxsar.streams.sources.camera import CameraSource
-from jaxsar.streams.sources.camera_feed import CameraFeed, is_realsense, is_video
+from jaxsar.streams.sources.camera_feed import CameraFeed, is_realsense, is_video, is_webcam
 from jaxsar.streams.sources.source import LiveFrame
 from jaxsar.takes.take import Take
 from jaxsar.tracking.shape.sheet import Sheet
@@ -39,7 +39,10 @@ def open_cameras(
     # A stored show has to open, so this is no refusal.
     if problem := filming.idle_up():
         warnings.warn(f"source.{name}: {problem}.", stacklevel=2)
-    names = [each if each.isdecimal() or is_realsense(each) else str(settings.file(each)) for each in table.cameras]
+    names = [
+        each if each.isdecimal() or is_webcam(each) or is_realsense(each) else str(settings.file(each))
+        for each in table.cameras
+    ]
     feeds = [
         stack.enter_context(
             CameraFeed(each, camera.size, frame_rate=table.frame_rate, exposure=table.exposure, depth=table.depth)

@@ -6,7 +6,8 @@ from unittest import mock
 import cv2
 import numpy as np
 import pytest
-from helpers import eventually
+from cv2_enumerate_cameras import CameraInfo
+from helpers import command, eventually
 from studio import FRONT, SHEET
 
 import jaxsar
@@ -77,6 +78,19 @@ def test_on_macos_the_main_thread_asks_and_a_refused_exposure_hides_nothing(rig,
         next(source)
         eventually(lambda: "no grid of dots is in view" in source.trouble() and "the exposure" in source.trouble())
     assert threads[0] is threading.current_thread()
+
+
+def test_a_camera_is_found_by_its_name_whatever_its_number(rig, monkeypatch, capsys):
+    cameras, opened = [CameraInfo(number, name, "", 0, 0, 0) for number, name in ((0, "Built-in"), (4, "BRIO 4K"))], []
+    monkeypatch.setattr("cv2_enumerate_cameras.enumerate_cameras", lambda _: cameras)
+    monkeypatch.setattr(cv2, "VideoCapture", lambda device: opened.append(device) or rig)
+    assert command("cameras") == 0 and "4   camera:BRIO 4K" in capsys.readouterr().out
+    with jaxsar.CameraFeed("camera:brio") as feed:
+        feed.next()
+        cameras[1].index, rig.plugged_in = 2, False
+        eventually(lambda: opened[0] == 4 and opened[-1] == 2)
+    with jaxsar.CameraFeed("camera:b").start() as feed:
+        eventually(lambda: "fits 2 of the cameras" in str(feed.trouble))
 
 
 def test_a_camera_that_never_answers_is_an_error(rig, monkeypatch):

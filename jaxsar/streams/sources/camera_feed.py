@@ -55,15 +55,16 @@ class CameraFeed:
         """Choose the camera and its settings. It is opened by `start`, or when the first picture is asked for.
 
         Args:
-            name: A camera's number, the path of its device, or a video file or a folder of pictures, which then
-                plays once in real time. `realsense` or `realsense:SERIAL` gives colour or depth.
+            name: A camera's number, `camera:` and a part of its name, the path of its device, or a video file or a
+                folder of pictures, which then plays once in real time. `realsense` or `realsense:SERIAL` gives colour
+                or depth.
             size: The width and the height to ask of a camera, in pixels.
             frame_rate: The rate to ask of a camera, or that of a folder, in Hz.
             exposure: The fixed exposure to ask of a camera, in seconds.
             grey: Whether to give grey pictures in place of RGB ones.
             depth: Whether to give depth pictures, which hold metres as floats.
         """
-        self._device = int(str(name)[:6]) if is_number(name) else str(name)
+        self._device = int(str(name)[:6]) if is_webcam(name) and str(name).isdecimal() else str(name)
         if depth and not (is_video(name) or is_realsense(name)):
             raise InputError(f"camera {name} gives no depth; name realsense")
         self._video = read_film(str(name), frame_rate, depth, grey) if is_video(name) else None
@@ -170,7 +171,7 @@ class CameraFeed:
                     self.trouble = self.refusal
                     yield each
             except InputError as error:
-                trouble = str(error)
+                trouble, self._opened_by = str(error), min(self._opened_by, time.perf_counter())
             if not self._closed.is_set():
                 self.trouble = trouble
             self._closed.wait(_RETRY_SECONDS)
@@ -193,14 +194,14 @@ def filmed_by(name: int | str | Path, size: tuple[int, int] | None) -> Generator
             seen = feed.newest(_PATIENCE)
 
 
-def is_number(name: object) -> bool:
-    """Whether it counts a camera, and names no file."""
-    return str(name).isdecimal() and not Path(str(name)).exists()
+def is_webcam(name: object) -> bool:
+    """Whether it counts a camera or names one, and is no file."""
+    return (str(name).isdecimal() or str(name).startswith(webcam.BY_NAME)) and not Path(str(name)).exists()
 
 
 def is_video(name: object) -> bool:
     """Whether it names a file that stands in for a camera."""
-    return not (is_number(name) or is_realsense(name) or _is_device(Path(str(name))))
+    return not (is_webcam(name) or is_realsense(name) or _is_device(Path(str(name))))
 
 
 def is_realsense(name: object) -> bool:

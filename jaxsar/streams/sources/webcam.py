@@ -8,18 +8,42 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxsar.core.errors import InputError
+from jaxsar.core.extras import needing
 from jaxsar.io.video import Picture
 from jaxsar.vision.opencv import cv2
 
+BY_NAME = "camera:"
 _BAD_READS = 4  # in a row, after which the camera counts as gone
 _TOLERANCE = 0.05  # by which a driver may round a setting
 _LASTING = cv2.CAP_PROP_AUTO_EXPOSURE, cv2.CAP_PROP_AUTOFOCUS
 
 
+def plugged_in() -> list[tuple[int, str]]:
+    """Each camera's number and name."""
+    with needing("vision"):
+        from cv2_enumerate_cameras import enumerate_cameras
+
+    backend = {"win32": cv2.CAP_MSMF, "darwin": cv2.CAP_AVFOUNDATION}.get(sys.platform, cv2.CAP_V4L2)
+    return sorted((each.index, each.name) for each in enumerate_cameras(backend))
+
+
+def _found(device: int | str) -> int | str:
+    """Numbers change when cameras are plugged in, so a name is looked up each time."""
+    if not str(device).startswith(BY_NAME):
+        return device
+    cameras, part = plugged_in(), str(device).removeprefix(BY_NAME).casefold()
+    if len(found := [number for number, name in cameras if part in name.casefold()]) != 1:
+        listed = "; ".join(f"{number}: {name}" for number, name in cameras) or "none"
+        raise InputError(f"{device} fits {len(found)} of the cameras, which are {listed}")
+    return found[0]
+
+
 def ask_permission(device: int | str) -> None:
     """macOS asks the user only when a camera is opened on the main thread."""
     if sys.platform == "darwin" and threading.current_thread() is threading.main_thread():
-        cv2.VideoCapture(device).release()
+        with contextlib.suppress(InputError):
+            cv2.VideoCapture(_found(device)).release()
 
 
 def pictures(
@@ -31,7 +55,7 @@ def pictures(
     tell: Callable[[list[str]], object],
 ) -> Iterator[tuple[float, Picture]]:
     """The camera's own time in seconds, and BGR. `tell` is given the settings that it refused."""
-    capture, last, bad = cv2.VideoCapture(device), 0.0, 0
+    capture, last, bad = cv2.VideoCapture(_found(device)), 0.0, 0
     # Linux keeps these after the program has ended.
     before = {each: capture.get(each) for each in _LASTING} if sys.platform == "linux" else {}
     try:
