@@ -122,12 +122,14 @@ from .render.viewer.view import view as view
 from .streams.film_recorder import FilmRecorder as FilmRecorder
 from .streams.osc import OscSender as OscSender
 from .streams.projector_loop import measure_delay as measure_delay
+from .streams.qualisys_replay import QualisysReplay as QualisysReplay
 from .streams.recorder import Recorder as Recorder
 from .streams.replay import NatNetReplay as NatNetReplay
 from .streams.replay import RttrpmReplay as RttrpmReplay
 from .streams.sources.camera import CameraSource as CameraSource
 from .streams.sources.camera_feed import CameraFeed as CameraFeed
 from .streams.sources.natnet import NatNetSource as NatNetSource
+from .streams.sources.qualisys import QualisysSource as QualisysSource
 from .streams.sources.rttrpm import RttrpmSource as RttrpmSource
 from .streams.sources.source import FrameSource as FrameSource
 from .streams.sources.source import LiveFrame as LiveFrame

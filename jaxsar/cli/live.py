@@ -25,7 +25,8 @@ def live(
         list[str],
         Argument(
             metavar="STREAM|TAKE|CAMERA...",
-            help="The stream of markers, which is natnet://MOTIVE_HOST[:PORT], or rttrpm://ADDRESS[:PORT] to listen "
+            help="The stream of markers, which is natnet://MOTIVE_HOST[:PORT], qtm://QTM_HOST[:PORT], or "
+            "rttrpm://ADDRESS[:PORT] to listen "
             "on, or a take to play in a loop. With --camera, give each camera's number, or realsense for depth, or "
             "a video or a folder of pictures that stands in for it.",
         ),

@@ -23,7 +23,8 @@ def replay(
         str,
         Argument(
             metavar="STREAM",
-            help="Where to play it, which is natnet://ADDRESS[:PORT] to serve on, or rttrpm://HOST[:PORT] to send to.",
+            help="Where to play it, which is natnet://ADDRESS[:PORT] or qtm://ADDRESS[:PORT] to serve on, or "
+            "rttrpm://HOST[:PORT] to send to.",
         ),
     ] = "natnet://127.0.0.1",
     loop: Annotated[bool, Option("--loop", help="Repeat the take until Ctrl-C.")] = False,
@@ -49,7 +50,7 @@ def replay(
     unit: Unit = None,
     frame_rate: FrameRate = None,
 ) -> None:
-    """Serve a take as NatNet or RTTrPM, to try jaxsar live without hardware."""
+    """Serve a take as NatNet, RTTrPM or Qualisys, to try jaxsar live without hardware."""
     positive(speed=speed)
 
     import jaxsar
@@ -63,6 +64,10 @@ def replay(
         options = given(version=natnet_version, multicast=multicast)
         server = jaxsar.NatNetReplay(recording, address, unlabelled=unlabelled, **options)
         start = "" if multicast else ", once a client connects"
+    elif protocol == "qtm":
+        others = {"unlabelled": unlabelled, "natnet_version": natnet_version, "multicast": multicast}
+        refuse_given("is not for Qualisys", interface=interface, **others)
+        server, start = jaxsar.QualisysReplay(recording, address), ", once a client connects"
     else:
         refuse_given("is for NatNet only", unlabelled=unlabelled, natnet_version=natnet_version, multicast=multicast)
         server = jaxsar.RttrpmReplay(recording, address, interface=interface)

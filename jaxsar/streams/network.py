@@ -33,8 +33,8 @@ def resolve(host: str) -> str:
 
 def split_protocol(text: str) -> tuple[str, str]:
     protocol, _, address = text.partition("://")
-    if (protocol := protocol.lower()) not in ("natnet", "rttrpm"):
-        raise InputError(f"{text!r} is no stream; write natnet://HOST or rttrpm://ADDRESS:PORT")
+    if (protocol := protocol.lower()) not in ("natnet", "qtm", "rttrpm"):
+        raise InputError(f"{text!r} is no stream; write natnet://HOST, qtm://HOST or rttrpm://ADDRESS:PORT")
     return protocol, address
 
 

@@ -55,6 +55,18 @@ def test_two_assets_keep_their_names_and_a_cloth_waits_for_them(version):
     assert "'Cape:a'" in misspelt.trouble()
 
 
+def test_qualisys_carries_a_take_through_its_makers_library_and_outlasts_a_restart():
+    with jaxsar.QualisysReplay(TAKE, ":0") as server:
+        heard = listening(source := jaxsar.QualisysSource(address := at(server)))
+        server.play()
+        assert_is_the_take(heard)
+    with source:
+        eventually(lambda: "No QTM answers" in source.advice())
+        other = jaxsar.Take(TAKE.times, TAKE.positions, ["<é&>", *"bcde", "Unlabeled 1"])
+        with jaxsar.QualisysReplay(other, address) as server:
+            served_until(server, lambda: heard[-1].names == ("<é&>", *"bcde", ""))
+
+
 def test_a_server_that_has_gone_is_not_said_to_answer():
     with jaxsar.NatNetReplay(TAKE, ":0") as server:
         heard = listening(source := jaxsar.NatNetSource(at(server)))
