@@ -112,7 +112,7 @@ def running(log: Path, *arguments: object) -> Iterator[psutil.Popen]:
 def browsing(log: Path) -> Iterator[None]:
     """The browser ends with a kill."""
     url = re.findall(r"page is at (\S+)", log.read_text())[0]
-    flags = [*BROWSER.split(), "--enable-unsafe-swiftshader", "--remote-debugging-port=0"]
+    flags = [*BROWSER.split(), "--remote-debugging-port=0"]
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={log.with_name('profile')}"]
     # As root, Chromium would raise its own priority again.
     line = [*["setpriv", "--bounding-set=-sys_nice"] * (os.geteuid() == 0), *IDLE, "chromium", *flags, url]

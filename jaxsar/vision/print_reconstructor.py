@@ -168,6 +168,11 @@ class PrintReconstructor(MarkReconstructor):
         return None
 
     def _rough_points(self, pictures: Pictures) -> Iterator[ImagePoints]:
+        # At first it is where its corners were given, even if it repeats or is too faint for keypoints.
+        if self._first_map is not None and self._seen_at == -np.inf:
+            pixels = np.array(self._nothing().pixels)
+            pixels[0] = _sampled(self._first_map, self._features[:, None])[:, 0]
+            yield ImagePoints(pixels, self._weights)
         for camera, grey in enumerate(pictures):
             if grey is not None and (sighting := self._search(grey)) is not None:
                 # The filter is compiled for as many points as there are features.
@@ -175,11 +180,6 @@ class PrintReconstructor(MarkReconstructor):
                 pixels, self._repeats = np.array(self._nothing().pixels), self._repeats or sighting.repeats
                 pixels[camera, :count] = sighting.in_picture[kept][:count]
                 yield ImagePoints(pixels, self.sheet.weights(self._uv(sighting.in_print[kept])).astype(np.float32))
-        # A weave is too faint for keypoints, but may still be where its corners were given.
-        if self._first_map is not None and not self._repeats:
-            pixels = np.array(self._nothing().pixels)
-            pixels[0] = _sampled(self._first_map, self._features[:, None])[:, 0]
-            yield ImagePoints(pixels, self._weights)
 
     @property
     def _least(self) -> float:

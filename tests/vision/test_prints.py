@@ -72,6 +72,14 @@ def test_a_print_that_repeats_is_not_guessed_at_while_an_edge_is_hidden():
     assert not reconstructor.see(0, [np.where(np.arange(still.shape[1]) < edge, still, 0)]).found
 
 
+def test_corners_within_a_print_that_repeats_stay_on_their_own_periods():
+    inner = np.array([[0.096, 0.096], [0.384, 0.096], [0.384, 0.48], [0.096, 0.48]])
+    sheet, pictures = jaxsar.Sheet((6, 5), (0.288, 0.384)), [picture(FRONT, each, "tiles") for each in TIMES[:8]]
+    reconstructor = jaxsar.PrintReconstructor(sheet, [FRONT], pictures[0], FRONT.project(rippling(inner, 0)))
+    found = [reconstructor.see(moment, [each]) for moment, each in zip(TIMES, pictures, strict=False)]
+    assert rms(found[-1].positions - rippling(sheet.flat + 0.096, TIMES[7])) < 0.01
+
+
 def test_corners_on_a_bent_cloth_are_refused():
     reconstructor = jaxsar.PrintReconstructor(SHEET, [FRONT], picture(FRONT, 0.6, "print"), corners(FRONT, 0.6))
     with pytest.raises(jaxsar.InputError, match="not flat in the first picture"):
