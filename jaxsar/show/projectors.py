@@ -21,7 +21,7 @@ from jaxsar.show.show_file import ShowFile
 from jaxsar.show.status import ProjectorStatus, colour_of
 from jaxsar.streams.worker import PROCESSES
 
-_REOPEN_SECONDS = 3.0
+_REOPEN_SECONDS, _PREVIEW_SECONDS = 3.0, 0.25
 
 
 class Canvas(NamedTuple):
@@ -43,7 +43,8 @@ class Projectors:
         self.views, self._lines = dict(self._calibrated), dict.fromkeys(tables, "no window")
         self.dark = PROCESSES.RawValue("b")
         """Any process can set its `value`, and the next picture is black whatever this one is busy with."""
-        self._pictures, self._watched, self._displays = dict.fromkeys(tables, b""), False, dict[str, DisplayProcess]()
+        self._pictures, self._previewed_at = dict.fromkeys(tables, b""), -np.inf
+        self._displays: dict[str, DisplayProcess] = {}
         for number, (name, table) in enumerate(tables.items()):
             title, heard = f"jaxsar: {name} ({colour_of('projector', number)[0]})", functools.partial(self._heard, name)
             self._displays[name] = DisplayProcess(
@@ -58,11 +59,12 @@ class Projectors:
         else:
             self._hear(kind, what)
 
-    def watch(self, watched: bool) -> None:
-        """Whether anyone looks at small copies of the pictures."""
-        for display in self._displays.values() if watched != self._watched else ():
-            display.post({"watched": watched})
-        self._watched = watched
+    def preview(self) -> None:
+        """Ask for small copies of the pictures, if the last ones are old."""
+        if (now := time.perf_counter()) > self._previewed_at + _PREVIEW_SECONDS:
+            self._previewed_at = now
+            for display in self._displays.values():
+                display.post({"preview": True})
 
     def check(self, show: ShowFile, cloth: str, canvas: Canvas) -> None:
         """One of the projectors that are meant to light the cloth must be able to."""

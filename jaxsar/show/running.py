@@ -100,7 +100,8 @@ def _attend(show: Show, page: Page | None, run: Run) -> None:
         if now >= max(began, *(cloth.ready_at for cloth in show.cloths.values())) + run.duration:
             return
         due = now - printed_at >= 1
-        show.projectors.watch(bool(page and page.watched))
+        if page and page.watched:
+            show.projectors.preview()
         if page and (page.watched or due):
             page.show(show.status())
         if due:

@@ -24,7 +24,8 @@ from jaxsar.streams.worker import Link
 from jaxsar.tracking.playback import MAX_AGE
 
 _MAX_SKIP = 0.25
-_PREVIEW_HEIGHT, _PREVIEW_SECONDS = 150, 0.25
+_PREVIEW_HEIGHT = 150
+_IDLE_SECONDS = 0.25
 _SOFTWARE_RENDERERS = ("llvmpipe", "softpipe", "Software Renderer")
 
 
@@ -45,7 +46,7 @@ def display(
         link.send(window.size, [window.full_screen.name] if window.full_screen else [])
         cloths = [_Cloth(window, path, lambda reason: link.send("trouble", reason)) for path in paths]
         posts: dict[Any, Any] = {}
-        shadows, previewed_at = ShadowPainter(window.context), 0.0
+        shadows = ShadowPainter(window.context)
         small = window.context.simple_framebuffer((max(_PREVIEW_HEIGHT * size[0] // size[1], 1), _PREVIEW_HEIGHT))
 
         def draw(shown_at: float) -> None:
@@ -63,14 +64,15 @@ def display(
                 link.send("key", key)
             if window.full_screen and not window.full_screen.is_connected:
                 link.send("notice", f"the monitor {window.full_screen.name} is unplugged, or switched off")
-                time.sleep(_PREVIEW_SECONDS)
+                time.sleep(_IDLE_SECONDS)
                 continue
             draw(shown_at := window.begin())
             window.flip()
             count.value += 1
-            if posts.get("watched") and shown_at > previewed_at + _PREVIEW_SECONDS:
+            # Pictures that nobody had asked for would fill the pipe of a show that hangs, and stop this loop.
+            if posts.pop("preview", False):
                 small.use()
-                draw(previewed_at := shown_at)
+                draw(shown_at)
                 Image.frombytes("RGB", small.size, small.read(), "raw", "RGB", 0, -1).save(file := io.BytesIO(), "JPEG")
                 window.context.screen.use()
                 link.send("picture", file.getvalue())

@@ -42,7 +42,7 @@ class DisplayProcess(Worker):
         title: str = "jaxsar",
         dark: Any = None,
     ) -> None:
-        """While `dark.value` is set, it draws nothing. While "watched" is posted as True, it tells of its pictures."""
+        """While `dark.value` is set, it draws nothing. It answers each post of "preview" with a small JPEG."""
         self._count, self._size, self._names = PROCESSES.RawValue("q"), size, list[str]()
         super().__init__("the window", _display, (paths, self._count, dark, monitor, size, title, self._names), hear)
 
