@@ -156,7 +156,7 @@ def test_the_command_sends_what_tracking_its_recording_gives(tracker, tmp_path, 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("live udp://:9", "write natnet://HOST or rttrpm://"),
+        ("live udp://:9", "write natnet://HOST, qtm://HOST or rttrpm://"),
         ("live rttrpm://:99999", "a port up to 65535"),
         ("live rttrpm://:0 --natnet-version 3.0", "--natnet-version is for NatNet only"),
         ("live rttrpm://:0 --up x", "--up: it should be 'y' or 'z'"),
