@@ -9,6 +9,7 @@ from jaxsar.core.errors import InputError
 
 Outline = tuple[tuple[float, float], ...]
 """Its corners in order, as shares of the width and the height of the rectangle round them. That rectangle has none."""
+RECTANGLE: Outline = ((0, 0), (1, 0), (1, 1), (0, 1))
 MAX_CORNERS = 500
 _LEAST_AREA = 0.2  # of that rectangle
 
@@ -31,7 +32,7 @@ def as_outline(corners: Any) -> Outline:
 
 def insets(outline: Outline, size: Any, uv: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, " points"]:
     """The metres by which each place lies within the outline. They are negative outside it."""
-    starts, sides = _sides(np.multiply(outline or ((0, 0), (1, 0), (1, 1), (0, 1)), size))
+    starts, sides = _sides(np.multiply(outline or RECTANGLE, size))
     offsets = (uv * size @ [1, 1j])[:, None] - starts
     distances = np.abs(offsets - np.real(offsets / sides).clip(0, 1) * sides).min(axis=1)
     turning = np.angle((offsets - sides) * offsets.conj()).sum(axis=1)

@@ -67,20 +67,21 @@ def _opened(path: PathLike) -> Iterator[Image.Image]:
 
 
 def read_image(path: PathLike, max_side: int | None = None) -> Rgb:
-    """With what is transparent black."""
+    """Upright as its EXIF says, with what is transparent black."""
     with _opened(path) as image:
-        return _flattened(ImageOps.exif_transpose(image), max_side)
+        return _flattened(image, max_side)
 
 
 def read_animation(path: PathLike, max_side: int) -> Iterator[tuple[float, Rgb]]:
     """Each picture of a PNG or a WebP, with the seconds for which it shows. Any other image has one."""
     with _opened(path) as image:
         for frame in ImageSequence.Iterator(image) if image.format in ("PNG", "WEBP") else [image]:
-            picture = _flattened(ImageOps.exif_transpose(frame), max_side)
+            picture = _flattened(frame, max_side)
             yield (frame.info.get("duration") or _USUAL_MS) / 1000, picture
 
 
 def _flattened(image: Image.Image, max_side: int | None) -> Rgb:
+    image = ImageOps.exif_transpose(image)
     if image.mode.startswith("I"):
         image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype(np.uint8))
     image = image.convert("RGBA")

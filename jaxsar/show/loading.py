@@ -32,7 +32,8 @@ class Loader:
     def load(self, key: Key, name: str, job: Callable[[threading.Event], object]) -> None:
         def run() -> None:
             try:
-                _ = load.dropped.is_set() or job(load.dropped)
+                if not load.dropped.is_set():
+                    job(load.dropped)
             finally:
                 with self._lock:
                     self.loads = {at: each for at, each in self.loads.items() if each is not load}

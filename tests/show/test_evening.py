@@ -335,7 +335,7 @@ def test_an_open_tab_connects_again_to_a_page_that_was_started_anew(show, page):
 
 
 def test_a_page_on_a_network_asks_for_its_token(browser, monkeypatch, tmp_path):
-    monkeypatch.setattr(process, "_is_private", lambda _: False)
+    monkeypatch.setattr(process.network, "is_loopback", lambda _: False)
     monkeypatch.setattr(process.platformdirs, "user_state_path", lambda *_, **__: tmp_path)
     heard, dark = [], PROCESSES.RawValue("b")
     with contextlib.closing(

@@ -1,5 +1,5 @@
 // The connection to the show, the black-out, and whether what the page shows is still true.
-import { element, Panel } from "./panel.js";
+import { colourOf, element, Panel } from "./panel.js";
 import { Stage } from "./stage.js";
 
 const STALE_MS = 1500, RETRY_MS = 500, GIVE_UP_MS = 5000, WRONG_TOKEN = 4001, MAX_NAMES = 12;
@@ -64,7 +64,7 @@ function readings() {
   const toned = (tone, text) => element("span", { className: tone }, text);
   const named = (kind, name) => {
     const title = element("b", {}, `${name}: `);
-    title.style.color = status.panel.find((each) => each.kind === kind && each.name === name).colour;
+    title.style.color = colourOf(status, kind, name);
     return title;
   };
   const lines = status.troubles.map((trouble) => line(toned("doubted", trouble)));

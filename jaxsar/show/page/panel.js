@@ -7,6 +7,7 @@ export function element(tag, properties = {}, ...children) {
   return made;
 }
 
+export const colourOf = (status, kind, name) => status.panel.find((each) => each.kind === kind && each.name === name).colour;
 const rounded = (value) => Number(value.toPrecision(10));
 const same = (first, second) => JSON.stringify(first) === JSON.stringify(second);
 const row = (label, ...parts) => element("div", { className: "row" }, element("span", {}, label), ...parts);

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import secrets
 import threading
 from collections.abc import Callable
@@ -24,7 +23,7 @@ class Page:
         """`hear` is told of each control that the operator sets. A black-out also sets `dark.value`, before that."""
         self.watched, self._hear, self._closed = False, hear, threading.Event()
         self._address = list(network.parse_address(address, PAGE_PORT))
-        self._token = "" if _is_private(self._address[0]) else _token()
+        self._token = "" if network.is_loopback(str(self._address[0])) else _token()
         self._worker = Worker("the page", _serve, (self._address, title, self._token, dark), self._heard)
 
     def open(self) -> str:
@@ -53,10 +52,6 @@ class Page:
             if not self._worker.alive:
                 with contextlib.suppress(InputError):
                     self._worker.start()
-
-
-def _is_private(host: Any) -> bool:
-    return ipaddress.ip_address(host).is_loopback
 
 
 def _token() -> str:

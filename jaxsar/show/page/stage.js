@@ -1,4 +1,6 @@
 // The cloths and the projectors' beams in 3-D. Dragging turns the view, and the wheel zooms.
+import { colourOf } from "./panel.js";
+
 const TONES = ["seen", "doubted", "missing", "faulty"], MAX_LABELS = 12;
 const minus = (a, b) => a.map((value, axis) => value - b[axis]);
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -35,7 +37,6 @@ export class Stage {
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.font = "bold 14px system-ui";
     const place = this.lens(width, height), style = getComputedStyle(canvas);
-    const colourOf = (kind, name) => status.panel.find((each) => each.kind === kind && each.name === name).colour;
     const stroke = (points) => {
       pen.beginPath();
       for (const point of points) pen.lineTo(...place(point));
@@ -44,13 +45,13 @@ export class Stage {
     const write = (text, point) => pen.fillText(text, place(point)[0] + 8, place(point)[1] - 8);
     for (const [name, { beam: [lens, ...corners] }] of Object.entries(status.projectors)) {
       const on = status.controls[`projector/${name}/on`];
-      pen.strokeStyle = pen.fillStyle = on ? colourOf("projector", name) : "#666";
+      pen.strokeStyle = pen.fillStyle = on ? colourOf(status, "projector", name) : "#666";
       for (const points of [[...corners, corners[0]], ...corners.map((corner) => [lens, corner])]) stroke(points);
       write(on ? name : `${name} (off)`, lens);
     }
     for (const [name, { sheet, markers, conditions, names, state }] of cloths) {
       pen.globalAlpha = state === "tracking" ? 1 : 0.4;
-      pen.strokeStyle = pen.fillStyle = colourOf("cloth", name);
+      pen.strokeStyle = pen.fillStyle = colourOf(status, "cloth", name);
       for (const line of sheet ? [...sheet, ...sheet[0].map((_, column) => sheet.map((each) => each[column]))] : []) stroke(line);
       write(name, markers.reduce((top, each) => (place(each)[1] < place(top)[1] ? each : top)));
       let labels = 0;

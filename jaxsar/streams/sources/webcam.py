@@ -61,15 +61,17 @@ def pictures(
     try:
         tell(_configured(capture, size, frame_rate, exposure))
         while not closed.is_set() and bad < _BAD_READS:
-            bad += 1
-            # An empty MJPG buffer raises.
-            with contextlib.suppress(cv2.error):
-                bad *= not (read := capture.read())[0]
-                if not bad:
-                    stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3
-                    # Some drivers have no clock, and repeat one stamp.
-                    ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
-                    yield ticks, read[1]
+            try:
+                came, picture = capture.read()
+            except cv2.error:  # from an empty MJPG buffer
+                bad += 1
+                continue
+            bad = 0 if came else bad + 1
+            if came:
+                stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1e3
+                # Some drivers have no clock, and repeat one stamp.
+                ticks, last = stamp if stamp > 0 and stamp != last else time.perf_counter(), stamp
+                yield ticks, picture
     finally:
         for setting, value in before.items():
             if value >= 0 and capture.get(setting) != value:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import Scalar, as_floats, cross3, dot3, norm3
-from jaxsar.core.outlines import insets
+from jaxsar.core.outlines import RECTANGLE, insets
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.evidence import Evidence, Points
 from jaxsar.tracking.shape.sheet import Sheet
@@ -107,7 +107,7 @@ def samples_of(sheet: Sheet) -> tuple[Samples, Samples]:
     size, axes = np.array(sheet.size), np.eye(2)
     counts = np.maximum(size * (_SAMPLES / size.prod()) ** 0.5, 2 * np.array(sheet.grid[::-1]))
     inside = np.stack(np.meshgrid(*map(middles, counts)), axis=-1).reshape(-1, 2)
-    corners = np.array(sheet.outline or ((0, 0), (1, 0), (1, 1), (0, 1)), float)
+    corners = np.array(sheet.outline or RECTANGLE, float)
     sides = np.roll(corners, -1, axis=0) - corners
     ends = np.cumsum(lengths := np.linalg.norm(sides * size, axis=1))
     places = ends[-1] * middles(_ON_OUTLINE * ends[-1] / np.hypot(*size))
