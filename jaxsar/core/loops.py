@@ -66,6 +66,12 @@ def closure_of(function: Callable[..., _Arrays], *example: Any) -> tuple[_Map, _
     return lambda constants, arguments: jax.core.eval_jaxpr(jaxpr, constants, *arguments), list(traced.consts)
 
 
+def without_derivatives(function: Callable[[], Array]) -> Array:
+    """`stop_gradient` on all that a function closes over."""
+    flat, constants = closure_of(lambda: [function()])
+    return flat(jax.lax.stop_gradient(constants), [])[0]
+
+
 def is_loop(primitive: Primitive, *_: Any, **__: Any) -> bool:
     """A policy for `jax.checkpoint` that keeps the results of these loops, which are small and took long."""
     return primitive in (_loop, _while)

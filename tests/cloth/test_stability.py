@@ -1,5 +1,7 @@
 """A cloth that is let go can only lose energy, or `ok` must say that it did not."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from scipy.spatial import Delaunay
 
 import jaxsar
 from jaxsar import Cloth, Cord, Textile
+from jaxsar.cloth.model import elasticity_of
 
 SIDE = np.linspace(0, 1, 9)
 LEVEL = jaxsar.hanging_grid(SIDE, SIDE, up="z")
@@ -46,6 +49,47 @@ def test_no_mesh_material_or_step_gains_energy(kind):
         path, size = run(cloth, 1 / random.uniform(10, 120)), float(np.ptp(cloth.rest_positions))
         assert path.ok.all()
         assert energy(cloth, path).max() < 0.005 * cloth.node_mass.sum() * 9.81 * size
+
+
+@pytest.mark.parametrize("kind", ["grid", "irregular"])
+def test_the_bound_on_the_frequency_holds_in_any_shape_and_is_tight_at_rest(kind):
+    @jax.jit
+    def bound_and_matrix(cloth, positions):
+        sheet, lightness = elasticity_of(cloth)[0], cloth.node_mass**-0.5
+        matrix = jax.jacfwd(lambda moves: -lightness * sheet.forces(positions + lightness * moves, 0))(0 * positions)
+        return sheet.rates(positions, 0 * positions).stiffness.max(), matrix.reshape(positions.size, -1)
+
+    def slack(cloth, positions):
+        bound, matrix = bound_and_matrix(cloth, positions.T)
+        return (bound / np.linalg.eigvalsh(matrix).max()) ** 0.5
+
+    random = np.random.default_rng(3)
+    for _ in range(12):
+        cloth = random_cloth(kind, random)
+        rest = np.asarray(cloth.rest_positions)
+        assert 1 <= slack(cloth, 1.001 * rest) < 1.3
+        for strain in 0.03, 0.3, 1:
+            assert slack(cloth, rest + strain * rest @ random.normal(size=(3, 3))) >= 1
+            assert slack(cloth, rest + strain * np.ptp(rest) / 8 * random.normal(size=rest.shape)) >= 1
+
+
+@pytest.mark.parametrize("cause", ["gale", "jerk", "throw"])
+def test_a_sudden_jolt_from_rest_is_foreseen(cause):
+    def jolted(textile, size):
+        cloth = Cloth.grid(0.2 * LEVEL, (9, 9), pinned=[0, 8], material=textile)
+        if cause == "gale":
+            cloth = replace(cloth, forces=[jaxsar.AirDrag(flows=[jaxsar.Wind([0, 40 * size, 0])])])
+        if cause == "jerk":
+            cloth = replace(cloth, pin_motion=jaxsar.Keyframes([0.02, 0.04], [[0, 0, 0], [0.2 * size, 0, 0]]))
+        start = cloth.at_rest()
+        speeds = (cause == "throw") * 10 * size * cloth.is_free[:, None] * np.eye(3)[0]
+        return cloth, start._replace(velocities=jnp.asarray(speeds, jnp.float32))
+
+    run = jax.jit(lambda cloth, start: jaxsar.simulate(cloth, 10, start=start))
+    for stretch in 30, 300, (2000, 2000, 10):
+        for size in 0.1, 0.3, 1:
+            path = run(*jolted(Textile(0.1, stretch, damping=1e-5), size))
+            assert path.ok.all() and np.abs(path.velocities).max() < 100
 
 
 def test_without_losses_a_pendulum_keeps_its_energy(precision):

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,8 +20,8 @@ from jaxsar.cloth.materials.elasticity import Rates, viscosity_of
 from jaxsar.cloth.model import Cloth, ClothState, NodeVectors, elasticity_of
 from jaxsar.cloth.pins import PinMotion
 from jaxsar.core.backend import long_running_jit
-from jaxsar.core.loops import MAX_REPEATS, closure_of, repeat
-from jaxsar.core.numerics import Field, Scalar, as_floats, choose, is_traced, require_positive, total
+from jaxsar.core.loops import MAX_REPEATS, repeat, without_derivatives
+from jaxsar.core.numerics import Field, Scalar, as_floats, choose, is_traced, norm3, require_positive, total
 
 # The air's grip on the surface, and the accelerations of pins and obstacles, are renewed in each span.
 _SPAN = 0.01
@@ -110,7 +109,7 @@ class _Dynamics:
         state = self._with_pins(state, memory)
         if contact and self.cloth.pin_motion:
             state = _on_course(self.cloth, self.cloth.pin_motion, state, span)
-        now = _Span(self, state, span, push)
+        now = _Span(self, state, span, push, may_touch=contact is not None)
         needed = now.substeps()
         count = _affordable(needed)
         if contact and memory:
@@ -140,7 +139,8 @@ class _Dynamics:
         if not viscous:
             return velocities, 0
         viscosity = viscosity_of(self.parts, positions)
-        fastest = self.fastest(total(time * part.rates(positions, velocities).stiffness for time, part in viscous))
+        still = jnp.zeros_like(velocities)
+        fastest = self.fastest(total(time * part.rates(positions, still).stiffness for time, part in viscous))
         sweeps = _affordable(needed := _count(jnp.sqrt(jax.lax.stop_gradient(span * fastest))))
         gain = 2 * span / (sweeps**2 + sweeps) * self.lightness
 
@@ -149,7 +149,7 @@ class _Dynamics:
             change = (done * change + (2 * done + 1) * gain * viscosity(last)) / (done + 1)
             return last + change, change, done + 1
 
-        return repeat(sweep, (velocities, jnp.zeros_like(velocities), as_floats(0)), sweeps)[0], needed
+        return repeat(sweep, (velocities, still, as_floats(0)), sweeps)[0], needed
 
     def rates(self, positions: Field, velocities: Field) -> Rates:
         return Rates(*map(total, zip(*(part.rates(positions, velocities) for part in self.parts), strict=True)))
@@ -161,11 +161,14 @@ class _Dynamics:
 class _Span:
     """A few milliseconds of motion, and what is held fixed during them."""
 
-    def __init__(self, dynamics: _Dynamics, state: ClothState, span: Scalar, push: NodeVectors | None) -> None:
+    def __init__(
+        self, dynamics: _Dynamics, state: ClothState, span: Scalar, push: NodeVectors | None, may_touch: bool
+    ) -> None:
         cloth, self.dynamics, self.state, self.span = dynamics.cloth, dynamics, state, span
         self.positions, self.velocities = state.positions.T, state.velocities.T
         self.centred = self.positions - jax.lax.stop_gradient(self.positions[:, :1])
         self.outer, self.imposed = OuterForces(cloth, state, span), _imposed(cloth, state, span, push)
+        self.jolt = 1.0 if may_touch else self._jolt()
 
     def begin(self, dt: Scalar) -> _Motion:
         return _Motion(dt / 2 * self.velocities, self.velocities, dt / 2)
@@ -203,12 +206,19 @@ class _Span:
             counts = first - 1, first
             return jax.lax.while_loop(lambda at: (at[1] > at[0]) & (at[0] < MAX_REPEATS), more, counts)[1]
 
-        return _without_derivatives(search)
+        return without_derivatives(search)
+
+    def _jolt(self) -> Scalar:
+        """The strain, up to 1, that outer forces and the pins could add in this span."""
+        pushes = self.outer(self.positions, self.velocities, self.state.time) * self.dynamics.lightness + self.imposed
+        travel = self.span**2 / 2 * norm3(pushes).max()
+        return jnp.minimum(travel / self.dynamics.cloth.springs.rest_length.min(), 1)
 
     def _needed(self, motion: _Motion) -> Int[Array, ""]:
         inner = self.dynamics.rates(self.centred + motion.shift, motion.velocities)
         outer = self.outer.rates(self.positions + motion.shift, motion.velocities, self.state.time + motion.elapsed)
-        stiffness, damping = (self.dynamics.fastest(a + b) for a, b in zip(inner, outer, strict=True))
+        stiffness = self.dynamics.fastest(inner.stiffness + self.jolt * inner.reserve + outer.stiffness)
+        damping = self.dynamics.fastest(inner.damping + outer.damping)
         # A damped oscillator is stable while (omega dt)² + 2 damping dt stays under 4.
         rate = jnp.maximum((damping + jnp.sqrt(damping**2 + 4 * stiffness)) / (4 * _SAFETY), 1 / self.dynamics.max_step)
         return _count(jax.lax.stop_gradient(rate * jnp.abs(self.span)))
@@ -238,9 +248,3 @@ def _imposed(cloth: Cloth, state: ClothState, span: Scalar, push: NodeVectors | 
     coasted = state.positions + span * state.velocities
     end = cloth.place_pins(ClothState(coasted, state.velocities, state.time + span))
     return imposed + 2 * (end.positions - coasted).T / jnp.maximum(span**2, 1e-12)
-
-
-def _without_derivatives(function: Callable[[], Array]) -> Array:
-    """`stop_gradient` on all that a function closes over."""
-    flat, constants = closure_of(lambda: [function()])
-    return flat(jax.lax.stop_gradient(constants), [])[0]

@@ -51,6 +51,8 @@ class Rates(NamedTuple):
     """A squared angular frequency, in 1/s²."""
     damping: PerNode | float = 0.0
     """A rate of decay, in 1/s."""
+    reserve: PerNode | float = 0.0
+    """The stiffness that a sudden jolt could add."""
 
 
 class Elasticity(abc.ABC):

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsar.cloth.materials.elasticity import Body, Elasticity, Rates, across, length_in, pair_rates, pulls
+from jaxsar.cloth.materials.elasticity import Body, Elasticity, PerNode, Rates, across, length_in, pair_rates, pulls
 from jaxsar.cloth.materials.weave import weave_of
 from jaxsar.cloth.meshes.stencil import SIDES, Edges, Stencil, stencils
 from jaxsar.core.backend import barrier, fan_out
+from jaxsar.core.loops import without_derivatives
 from jaxsar.core.numerics import Field, dot3, norm3, total
 
 Slots = Float[Array, " slots"]
@@ -21,7 +22,8 @@ Stress = tuple[Slots, Slots, Slots]
 _BUCKLED = 0.02
 # Over this much strain past buckling, the viscosity fades to the same share.
 _FADE = 2e-3
-_AHEAD = 0.01
+_AHEAD = 0.01  # s, for which a bound on the frequency must hold
+_POWER_ROUNDS = 4  # more tighten that bound by under 2 %
 
 
 class _Triangles(NamedTuple):
@@ -51,6 +53,19 @@ class _Triangles(NamedTuple):
             for a, b in SIDES
         ]
 
+    def bounds(self, moduli: Array, weights: PerNode) -> Float[Array, "3 nodes"]:
+        """Gershgorin's row sums with these weights: of the triangles at rest, of their threads, and of their shear.
+
+        At rest the warp and the weft pull at right angles, so their stiffnesses do not add up.
+        """
+        warp, weft = (jnp.stack([-first - second, first, second]) for first, second in (self.warp, self.weft))
+        slopes = jnp.stack([jnp.abs(warp), jnp.abs(weft), jnp.hypot(warp, weft) + 1e-9])
+        sums = self.area * moduli[:, None] * (slopes * jnp.stack(self.stencil.corners(weights))).sum(axis=1)
+        along, across, shear = sums[:, None] * slopes
+        lean = shear / slopes[2] ** 2
+        gap = jnp.hypot(along - across + lean * (weft**2 - warp**2), 2 * lean * warp * weft)
+        return self.stencil.onto_nodes(list(jnp.stack([(along + across + shear + gap) / 2, along + across, shear], 1)))
+
 
 class Membrane(Elasticity):
     """Triangles of constant strain, linear in the lengthening of the warp and the weft and in their shear.
@@ -60,7 +75,7 @@ class Membrane(Elasticity):
     """
 
     def __init__(self, body: Body, stretch: Float[Array, "3"], poisson: Array, bending: Array) -> None:
-        triangles, self._mass, self._poisson = body.mesh.triangles[body.faces], body.node_mass, poisson
+        triangles, self._poisson = body.mesh.triangles[body.faces], poisson
         self._warp, self._weft, self._shear = stretch
         self._poisson_back = self._poisson * self._weft / self._warp
         self._confined = 1 / (1 - self._poisson * self._poisson_back)
@@ -73,12 +88,8 @@ class Membrane(Elasticity):
         ]
         self.pairs = body.mesh.edges
         self._edges = Edges([part.stencil for part in self._parts])
-        along_warp, along_weft = (total(self._bound(part, thread) for part in self._parts) for thread in (0, 1))
-        coupling = self._poisson * self._weft
-        self._by_stretch = self._confined * (
-            (self._warp + coupling) * along_warp + (self._weft + coupling) * along_weft
-        )
-        self._by_shear = 2 * self._shear * (along_warp + along_weft)
+        moduli = jnp.r_[self._confined * (stretch[:2] + self._poisson * self._weft), self._shear]
+        self._bounds = without_derivatives(lambda: self._tight_bounds(moduli, body.node_mass))
 
     def forces(self, positions: Field, velocities: Field) -> Field:
         def of(part: _Triangles) -> Stress:
@@ -115,10 +126,15 @@ class Membrane(Elasticity):
         return lambda change: self._pulls([resist(change) for resist in parts], positions)
 
     def rates(self, positions: Field, velocities: Field) -> Rates:
-        # Stretched threads resist shear more stiffly, and they may go on stretching.
-        poses = positions, positions + _AHEAD * velocities
-        squares = [dot3(each, each).max() for pose in poses for part in self._parts for each in part.threads(pose)]
-        return Rates(self._by_stretch + jnp.maximum(jnp.stack(squares).max(), 1) * self._by_shear)
+        # Stretch and shear stiffen the sheet, and they may go on growing.
+        threads = [part.threads(pose) for pose in (positions, positions + _AHEAD * velocities) for part in self._parts]
+        square = jnp.stack([dot3(each, each).max() for pair in threads for each in pair]).max().clip(1)
+        skew = jnp.stack([jnp.abs(dot3(*pair)).max() for pair in threads]).max()
+        at_rest, of_threads, of_shear = self._bounds
+        aligned = of_threads + (1 + skew) * of_shear
+        present = jnp.minimum((1 + skew) * at_rest + (1 - square**-0.5) * of_threads, aligned)
+        strained = (square - 1 + skew) * of_shear
+        return Rates(present + strained, reserve=aligned - present + of_shear)
 
     def _pulls(self, stresses: list[Stress], positions: Field) -> Field:
         """A triangle's stress is three tensions along its sides, so only scalars pass from triangles to edges."""
@@ -140,11 +156,16 @@ class Membrane(Elasticity):
         )
         return taut, [jnp.maximum(*pair) for pair in zip(taut, alone, strict=True)]
 
-    def _bound(self, part: _Triangles, thread: int) -> Float[Array, " nodes"]:
-        first, second = (part.warp, part.weft)[thread]
-        slopes, lightness = (first + second, first, second), part.stencil.corners(jax.lax.rsqrt(self._mass))
-        weights = [jnp.abs(slope) * each for slope, each in zip(slopes, lightness, strict=True)]
-        return part.stencil.onto_nodes([part.area * weight * total(weights) for weight in weights])
+    def _tight_bounds(self, moduli: Array, mass: PerNode) -> Float[Array, "3 nodes"]:
+        """Any weights give a bound, and the power method leads them to the lowest (Collatz and Wielandt)."""
+
+        def improve(_: Array, carry: tuple[PerNode, Array]) -> tuple[PerNode, Array]:
+            weights = carry[0] * jnp.maximum(carry[1][0] / carry[1][0].max(), 0.25)
+            return weights, total(part.bounds(moduli, weights) for part in self._parts) / (mass * weights)
+
+        return jax.lax.fori_loop(
+            0, _POWER_ROUNDS, improve, (jax.lax.rsqrt(mass), jnp.ones((3, len(mass)), mass.dtype))
+        )[1]
 
 
 class Chain(Elasticity):
