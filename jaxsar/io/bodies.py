@@ -43,6 +43,11 @@ def read_body(path: PathLike, rate: float | None = None, *, unit: str | None = N
     with naming(path):
         if unit is None and (size := np.ptp(poses[0], axis=0).max()) > _LARGEST:
             raise InputError(f'in metres it is {size:,.0f} m across; give its unit, as unit="cm" or unit="m"')
+        shown = [(pose[triangles[:, :2]] != pose[triangles[:, 1:]]).any(axis=(1, 2)) for pose in poses]
+        if (np.array(shown) != shown[0]).any():
+            raise InputError(
+                "parts of it shrink to a point, as when meshes are shown in turn; give one mesh that stays"
+            )
         return MeshObstacle(poses, triangles, rate or 1.0, **options)
 
 

@@ -1,4 +1,4 @@
-"""A moving cloth as animated glTF: one morph target for each frame."""
+"""A moving cloth as animated glTF: one morph target for each frame. A long run is several meshes, shown in turn."""
 
 import base64
 import struct
@@ -18,6 +18,7 @@ from jaxsar.io.animated import as_motion, corner_uv
 from jaxsar.io.files import PathLike
 
 MAX_STORED_POINTS, MAX_FRAMES = 20_000_000, 10_000
+_MAX_TARGETS = 256  # in one mesh; Filament takes no more, and Blender keeps a key for each target in each frame
 _KINDS = {1: gltf.SCALAR, 2: gltf.VEC2, 3: gltf.VEC3}
 
 
@@ -51,29 +52,47 @@ def write_gltf(path: PathLike, cloth: Cloth, times: Any, positions: Any, uv: Any
         frames["NORMAL"] = np.stack([_normals(frame, triangles)[nodes] for frame in positions])
 
     document = _Document()
-    first: dict[str, Any] = {name: document.add(values[0]) for name, values in frames.items()}
-    targets: list[Any] = [
-        {name: document.add(values[frame] - values[0]) for name, values in frames.items()}
-        for frame in range(len(times))
-    ]
-    primitive = gltf.Primitive(
-        attributes=gltf.Attributes(**first, TEXCOORD_0=None if uv is None else document.add(uv)),
-        indices=document.add(indices.reshape(-1, 1), gltf.ELEMENT_ARRAY_BUFFER),
-        mode=gltf.TRIANGLES if len(triangles) else gltf.LINES,
-        material=0,
-        targets=targets,
-    )
-    sampler = gltf.AnimationSampler(input=document.add(times[:, None], None), output=document.identity(len(times)))
-    channel = gltf.AnimationChannel(sampler=0, target=gltf.AnimationChannelTarget(node=0, path="weights"))
+    texture = None if uv is None else document.add(uv)
+    elements = document.add(indices.reshape(-1, 1), gltf.ELEMENT_ARRAY_BUFFER)
+    animation, meshes, parts = gltf.Animation(name="simulation"), [], []
+
+    def animate(path: str, keys: np.ndarray, output: int, interpolation: str) -> None:
+        target = gltf.AnimationChannelTarget(node=len(parts), path=path)
+        animation.channels.append(gltf.AnimationChannel(sampler=len(animation.samplers), target=target))
+        moments = document.add(keys[:, None], None)
+        animation.samplers.append(gltf.AnimationSampler(input=moments, output=output, interpolation=interpolation))
+
+    starts = np.arange(0, max(len(times) - 1, 1), _MAX_TARGETS - 1)
+    for start in starts:
+        span = slice(start, start + _MAX_TARGETS)
+        first: dict[str, Any] = {name: document.add(values[start]) for name, values in frames.items()}
+        targets: list[Any] = [
+            {name: document.add(values[frame] - values[start]) for name, values in frames.items()}
+            for frame in range(len(times))[span]
+        ]
+        primitive = gltf.Primitive(
+            attributes=gltf.Attributes(**first, TEXCOORD_0=texture),
+            indices=elements,
+            mode=gltf.TRIANGLES if len(triangles) else gltf.LINES,
+            material=0,
+            targets=targets,
+        )
+        animate("weights", times[span], document.identity(len(targets)), "LINEAR")
+        if len(starts) > 1:
+            # Core glTF cannot hide a node, but it can shrink one to a point.
+            animate("scale", times[starts], document.add(np.outer(starts == start, np.ones(3)), None), "STEP")
+        name = f"cloth from frame {start}" if start else "cloth"
+        parts.append(gltf.Node(mesh=len(meshes), name=name, scale=[0.0] * 3 if start else None))
+        meshes.append(gltf.Mesh(primitives=[primitive], name=name))
     matt = gltf.PbrMetallicRoughness(metallicFactor=0.0, roughnessFactor=0.9)
     model = gltf.GLTF2(
         asset=gltf.Asset(generator="jaxsar"),
         scene=0,
-        scenes=[gltf.Scene(nodes=[0])],
-        nodes=[gltf.Node(mesh=0, name="cloth")],
-        meshes=[gltf.Mesh(primitives=[primitive], name="cloth")],
+        scenes=[gltf.Scene(nodes=list(range(len(parts))))],
+        nodes=parts,
+        meshes=meshes,
         materials=[gltf.Material(pbrMetallicRoughness=matt, doubleSided=True, name="cloth", alphaCutoff=None)],
-        animations=[gltf.Animation(samplers=[sampler], channels=[channel], name="simulation")],
+        animations=[animation],
         accessors=document.accessors,
         bufferViews=document.views,
         buffers=[gltf.Buffer(byteLength=len(document.data))],

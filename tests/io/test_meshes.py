@@ -7,6 +7,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 import jaxsar
+from jaxsar.io.gltf_scene import read_gltf_poses
 
 # Two objects that repeat the vertices of their seam, with a stray vertex, quads, a triangle pair and relative indices.
 SHEET = """# exported
@@ -87,7 +88,7 @@ def test_a_broken_file_is_refused(tmp_path, old, new, words):
         jaxsar.read_mesh(tmp_path / "bad.obj")
 
 
-def played(path):
+def played(path, part=0):
     """The vertices at each key, as another library reads them."""
     model = pygltflib.GLTF2().load(path)
     data = model.get_data_from_buffer_uri(model.buffers[0].uri) if model.buffers[0].uri else model.binary_blob()
@@ -96,7 +97,7 @@ def played(path):
         part = model.bufferViews[index]
         return np.frombuffer(data[part.byteOffset : part.byteOffset + part.byteLength], kind)
 
-    sampler, primitive = model.animations[0].samplers[0], model.meshes[0].primitives[0]
+    sampler, primitive = model.animations[0].samplers[2 * part], model.meshes[part].primitives[0]
     times, weights = view(model.accessors[sampler.input].bufferView), model.accessors[sampler.output]
     dense = np.zeros(weights.count)
     dense[view(weights.sparse.indices.bufferView, "<u4")] = view(weights.sparse.values.bufferView)
@@ -115,6 +116,22 @@ def test_gltf_plays_the_motion(sheet, tmp_path, name):
     np.testing.assert_allclose(played(tmp_path / name)[0], times, atol=1e-6)
     np.testing.assert_allclose(played(tmp_path / name)[1], positions, atol=1e-6)
     assert trimesh.load(tmp_path / name, force="mesh").area == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("frames, parts", [(256, 1), (257, 2), (511, 2), (600, 3)])
+def test_a_long_gltf_shows_one_mesh_of_at_most_256_targets_at_a_time(sheet, tmp_path, frames, parts):
+    times, positions = np.arange(frames) / 64, np.random.default_rng(0).normal(size=(frames, 6, 3))
+    jaxsar.write_gltf(path := tmp_path / "long.glb", sheet.cloth(), times, positions, sheet.uv)
+    pieces = [played(path, part) for part in range(parts)]
+    assert max(len(keys) for keys, _ in pieces) == 256
+    for keys, shapes in pieces:
+        np.testing.assert_allclose(shapes, positions[np.searchsorted(times, keys)], atol=1e-6)
+    # The reader of bodies plays every channel, and a hidden mesh is a point at the origin.
+    poses = read_gltf_poses(path, 64)[0]
+    np.testing.assert_allclose(np.abs(poses).sum(axis=1), np.abs(positions).sum(axis=1), atol=1e-3)
+    if parts > 1:
+        with pytest.raises(jaxsar.InputError, match="shown in turn"):
+            jaxsar.read_body(path)
 
 
 def test_gltf_has_y_up_and_takes_a_rope(tmp_path):

@@ -211,7 +211,7 @@ class _Span:
     def _jolt(self) -> Scalar:
         """The strain, up to 1, that outer forces and the pins could add in this span."""
         pushes = self.outer(self.positions, self.velocities, self.state.time) * self.dynamics.lightness + self.imposed
-        travel = self.span**2 / 2 * norm3(pushes).max()
+        travel = self.span**2 / 2 * norm3(jnp.asarray(pushes)).max()
         return jnp.minimum(travel / self.dynamics.cloth.springs.rest_length.min(), 1)
 
     def _needed(self, motion: _Motion) -> Int[Array, ""]:
