@@ -76,6 +76,7 @@ def live(
         int | None, Option(metavar="N", help="The monitor that is the projector, counted from 0. It is 0 unless given.")
     ] = None,
     window: Annotated[bool, Option("--window", help="Show the picture in a window, not full screen.")] = False,
+    ndi: Annotated[str | None, Option(metavar="NAME", help="Send the picture over NDI too, under this name.")] = None,
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
@@ -147,7 +148,7 @@ def live(
     refuse_given("is for the full screen, not for --window", monitor=monitor if window else None)
     if projector is None:
         refuse_given("needs --projector", monitor=monitor, window=window, texture=texture, mirror=mirror, fit=fit)
-        refuse_given("needs --projector", no_windows=no_windows, mask=mask)
+        refuse_given("needs --projector", no_windows=no_windows, mask=mask, ndi=ndi)
     refuse_given("needs --depth", mask=mask and not depth)
     if projector is None and (osc_layout or "").lower() != "plain":
         refuse_given("needs --projector", margins=margins, fade_after=fade_after)
@@ -207,7 +208,9 @@ def live(
     if tracks:
         show["osc"] = [{"address": osc or "127.0.0.1:9000", "layout": osc_layout or "bundle"}]
     if projector:
-        show["projector"] = {_NAME: given(calibration=file(projector), monitor=None if window else monitor or 0)}
+        show["projector"] = {
+            _NAME: given(calibration=file(projector), monitor=None if window else monitor or 0, ndi=ndi)
+        }
 
     settings = _settings(show, save_show)
     settings.warns_of_stretching = fit is None

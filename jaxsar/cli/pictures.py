@@ -25,7 +25,8 @@ TextureName = Annotated[
     Option(
         "--texture",
         metavar="FILE|NAME",
-        help="What to project: an image, a video, or the pattern checker, grid or white. It is checker unless given.",
+        help="What to project: an image, a video, ndi://NAME in a live show, or the pattern checker, grid or white. "
+        "It is checker unless given.",
     ),
 ]
 Margins = Annotated[

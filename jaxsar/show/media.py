@@ -9,6 +9,7 @@ from pathlib import Path
 from jaxsar.core.errors import InputError
 from jaxsar.io.files import VIDEO_SUFFIXES
 from jaxsar.render.projection.patterns import PATTERNS
+from jaxsar.render.projection.textures import is_stream
 from jaxsar.show.settings import Settings
 
 _STILLS = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp"}
@@ -24,12 +25,20 @@ class Media:
         show, self._settings = settings.now, settings
         self._listed, self._listed_at = list[tuple[str, str]](), -float("inf")
         self._named = [each.picture for each in show.cloth.values() if each.picture.lower() not in PATTERNS]
-        self._folders = [Path(), *(Path(name).parent for name in self._named)]
+        self._folders = [Path(), *(Path(name).parent for name in self._named if not is_stream(name))]
         self._folders += [Path(each.take).parent for each in show.source.values() if each.take]
         self._folders += [Path(each.record) for each in show.source.values() if each.record]
+        self._streams()  # so that a missing extra is told before the show starts
 
     def pictures(self) -> list[str]:
-        return list(dict.fromkeys([*PATTERNS, *self._named, *self._files(_PICTURES)]))
+        return list(dict.fromkeys([*PATTERNS, *self._named, *self._streams(), *self._files(_PICTURES)]))
+
+    def _streams(self) -> list[str]:
+        if not self._settings.now.find_ndi:
+            return []
+        from jaxsar.render.projection.ndi import sources
+
+        return sources()
 
     def takes(self) -> list[str]:
         return self._files(_TAKES)

@@ -48,7 +48,7 @@ class Projectors:
         for number, (name, table) in enumerate(tables.items()):
             title, heard = f"jaxsar: {name} ({colour_of('projector', number)[0]})", functools.partial(self._heard, name)
             self._displays[name] = DisplayProcess(
-                paths, table.monitor, self._cameras[name].size, heard, title, self.dark
+                paths, table.monitor, self._cameras[name].size, heard, title, self.dark, table.ndi
             )
         self._posted: dict[int, Surface] = {}
         self._middle, self._closed = np.zeros(3), threading.Event()

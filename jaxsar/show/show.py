@@ -16,7 +16,7 @@ from jaxsar.core.errors import InputError
 from jaxsar.io import kinds, outputs
 from jaxsar.render.projection.patterns import PATTERNS
 from jaxsar.render.projection.screen import BLACKOUT_KEYS, delay_after
-from jaxsar.render.projection.textures import check_texture, warn_if_stretched
+from jaxsar.render.projection.textures import check_texture, is_stream, warn_if_stretched
 from jaxsar.show.acquisition import Finder
 from jaxsar.show.cloths import ShownCloth
 from jaxsar.show.inputs import Branch, Input
@@ -133,7 +133,7 @@ class Show:
             warnings.warn(f"{self._label(name)}a rope has no surface, so it gets no picture.", stacklevel=2)
         elif cloth.is_lit and canvas:
             self.projectors.check(self.settings.now, name, canvas)
-            if self.settings.warns_of_stretching:
+            if self.settings.warns_of_stretching and not is_stream(canvas.picture):
                 warn_if_stretched(canvas.picture, canvas.surface, table.framing())
 
     def _apply(self) -> None:
@@ -168,7 +168,8 @@ class Show:
 
     def _picture(self, table: ClothTable) -> str:
         file = self.settings.file(table.picture)
-        return table.picture if table.picture.lower() in PATTERNS and not file.is_file() else str(file.absolute())
+        is_named = is_stream(table.picture) or (table.picture.lower() in PATTERNS and not file.is_file())
+        return table.picture if is_named else str(file.absolute())
 
     def hear(self, kind: str, *details: Any) -> None:
         """From the page, OSC or a window, on any thread: "set", "key", "trouble" or "notice"."""

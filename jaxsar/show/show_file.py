@@ -114,6 +114,7 @@ class ProjectorTable(Table):
 
     calibration: str
     monitor: int | None = Field(None, ge=0)
+    ndi: str | None = Field(None, min_length=1, max_length=100)
     cloths: Annotated[list[str], _Several] | None = None
     on: bool = True
     extra_delay: float = Field(0.0, ge=-MAX_DELAY, le=MAX_DELAY)
@@ -143,6 +144,7 @@ class ShowFile(Table):
     fade_time: float = Field(Lighting().fade_time, ge=0, le=600)
     page: Annotated[str, BeforeValidator(str)] = "127.0.0.1:8080"
     control: Annotated[str, BeforeValidator(str)] = ""
+    find_ndi: bool = False
     source: dict[str, SourceTable] = Field(min_length=1, max_length=MAX_TABLES)
     cloth: dict[str, ClothTable] = Field(min_length=1, max_length=MAX_TABLES)
     projector: dict[str, ProjectorTable] = Field({}, max_length=MAX_TABLES)
@@ -192,9 +194,10 @@ class ShowFile(Table):
             warnings.warn(f"{key} has no effect; leave it out.", stacklevel=2)
         if any(table.layout == "bundle" and len(self.shown_by(table)) != 1 for table in self.osc):
             raise ValueError("the bundle layout of OSC carries one cloth; name it in cloths")
-        monitors = [table.monitor for table in self.projector.values() if table.monitor is not None]
-        if len(set(monitors)) < len(monitors):
-            raise ValueError("two projectors have one monitor; give each its own")
+        for key in "monitor", "ndi":
+            values = [value for table in self.projector.values() if (value := getattr(table, key)) is not None]
+            if len(set(values)) < len(values):
+                raise ValueError(f"two projectors have one {key}; give each its own")
         return self
 
     def source_of(self, cloth: str) -> str:

@@ -41,10 +41,13 @@ class DisplayProcess(Worker):
         hear: Callable[[str, Any], object],
         title: str = "jaxsar",
         dark: Any = None,
+        ndi: str | None = None,
     ) -> None:
         """While `dark.value` is set, it draws nothing. It answers each post of "preview" with a small JPEG."""
         self._count, self._size, self._names = PROCESSES.RawValue("q"), size, list[str]()
-        super().__init__("the window", _display, (paths, self._count, dark, monitor, size, title, self._names), hear)
+        super().__init__(
+            "the window", _display, (paths, self._count, dark, monitor, size, title, ndi, self._names), hear
+        )
 
     def open(self) -> None:
         size, self._names[:] = self.start()
@@ -89,7 +92,7 @@ class Screen:
         Args:
             projector: The calibrated projector, in the same world as the cloth.
             surface: The smooth surface through the cloth's markers.
-            texture: An image file, a video file, or one of the patterns "checker", "grid" and "white".
+            texture: An image file, a video file, `ndi://NAME`, or one of the patterns "checker", "grid" and "white".
             delay: The seconds from sending a picture until its light lands on the cloth.
             monitor: The monitor to fill, counted from 0. With None, an ordinary window opens.
             mirrored: Whether to flip the texture from left to right.

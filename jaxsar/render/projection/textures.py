@@ -1,5 +1,6 @@
 """What is shown on the cloth: a pattern, an image or a looping video."""
 
+import importlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from jaxsar.render.projection.framing import Framing
 from jaxsar.render.projection.patterns import PATTERNS, pattern
 
 MAX_TEXTURE_SIDE = 4096
+NDI = "ndi://"
 
 
 class Texture:
@@ -52,12 +54,21 @@ class Texture:
         return self._picture
 
 
+def is_stream(source: PathLike) -> bool:
+    return str(source).lower().startswith(NDI)
+
+
 def check_texture(source: PathLike) -> None:
-    if not _is_pattern(source):
+    """For a live window. A stream may begin after the show."""
+    if is_stream(source):
+        importlib.import_module("jaxsar.render.projection.ndi")
+    elif not _is_pattern(source):
         next(_frames(source))
 
 
 def _is_pattern(source: PathLike) -> bool:
+    if is_stream(source):
+        raise InputError(f"{source} is live, so only live and show can draw it; give an image or a video")
     if not Path(source).is_file() and str(source).lower() not in PATTERNS:
         raise InputError(f"the texture {source} does not exist; give an image, a video, or {', '.join(PATTERNS)}")
     return not Path(source).is_file()
