@@ -18,7 +18,7 @@ from jaxsar.cloth.fading import faded, smoothed
 from jaxsar.cloth.failures import Failure
 from jaxsar.cloth.guide import Guide, Pull
 from jaxsar.cloth.integrators.audit import Audit
-from jaxsar.cloth.integrators.implicit import Integrator, Stepper
+from jaxsar.cloth.integrators.implicit import BackwardEuler, Integrator, Stepper
 from jaxsar.cloth.integrators.verlet import Verlet
 from jaxsar.cloth.model import Cloth, ClothState
 from jaxsar.core.backend import long_running_jit
@@ -84,7 +84,8 @@ def simulate(
         dt: The time between frames, in seconds.
         substeps: The number of equal steps that the integrator takes in each frame. `Verlet` divides its steps further
             by itself, so it needs only one.
-        integrator: The method that takes the steps. The default is `Verlet()`.
+        integrator: The method that takes the steps. The default is `Verlet()`. In float64, and not under `jit`,
+            `vmap` or `grad`, a cloth that is too stiff for that gets `BackwardEuler()`.
         start: The state from which to start. The default is `cloth.at_rest()`.
         guide: It holds the cloth near a recording, for a fit to motion that is chaotic.
         memory: The seconds over which derivatives fade, which keeps those of chaotic motion from exploding. Those of
@@ -115,15 +116,26 @@ def simulate(
             raise InputError(f"the guide's recording must be arrays with one row for each of the {frames} frames")
     if memory is not None:
         require_positive("memory", memory)
-    integrator = integrator or Verlet()
-    integrator = integrator if is_traced(dt) else integrator.for_step(cloth, float(dt) / substeps)
-    aids, room = (guide, as_floats_or_none(memory), tuple(grippers)), max_pairs or usual_room(cloth)
-    while True:
-        path = _simulate(cloth, start, as_floats(dt), integrator, frames, substeps, *aids, room, traced)
-        may_grow = not (traced or max_pairs) and 0 < _GROWTH * room <= MOST_PAIRS
-        if not may_grow or np.asarray(path.failure)[-1] != Failure.TOO_MANY_PAIRS:
-            return path
-        room *= _GROWTH
+    aids = guide, as_floats_or_none(memory), tuple(grippers)
+
+    def run(method: Integrator) -> Trajectory:
+        method = method if is_traced(dt) else method.for_step(cloth, float(dt) / substeps)
+        room = max_pairs or usual_room(cloth)
+        while True:
+            path = _simulate(cloth, start, as_floats(dt), method, frames, substeps, *aids, room, traced)
+            may_grow = not (traced or max_pairs) and 0 < _GROWTH * room <= MOST_PAIRS
+            if not may_grow or np.asarray(path.failure)[-1] != Failure.TOO_MANY_PAIRS:
+                return path
+            room *= _GROWTH
+
+    path = run(integrator or Verlet())
+    # Verlet refuses a cloth, at no cost, at about the stiffness from which implicit steps are faster. Their matrix is
+    # then too ill-conditioned for float32.
+    may_change = integrator is None and not traced and start.positions.dtype == np.float64
+    if may_change and np.asarray(path.failure)[0] == Failure.UNSTABLE and (implicit := run(BackwardEuler())).ok[0]:
+        warnings.warn("this cloth is too stiff for Verlet, so backward Euler moves it, and damps it.", stacklevel=2)
+        return implicit
+    return path
 
 
 @long_running_jit
@@ -148,9 +160,9 @@ def _simulate(
         (before, touched, audit, pull), sound = carry, True
         (state, ok), touching = step(before, touched, dt / substeps, pull and pull.push)
         if audit is not None:
-            # The audit follows a straight line, which a step that contact has divided is not.
-            straight = jnp.minimum(touched.pace, touching.pace) == 1 if touched else True
-            audit, sound = audit.after(cloth, before, state, straight)
+            # The audit follows a straight line under the forces alone. Contact divides a step, and corrects its end.
+            free = touched.is_idle & touching.is_idle if touched else True
+            audit, sound = audit.after(cloth, before, state, free)
         return (state, touching, audit, pull), ok & sound
 
     # A gradient then stores a few states a frame, and works the rest out again.
@@ -174,7 +186,8 @@ def _simulate(
 
     # These do work that the audit would not see.
     driven = guide or grippers or any(each._moves for each in cloth.obstacles)
-    first = start, touching, None if integrator.checks_itself or driven else Audit.of(cloth), guide and Pull.none(cloth)
+    audit = Audit.of(cloth) if integrator._needs_audit(cloth) and not driven else None
+    first = start, touching, audit, guide and Pull.none(cloth)
     times = start.time + dt * jnp.arange(1, frames + 1, dtype=start.time.dtype)
     return jax.lax.scan(frame, first, (times, guide and guide.recording))[1]
 

@@ -12,25 +12,29 @@ pytestmark = pytest.mark.optimised
 GRAVITY = [jaxsar.Gravity.with_up("y")]
 
 
-def test_a_strip_on_a_rail_holds_by_the_capstan_law():
+@pytest.mark.optimised
+@pytest.mark.parametrize("integrator", [jaxsar.Verlet(), jaxsar.BackwardEuler()], ids=["explicit", "implicit"])
+def test_a_strip_on_a_rail_holds_by_the_capstan_law(integrator):
     along = np.linspace(-0.2, 0.5, 71)
     turn = np.clip(along / 0.03, -np.pi / 2, np.pi / 2)
     heights, depths = 0.03 * np.cos(turn) - np.abs(along - 0.03 * turn), 0.03 * np.sin(turn)
     strip = np.array([[x, y, z] for y, z in zip(heights, depths, strict=True) for x in (0, 0.02)])
 
-    def sinking(friction):
+    def sinking(friction, dt):
         rail = Capsule([0, 0, 0], [0.8, 0, 0], 0.029, friction=friction)
         cloth = Cloth.grid(
             strip, (71, 2), material=Textile(stretch=100, bending=1e-7), obstacles=[rail], self_collision=False
         )
-        hem = jaxsar.simulate(cloth, 30, 0.1).positions[:, -1, 1]
-        return float(hem[14] - hem[-1]), float(hem[-1])
+        path = jaxsar.simulate(cloth, 30, dt, integrator=integrator)
+        assert path.ok.all()
+        return float(path.positions[14, -1, 1] - path.positions[-1, -1, 1]), float(path.positions[-1, -1, 1])
 
     # The tension along a heavy rope on a drum, in lengths of rope.
     frictions, short, long = np.linspace(0.2, 0.5, 301), -heights[0], -heights[-1]
     extra = 2 * frictions / (1 + frictions**2) * 0.03 * (1 + np.exp(np.pi * frictions))
     least = frictions[np.argmax(short * np.exp(np.pi * frictions) + extra > long)]
-    assert abs(sinking(1.2 * least)[0]) < 1e-4 and sinking(0.85 * least)[1] < -1
+    assert abs(sinking(1.2 * least, 0.1)[0]) < 1e-4 and sinking(0.85 * least, 0.025)[1] < heights[-1] - 0.05
+    assert sinking(1.2 * least, 0.002)[1] > heights[-1] - 0.01
 
 
 def test_static_friction_holds_under_an_implicit_integrator():

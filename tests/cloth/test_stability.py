@@ -99,6 +99,16 @@ def test_without_losses_a_pendulum_keeps_its_energy(precision):
     assert np.abs(energy(rope, jaxsar.simulate(rope, 300, 1 / 30))).max() < 0.002 * 0.5 * 9.81
 
 
+def test_the_default_swings_a_cable_that_is_too_stiff_for_explicit_steps(float64):
+    along = np.outer(np.linspace(0, 1, 41), [np.sin(0.1), -np.cos(0.1), 0])
+    cable = Cloth.rope(along, pinned=[0], material=Cord(0.03, 1e7, 10.0), forces=[jaxsar.Gravity.with_up("y")])
+    with pytest.warns(UserWarning, match="backward Euler"):
+        path = jaxsar.simulate(cable, 60)
+    # A rigid rod of a metre passes the vertical after a quarter of its period.
+    passed = path.times[np.argmax(path.positions[:, -1, 0] < 0)]
+    assert path.ok.all() and passed == pytest.approx(np.pi / 2 * (2 / 3 / 9.81) ** 0.5, abs=0.015)
+
+
 def test_an_integrator_that_gains_energy_is_not_ok():
     cloth = Cloth.grid(LEVEL, (9, 9), pinned=[0, 8])
     path = jaxsar.simulate(cloth, 180, 1 / 60, integrator=jaxsar.ImplicitMidpoint())

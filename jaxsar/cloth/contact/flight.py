@@ -49,6 +49,10 @@ class Memory(NamedTuple):
     def push(self) -> Push:
         return Push(*map(total, zip(*self.pushes.values(), strict=True)))
 
+    @property
+    def is_idle(self) -> Array:
+        return (self.pace == 1) & (self.push.forces == 0).all()
+
     def read_forces(self, dt: Scalar) -> tuple["Memory", Float[Array, "things 3"]]:
         """With the mean force on each thing over the last `dt`. The impulses then count from zero again."""
         return self._replace(impulses=jnp.zeros_like(self.impulses)), self.impulses / dt

@@ -73,6 +73,9 @@ class Integrator(eqx.Module):
         """
         return self
 
+    def _needs_audit(self, cloth: Cloth) -> bool:
+        return not self.checks_itself
+
     def _in_contact(self, contact: Contact) -> ContactStepper:
         """`stepper` for a run, which carries the contacts' forces from step to step."""
         step = self.stepper(unhindered(contact.cloth))
@@ -129,6 +132,10 @@ class NewtonBackwardEuler(Integrator):
 
     def step(self, cloth: Cloth, state: ClothState, dt: Scalar, push: NodeVectors | None = None) -> Step:
         return _solved_step(self, 1.0, cloth, state, dt, push)
+
+    def _needs_audit(self, cloth: Cloth) -> bool:
+        """A solved step only loses energy, and the audit's own error would pass for a gain on a stiff cloth."""
+        return False
 
 
 def _solved_step(
@@ -240,6 +247,9 @@ class BackwardEuler(LinearlyImplicit):
 
     lead: ClassVar[float] = 0.0
     implicitness: ClassVar[float] = 1.0
+
+    def _needs_audit(self, cloth: Cloth) -> bool:
+        return cloth.material is None
 
 
 class ImplicitMidpoint(LinearlyImplicit):

@@ -16,6 +16,8 @@ from jaxsar.core.numerics import Scalar, as_floats, choose, norm3
 
 _SWEEPS = 8  # before each flight of a run, which is long beside one of Verlet's
 _CORRECTION = 0.02  # of a spring's length; a step is halved if contact moves a node further, which would strain it
+# Doubling a step makes that correction four times as large. A pace that went up and down would shake a load loose.
+_CALM = 0.1
 _SLOWEST_PACE = 1 / 256
 _Stepper = Callable[[ClothState, Scalar, NodeVectors | None], tuple[ClothState, Array]]
 
@@ -51,7 +53,7 @@ def paced(
             jnp.where(ok, flight.memory.failure, Failure.UNSTABLE),
             norm3((end.positions - free.positions).T).max(),
         )
-        faster = jnp.where(correction < allowed / 4, jnp.minimum(2 * pace, 1), pace)
+        faster = jnp.where(correction < _CALM * allowed, jnp.minimum(2 * pace, 1), pace)
         taken = _Progress(end, flight.memory._replace(failure=failure, pace=faster), at.left - share)
         good = ((failure == 0) & (correction < allowed)) | (share <= _SLOWEST_PACE)
         return choose(good, taken, at._replace(memory=at.memory._replace(pace=share / 2)))
