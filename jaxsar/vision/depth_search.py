@@ -22,8 +22,8 @@ _LEAST_PIXELS = 100
 
 def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarray, "2"]) -> Iterator[Nodes]:
     """On the camera's axes, with the largest first. `down` is the direction in the picture in which a cloth hangs."""
-    stride = max(round(depths.shape[1] / _WIDTH), 1)
-    depths, width = filled(depths[::stride, ::stride]), stride / lens.matrix[0, 0]
+    depths, stride = thinned(depths)
+    width = stride / lens.matrix[0, 0]
     steps = cv2.morphologyEx(depths, cv2.MORPH_GRADIENT, np.ones((2, 2), np.uint8))
     count, labels, boxes, _ = cv2.connectedComponentsWithStats(
         (steps < _STEP * width * depths).astype(np.uint8), connectivity=4
@@ -43,11 +43,12 @@ def rough_shapes(depths: Depths, lens: Lens, sheet: Sheet, down: Float[np.ndarra
         yield as_points(stride * pixels, reach, lens)
 
 
-def filled(depths: Depths) -> Depths:
-    """With small holes closed, and stray readings gone."""
-    depths = np.nan_to_num(depths, posinf=0).clip(0).astype(np.float32)
+def thinned(depths: Depths) -> tuple[Depths, int]:
+    """A small picture without small holes and stray readings, and the stride between its pixels."""
+    stride = max(round(depths.shape[1] / _WIDTH), 1)
+    depths = np.nan_to_num(depths[::stride, ::stride], posinf=0).clip(0).astype(np.float32)
     closed = cv2.morphologyEx(depths, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8))
-    return cv2.medianBlur(np.where(depths > 0, depths, closed), 3)
+    return cv2.medianBlur(np.where(depths > 0, depths, closed), 3), stride
 
 
 def _thick_parts(mask: Bool[np.ndarray, "height width"], radius: float) -> list[Bool[np.ndarray, "height width"]]:

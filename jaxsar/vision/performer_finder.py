@@ -12,11 +12,10 @@ from jaxsar.core.errors import InputError
 from jaxsar.optics.performers import MAX_BALLS, Performers
 from jaxsar.vision.clouds import Depths, as_points
 from jaxsar.vision.depth_reconstructor import DepthReconstructor
-from jaxsar.vision.depth_search import filled
+from jaxsar.vision.depth_search import thinned
 from jaxsar.vision.opencv import cv2
 from jaxsar.vision.reconstructor import Reconstruction, Reconstructor
 
-_WIDTH = 320  # pixels; a larger picture is thinned out
 # As shares of the cloth's diagonal: how far in front of it a performer must reach, and how near the rest may come.
 _CLEAR, _NEAR = 0.07, 0.02
 _COARSE = 4  # pixels over which the cloth's depth is taken as one
@@ -73,8 +72,8 @@ class PerformerFinder:
         return Performers(*map(np.concatenate, zip(_NOBODY, *current, strict=True)))
 
     def _covering(self, camera: int, time: float, depths: Depths, cloth: np.ndarray) -> Performers:
-        follower, stride = self._reconstructor, max(round(depths.shape[1] / _WIDTH), 1)
-        lens, depths = follower._lenses[camera], filled(depths[::stride, ::stride])
+        follower, (depths, stride) = self._reconstructor, thinned(depths)
+        lens = follower._lenses[camera]
         local = follower._local(camera, cloth)
         ahead = _nearest_depths(lens.project(local) / stride, local[:, 2], depths.shape) - depths
         ahead *= (depths > 0) / np.hypot(*follower.sheet.size)
