@@ -35,6 +35,14 @@ def test_one_camera_gets_the_depth_from_the_lengths(precision):
     assert belief.positions.dtype == precision
 
 
+def test_a_belief_that_is_built_by_hand_needs_no_warp():
+    true, filter = truth(TIMES[:2]), jaxsar.ShapeFilter(SHEET, [FRONT])
+    first, second = map(jaxsar.ImagePoints, pixels_of(true, [FRONT]))
+    belief = filter.predict(filter.start(true[0], first)[0], 1 / 60)
+    found, wanted = (filter.update(each, second, 1 / 60)[0] for each in (jaxsar.ShapeBelief(*belief[:8]), belief))
+    np.testing.assert_allclose(found.positions, wanted.positions, atol=1e-6)
+
+
 def test_two_cameras_that_take_turns_mend_a_wrong_size_and_bridge_a_hidden_row():
     true, wrong = truth(TIMES), jaxsar.Sheet(SHEET.grid, (0.49, 0.612))
     pixels = pixels_of(true, [FRONT, SIDE])

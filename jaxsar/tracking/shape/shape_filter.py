@@ -139,7 +139,7 @@ class ShapeFilter(eqx.Module):
             resized = warp.resized(state[size:], covariance[size:, size:])
             return (state, choose(leniency > 1, warp, resized), covariance), None
 
-        warp = Warp.unknown(self._modes.shape[1], 0 * self._chords(positions))
+        warp = self._unknown_warp(positions)
         state = jnp.r_[positions.ravel(), warp.pull]
         leniencies = as_floats(np.r_[np.geomspace(100, 0.5, _START_ROUNDS).clip(1), np.ones(8 if self.warp else 1)])
         state, warp, covariance = jax.lax.scan(refined, (state, warp, jnp.diag(state)), leniencies)[0]
@@ -208,6 +208,7 @@ class ShapeFilter(eqx.Module):
         Returns:
             The corrected belief, and a `ShapeFit` with its `misses` in pixels and the `strains` of its links.
         """
+        belief = belief._replace(warp=belief.warp or self._unknown_warp(belief.positions))
         prior, share = _padded(belief.of_positions), jnp.minimum(dt / _STRAIN_MEMORY, 1)
         shown = jnp.isfinite(self._fit(belief.positions, seen).misses).mean(axis=1)
         blind_for = jnp.where(shown > _FAIR_PART, 0, belief.blind_for + dt)
@@ -257,9 +258,13 @@ class ShapeFilter(eqx.Module):
             belief: The belief from `start` or `update`.
             seen: The `ImagePoints` or the `DepthPictures` that it was given.
         """
+        belief = belief._replace(warp=belief.warp or self._unknown_warp(belief.positions))
         state, count = self._state(belief), self.sheet.node_count
         joint = self._alone(state, belief.warp, *self._linearised(state, belief.stretch, seen, 1, 1))[1]
         return jnp.diagonal(joint[: 3 * count, : 3 * count].reshape(3, count, 3, count), 0, 1, 3).transpose(2, 0, 1)
+
+    def _unknown_warp(self, positions: Points) -> Warp:
+        return Warp.unknown(self._modes.shape[1], 0 * self._chords(positions))
 
     def _state(self, belief: ShapeBelief) -> State:
         warp = belief.warp
