@@ -87,8 +87,8 @@ def evening(show, log):
     other = f"ndi://{found['other'].name}"
     eventually(lambda: controls.send_message("/jaxsar/set/cloth/main/picture", other) or other in SAVED.read_text())
     wait_for_light(GREEN, BLUE)
-    show.send_signal(signal.SIGINT)
-    assert show.wait(30) == 0
+    show.terminate()
+    assert show.wait(30) == 128 + signal.SIGTERM
     wait_for_light(DARK, DARK)
 
 
