@@ -102,6 +102,11 @@ class _Dynamics:
     def __init__(self, cloth: Cloth, max_step: float) -> None:
         self.cloth, self.max_step, self.parts = cloth, max_step, elasticity_of(cloth)
         self.lightness = cloth.is_free / cloth.node_mass
+        # Bending reads the most neighbours, and usually needs a single sweep where stretching needs dozens.
+        viscous = [part for part in self.parts if part.retardation is not None]
+        self.viscous = list(
+            filter(None, ([part for part in viscous if part.bends == bends] for bends in (True, False)))
+        )
 
     def advance(
         self, contact: Contact | None, state: ClothState, memory: Memory | None, span: Scalar, push: NodeVectors | None
@@ -120,9 +125,11 @@ class _Dynamics:
             dt = span / count
             end = repeat(lambda motion: now.substep(motion, dt), now.begin(dt), count)
             shift, velocities = end.shift - dt / 2 * end.velocities, end.velocities
-        velocities, sweeps = self._viscous(now.centred + shift, velocities, span)
+        for parts in self.viscous:
+            velocities, sweeps = self._damped(parts, now.centred + shift, velocities, span)
+            needed = jnp.maximum(needed, sweeps)
         after = ClothState(state.positions + shift.T, velocities.T, state.time + span)
-        ok = jnp.isfinite(shift + velocities).all() & (jnp.maximum(needed, sweeps) <= MAX_REPEATS)
+        ok = jnp.isfinite(shift + velocities).all() & (needed <= MAX_REPEATS)
         return Step(self._with_pins(after, memory), ok & (memory.failure == 0) if memory else ok), memory
 
     def _with_pins(self, state: ClothState, memory: Memory | None) -> ClothState:
@@ -130,17 +137,13 @@ class _Dynamics:
         placed, stopped = self.cloth.place_pins(state), state._replace(velocities=jnp.zeros_like(state.velocities))
         return choose(memory.failure == 0, placed, stopped) if memory else placed
 
-    def _viscous(self, positions: Field, velocities: Field, span: Scalar) -> tuple[Field, Array | int]:
+    def _damped(self, parts: list[Any], positions: Field, velocities: Field, span: Scalar) -> tuple[Field, Array]:
         """A material's viscosity over a whole span, by Legendre super-steps (Meyer, Balsara and Aslam, 2014).
 
         Inside the substeps, it would make their number grow with the square of the resolution.
         """
-        viscous = [(part.retardation, part) for part in self.parts if part.retardation is not None]
-        if not viscous:
-            return velocities, 0
-        viscosity = viscosity_of(self.parts, positions)
-        still = jnp.zeros_like(velocities)
-        fastest = self.fastest(total(time * part.rates(positions, still).stiffness for time, part in viscous))
+        viscosity, still = viscosity_of(parts, positions), jnp.zeros_like(velocities)
+        fastest = self.fastest(total(part.retardation * part.rates(positions, still).stiffness for part in parts))
         sweeps = _affordable(needed := _count(jnp.sqrt(jax.lax.stop_gradient(span * fastest))))
         gain = 2 * span / (sweeps**2 + sweeps) * self.lightness
 

@@ -17,6 +17,8 @@ from jaxsar.core.numerics import Field, norm3, total
 
 
 class Bending(Elasticity):
+    bends = True
+
     def __init__(self, body: Body, rigidity: Float[Array, "*threads"]) -> None:
         count, ratio = body.mesh.node_count, None
         if rigidity.ndim:

@@ -75,6 +75,8 @@ def is_creased(mesh: Mesh, creases: Creases) -> Bool[np.ndarray, "triangles 3"]:
 class Hinges(Elasticity):
     """A torsion spring on each crease, as stiff as the halves of its two triangles are in series."""
 
+    bends = True
+
     def __init__(self, body: Body, creases: Creases, retardations: Float[Array, " triangles"]) -> None:
         assert body.rigidities is not None
         corners, sides, hinges = body.mesh.triangles, sides_of(body), creased_sides(body.mesh, creases)

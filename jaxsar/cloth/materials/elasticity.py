@@ -60,6 +60,7 @@ class Elasticity(abc.ABC):
 
     bounded: bool = True
     """Whether `rates` holds for all the states that follow within a few milliseconds."""
+    bends: bool = False
     pairs: Int[np.ndarray, "pairs 2"]
     """The nodes whose motion changes each other's forces."""
     retardation: Float[Array, ""] | None = None
