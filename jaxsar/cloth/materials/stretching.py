@@ -23,6 +23,7 @@ _BUCKLED = 0.02
 # Over this much strain past buckling, the viscosity fades to the same share.
 _FADE = 2e-3
 _AHEAD = 0.01  # s, for which a bound on the frequency must hold
+_STRUCK = 1.35  # the stretch for which a jolt is allowed, beside the margin of a stable step
 _POWER_ROUNDS = 4  # more tighten that bound by under 2 %
 
 
@@ -134,7 +135,8 @@ class Membrane(Elasticity):
         aligned = of_threads + (1 + skew) * of_shear
         present = jnp.minimum((1 + skew) * at_rest + (1 - square**-0.5) * of_threads, aligned)
         strained = (square - 1 + skew) * of_shear
-        return Rates(present + strained, reserve=aligned - present + of_shear)
+        struck = jnp.maximum(aligned + strained, of_threads + _STRUCK**2 * of_shear)
+        return Rates(present + strained, reserve=struck - present - strained)
 
     def _pulls(self, stresses: list[Stress], positions: Field) -> Field:
         """A triangle's stress is three tensions along its sides, so only scalars pass from triangles to edges."""
