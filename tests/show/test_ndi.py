@@ -42,6 +42,7 @@ class Artist(threading.Thread):
         frame.set_fourcc(cyndilib.FourCC.RGBA)
         self.sender.set_video_frame(frame)
         self.pixels = np.repeat(np.uint8([(*top, 255)[:4], (*bottom, 255)[:4]]), size[0] * size[1] // 2, axis=0)
+        self.sender.open()
         self.start()
 
     def run(self):
@@ -63,7 +64,11 @@ def evening(show, log):
 
         eventually(shown, 30)
 
+    from jaxsar.render.projection.ndi import Output
+
     Artist("other", (64, 64), GREEN, BLUE)
+    with pytest.raises(jaxsar.InputError, match="may have that name"):
+        Output("other", (64, 64), 60)
     controls = SimpleUDPClient("127.0.0.1", 9001)
     eventually(lambda: "ndi://arena - Composition is not being sent" in log.read_text(), 120)
     finder = cyndilib.Finder()

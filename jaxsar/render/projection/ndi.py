@@ -93,6 +93,8 @@ class Output:
         frame.set_frame_rate(Fraction(rate).limit_denominator(1001))
         frame.set_fourcc(cyndilib.FourCC.RGBX)
         self._sender.set_video_frame(frame)
+        # No sound is sent, but without this a failure to open crashes cyndilib 0.1.3.
+        self._sender.set_audio_frame(cyndilib.AudioSendFrame())
         try:
             self._sender.open()
         except MemoryError:
