@@ -12,7 +12,6 @@ pytestmark = pytest.mark.optimised
 GRAVITY = [jaxsar.Gravity.with_up("y")]
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("integrator", [jaxsar.Verlet(), jaxsar.BackwardEuler()], ids=["explicit", "implicit"])
 def test_a_strip_on_a_rail_holds_by_the_capstan_law(integrator):
     along = np.linspace(-0.2, 0.5, 71)
@@ -34,6 +33,8 @@ def test_a_strip_on_a_rail_holds_by_the_capstan_law(integrator):
     extra = 2 * frictions / (1 + frictions**2) * 0.03 * (1 + np.exp(np.pi * frictions))
     least = frictions[np.argmax(short * np.exp(np.pi * frictions) + extra > long)]
     assert abs(sinking(1.2 * least, 0.1)[0]) < 1e-4 and sinking(0.85 * least, 0.025)[1] < heights[-1] - 0.05
+    if isinstance(integrator, jaxsar.Verlet):  # implicit steps would take minutes over so long a fall
+        assert sinking(0.85 * least, 0.1)[1] < -1
     assert sinking(1.2 * least, 0.002)[1] > heights[-1] - 0.01
 
 
