@@ -102,3 +102,12 @@ def desktop(x_display, monkeypatch):
 def opengl():
     if sys.platform == "linux" and not ctypes.util.find_library("EGL"):
         pytest.skip("this needs Mesa's EGL, which .ci/run installs")
+
+
+@pytest.fixture(scope="session")
+def isolated():
+    """The start of a command line that gives the rest a network namespace of its own."""
+    line = ["unshare", "--map-root-user", "--net"]
+    if not (shutil.which("unshare") and shutil.which("ip")) or subprocess.run([*line, "true"]).returncode:
+        pytest.skip("this needs a network namespace of its own")
+    return line

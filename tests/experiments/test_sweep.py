@@ -90,10 +90,7 @@ def test_a_stopped_sweep_carries_on_with_four_devices_and_the_same_results(done)
     assert blocks[0].read_bytes() == kept
 
 
-def test_two_processes_give_the_same_results(done):
-    isolated = ["unshare", "--map-root-user", "--net"]
-    if not (shutil.which("unshare") and shutil.which("ip")) or subprocess.run([*isolated, "true"]).returncode:
-        pytest.skip("this needs a network namespace of its own")
+def test_two_processes_give_the_same_results(done, isolated):
     flags = ("--coordinator", "127.0.0.1:5001", "--processes", "2", "--process")
     script = 'ip link set lo up && { "$@" 1 & "$@" 0 && wait $!; }'
     subprocess.run([*isolated, "sh", "-c", script, "sh", *line(done, "two", *flags)], check=True, timeout=280)

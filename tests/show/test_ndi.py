@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -97,10 +96,7 @@ def evening(show, log):
     wait_for_light(DARK, DARK)
 
 
-def test_a_show_takes_a_stream_that_comes_and_goes_and_sends_its_picture(tmp_path, desktop, opengl):
-    isolated = ["unshare", "--map-root-user", "--net"]
-    if not (shutil.which("unshare") and shutil.which("ip")) or subprocess.run([*isolated, "true"]).returncode:
-        pytest.skip("this needs a network namespace of its own")
+def test_a_show_takes_a_stream_that_comes_and_goes_and_sends_its_picture(tmp_path, desktop, opengl, isolated):
     take = waving(3, 3, seconds=3)
     middle = take.positions[0].mean(axis=0)
     projector = jaxsar.Camera((640, 400), (500, 500), (319.5, 199.5)).looking(middle + np.eye(3)[2], middle)

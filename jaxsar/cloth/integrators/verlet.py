@@ -104,9 +104,8 @@ class _Dynamics:
         self.lightness = cloth.is_free / cloth.node_mass
         # Bending reads the most neighbours, and usually needs a single sweep where stretching needs dozens.
         viscous = [part for part in self.parts if part.retardation is not None]
-        self.viscous = list(
-            filter(None, ([part for part in viscous if part.bends == bends] for bends in (True, False)))
-        )
+        groups = [part for part in viscous if part.bends], [part for part in viscous if not part.bends]
+        self.viscous = [group for group in groups if group]
 
     def advance(
         self, contact: Contact | None, state: ClothState, memory: Memory | None, span: Scalar, push: NodeVectors | None

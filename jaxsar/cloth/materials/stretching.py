@@ -36,6 +36,11 @@ class _Triangles(NamedTuple):
     buckling: tuple[Slots, Slots]
     """The compressive stress in N/m at which a strip as long as the triangle buckles, along each thread."""
 
+    @property
+    def slopes(self) -> list[tuple[Slots, Slots, Slots]]:
+        """The multiples of the three corners that make one metre of the warp, and of the weft."""
+        return [(-first - second, first, second) for first, second in (self.warp, self.weft)]
+
     def threads(self, values: Field) -> tuple[Vectors, Vectors]:
         """The derivatives along the warp and the weft: the columns of the deformation gradient."""
         origin, first, second = self.stencil.corners(values)
@@ -46,7 +51,7 @@ class _Triangles(NamedTuple):
     def couplings(self, stress: Stress) -> list[Slots]:
         """The tension over the length of each of `SIDES` that carries this stress."""
         in_warp, in_weft, shear = barrier(stress)
-        warp, weft = ((-first - second, first, second) for first, second in (self.warp, self.weft))
+        warp, weft = self.slopes
         return [
             -self.area * warp[a] * warp[b] * in_warp
             - self.area * weft[a] * weft[b] * in_weft
@@ -59,7 +64,7 @@ class _Triangles(NamedTuple):
 
         At rest the warp and the weft pull at right angles, so their stiffnesses do not add up.
         """
-        warp, weft = (jnp.stack([-first - second, first, second]) for first, second in (self.warp, self.weft))
+        warp, weft = map(jnp.stack, self.slopes)
         slopes = jnp.stack([jnp.abs(warp), jnp.abs(weft), jnp.hypot(warp, weft) + 1e-9])
         sums = self.area * moduli[:, None] * (slopes * jnp.stack(self.stencil.corners(weights))).sum(axis=1)
         along, across, shear = sums[:, None] * slopes
