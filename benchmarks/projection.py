@@ -11,7 +11,7 @@ from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 import jaxsar
 from jaxsar.cli.display import print_slips
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.io.sheets import read_sheets
 from jaxsar.render.stage.comparison import Comparison, TrueCloth
 from jaxsar.render.stage.stage import Stage, facing_projector

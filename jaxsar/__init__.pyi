@@ -23,6 +23,7 @@ from .cloth.failures import Failure as Failure
 from .cloth.forces import AirDrag as AirDrag
 from .cloth.forces import Force as Force
 from .cloth.forces import Gravity as Gravity
+from .cloth.garments.garment import Garment as Garment
 from .cloth.guide import Guide as Guide
 from .cloth.integrators.implicit import BackwardEuler as BackwardEuler
 from .cloth.integrators.implicit import ImplicitMidpoint as ImplicitMidpoint
@@ -91,6 +92,7 @@ from .io.gltf import write_gltf as write_gltf
 from .io.model_file import load_model as load_model
 from .io.model_file import save_model as save_model
 from .io.obj_file import read_mesh as read_mesh
+from .io.places import read_places as read_places
 from .io.pose_file import read_poses as read_poses
 from .io.pose_file import write_poses as write_poses
 from .io.projector_file import load_projector as load_projector

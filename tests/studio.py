@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 
 import jaxsar
-from jaxsar.cloth.surface import sheet_triangles, sheet_uv
+from jaxsar.cloth.topology import sheet_triangles, sheet_uv
 from jaxsar.io.video import VideoFrame, write_video
-from jaxsar.render.stage.raster import rasterise
+from jaxsar.render.projection.raster import rasterise
 
 SHEET = jaxsar.Sheet((6, 5), (0.48, 0.6))
 LENS = jaxsar.Camera((480, 360), (520, 520), (243, 176), (-0.1, 0.02))

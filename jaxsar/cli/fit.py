@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from jaxsar.cli import films
+from jaxsar.cli import films, garments
 from jaxsar.cli.display import fit_progress, note, print_scores
 from jaxsar.cli.flags import given, refuse_given, two_numbers
 from jaxsar.cli.takes import FrameRate, Unit
@@ -18,6 +18,7 @@ from jaxsar.io import kinds, outputs
 if TYPE_CHECKING:
     from jaxsar import Layout
 
+_REHEARSAL_SECONDS = 2.0  # a shorter take of a garment only says where its markers are
 Grid = Annotated[
     str | None,
     Option(
@@ -76,6 +77,9 @@ def fit(
             "any of the layout had to be found.",
         ),
     ] = None,
+    garment: garments.Mesh = None,
+    places: garments.Places = None,
+    garment_unit: garments.Unit = None,
     cameras: films.Cameras = None,
     size: films.Size = None,
     corners: films.Corners = None,
@@ -108,6 +112,8 @@ def fit(
 
     prepare_for_batches()
 
+    import numpy as np
+
     import jaxsar
     from jaxsar.experiments.configs.fit import FitConfig
     from jaxsar.io.config import load_config
@@ -118,7 +124,15 @@ def fit(
     settings = settings.model_copy(update={"tracker": settings.tracker.model_copy(update=given(horizon=horizon))})
     known = settings.layout.model_dump(exclude_none=True) | flags
     if filming:
-        refuse_given("is not for videos", unlabelled=unlabelled, picture=picture, unit=unit)
+        refuse_given(
+            "is not for videos",
+            unlabelled=unlabelled,
+            picture=picture,
+            unit=unit,
+            garment=garment,
+            places=places,
+            garment_unit=garment_unit,
+        )
         settings.check_for_videos()
         filming.grid, filming.up = known.get("grid"), known.get("up")
         guess, filmed = films.read(filming, takes, None, offset, overlay, frame_rate)
@@ -126,6 +140,7 @@ def fit(
         tracker = replace(tracker, artwork=guess.artwork, outline=guess.outline)
         recordings, showing = [filmed], contextlib.nullcontext()
     else:
+        known |= garments.layout_options(garment, places, garment_unit)
         layout = jaxsar.find_layout(
             [jaxsar.read_take(path, unit=unit, frame_rate=frame_rate) for path in takes], **known
         )
@@ -135,6 +150,15 @@ def fit(
         if picture is None and found and (out.is_file() or not out.exists()):
             outputs.claim(picture := out.with_name(f"{out.stem}.layout.png"), kinds.PNG)
         showing = _showing(layout, picture)
+        if (
+            garment
+            and not settings.fit.model_fields_set
+            and sum(np.ptp(each.times) for each in recordings) < _REHEARSAL_SECONDS
+        ):
+            with showing:
+                jaxsar.save_model(out, replace(tracker, marker_names=recordings[0].names))
+            note("That is too short to learn the motion from, so the model will learn it as it runs.")
+            return print(f"Wrote {out}")
     with showing, fit_progress() as progress:
         result = jaxsar.fit(tracker, recordings, progress=progress, **settings.fit.model_dump(exclude_none=True))
     jaxsar.save_model(out, result.model)
@@ -156,7 +180,8 @@ def _showing(layout: "Layout", picture: Path | None) -> Iterator[None]:
 
     was_there = picture.exists()
     plot_layout(picture, layout)
-    note(f"Check {picture}. To overrule it, stop with Ctrl-C and give --grid, --pinned or --up.")
+    flags = "--places" if layout.garment else "--grid, --pinned"
+    note(f"Check {picture}. To overrule it, stop with Ctrl-C and give {flags} or --up.")
     try:
         yield
     except InputError:

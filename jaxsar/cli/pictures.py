@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.cli.flags import numbers
+from jaxsar.cli.flags import numbers, refuse_given
 from jaxsar.core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -67,6 +67,8 @@ Unlabelled = Annotated[
 def surface_of(tracker: "ClothTracker", margins: str | None) -> "Surface":
     from jaxsar import Surface
 
+    if tracker.cloth.garment is not None:
+        refuse_given("is not for a garment, which has its own edges", margins=margins)
     return Surface.of(tracker.cloth, numbers("--margins", margins or "0", MARGINS_FORM))
 
 

@@ -33,6 +33,10 @@ def project(
         Path | None,
         Option(metavar="DIR", help="Write the forecast surface to this new folder, as one OBJ file for each picture."),
     ] = None,
+    beside: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE.toml", help="Another projector that lights the cloth, and shares the light. Repeat it."),
+    ] = None,
     texture: pictures.TextureName = None,
     margins: pictures.Margins = None,
     mirror: pictures.Mirror = False,
@@ -64,7 +68,7 @@ def project(
         check_video_name(out)
         outputs.claim(out, kinds.VIDEO)
     else:
-        refuse_given("needs --out", texture=texture, mirror=mirror, fit=fit)
+        refuse_given("needs --out", texture=texture, mirror=mirror, fit=fit, beside=beside)
     folder = outputs.hold(outputs.claim_new_folder(meshes)) if meshes else None
     filming = films.filming(cameras, sources, corners=corners, print=artwork, depth=depth, offset=offset)
     tracker, recording = _read(sources, model, filming, offset, unlabelled, unit, frame_rate)
@@ -77,9 +81,12 @@ def project(
         if out and projector:
             lens, mirrored = pictures.aimed_projector(projector, tracker, surface, mirror)
             framing = pictures.framing_of(fit, texture, surface)._replace(outline=surface._outline(tracker.outline))
+            others = [jaxsar.load_projector(path) for path in beside or ()]
             output = (
                 jaxsar.Texture(texture or "checker", surface),
-                stack.enter_context(jaxsar.Renderer(lens, surface.shape, mirrored, framing=framing, size=surface.size)),
+                stack.enter_context(
+                    jaxsar.Renderer(lens, surface, mirrored, framing=framing, size=surface.size, others=others)
+                ),
             )
         playback = _playback(tracker, recording, delay, unlabelled)
 
@@ -96,7 +103,9 @@ def project(
             frames = (VideoFrame(at, render(sheet, picture.at(at - moments[0]))) for at, sheet in sheets("Rendering"))
             note(f"Wrote {write_video(out, frames, rate)} pictures to {out}")
         if folder:
-            write_obj_sequence(folder, ((at + playback.delay, sheet) for at, sheet in sheets("Exporting")))
+            write_obj_sequence(
+                folder, surface._topology, ((at + playback.delay, sheet) for at, sheet in sheets("Exporting"))
+            )
             note(f"Wrote {count} meshes to {meshes}")
 
 
@@ -111,8 +120,8 @@ def stage(
         Path | None,
         Option(
             metavar="FILE.npz",
-            help="A file of the cloth's true surface. Unless given, the surface through the smoothed markers stands "
-            "in for it.",
+            help="A file of the cloth's true surface, or a take of all of a garment's nodes. Unless given, the surface "
+            "through the smoothed markers stands in for it.",
         ),
     ] = None,
     projector: pictures.Projector = None,
@@ -141,7 +150,10 @@ def stage(
     filming = films.filming(cameras, sources, corners=corners, print=artwork, depth=depth, offset=offset)
     tracker, recording = _read(sources, model, filming, offset, unlabelled, unit, frame_rate)
     surface = pictures.surface_of(tracker, margins)
-    picture, cloth = jaxsar.Texture(texture or "checker", surface), TrueCloth(*read_sheets(truth)) if truth else None
+    picture, cloth, garment = jaxsar.Texture(texture or "checker", surface), None, tracker.cloth.garment
+    if truth:
+        times, sheets = read_sheets(truth, garment and len(garment.positions))
+        cloth = TrueCloth(times, sheets[:, surface._topology.nodes] if garment else sheets)
     lens = pictures.aimed_projector(projector, tracker, surface, False)[0] if projector else None
     recording = recording if unlabelled else tracker.in_marker_order(recording)
     playback = _playback(tracker, recording, delay, unlabelled)

@@ -14,6 +14,7 @@ from jaxsar.cloth.air import Fan
 from jaxsar.cloth.contact.obstacles import Obstacle, Plane, turned
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Force, Gravity
+from jaxsar.cloth.garments.garment import Garment
 from jaxsar.cloth.materials.creases import Creases, creased_sides
 from jaxsar.cloth.materials.curvature import is_even
 from jaxsar.cloth.materials.elasticity import Body, Elasticity, SpringNetwork, viscosity_of
@@ -123,6 +124,8 @@ class Cloth(eqx.Module):
     """The corners of each triangle as it was cut, in metres, or None if it has its true size at `rest_positions`."""
     creases: Creases | None = None
     """The edges along which the material rests at an angle, if there are any."""
+    garment: Garment | None = eqx.field(static=True, default=None, kw_only=True)
+    """The finer mesh on which the nodes are markers, if there is one. It is then the cloth's `Surface`."""
     _is_even: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -132,6 +135,8 @@ class Cloth(eqx.Module):
         require_shape("each spring parameter", self.springs.rest_length, len(self.mesh.springs))
         if self.flat_positions is not None:
             require_shape("flat_positions", self.flat_positions, count, 2)
+        if self.garment is not None:
+            require_shape("the garment's markers", self.garment.marker_triangles, count)
         require_positive("each node's mass", self.node_mass)
         if self.material is not None:
             self.material._require_fit(self.mesh)
@@ -312,10 +317,12 @@ class Cloth(eqx.Module):
         """The rest positions in metres with `origin` added, so that they are on the axes of takes and forecasts."""
         return to_world(np.asarray(self.rest_positions), self.origin)
 
-    @property
-    def spread_out(self) -> Float[Array, "nodes axes"]:
-        """The flat positions if the cloth has them, and otherwise the rest positions, in metres."""
-        return self.rest_positions if self.flat_positions is None else self.flat_positions
+    def _spans(self, first: np.ndarray, second: np.ndarray) -> Array:
+        """How far apart these nodes are when the cloth between them is spread out."""
+        if self.garment is not None:
+            return as_floats(self.garment._apart[first, second])
+        places = self.rest_positions if self.flat_positions is None else self.flat_positions
+        return jnp.linalg.norm(places[second] - places[first], axis=-1)
 
     @property
     def upwards(self) -> Float[Array, "3"]:

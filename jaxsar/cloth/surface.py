@@ -1,4 +1,4 @@
-"""A smooth sheet through the markers, out to the cloth's edges."""
+"""A smooth sheet through the markers, out to the cloth's edges, or a garment's own mesh."""
 
 import functools
 from collections.abc import Callable
@@ -9,9 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.interpolate import RBFInterpolator, make_interp_spline
 
+from jaxsar.cloth.garments.garment import Garment
+from jaxsar.cloth.garments.shaping import Shaper
 from jaxsar.cloth.meshes.flattening import Flat, flatten, upright
-from jaxsar.cloth.meshes.mesh import Mesh, up_axis
+from jaxsar.cloth.meshes.mesh import up_axis
 from jaxsar.cloth.model import Cloth
+from jaxsar.cloth.topology import Topology, sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import full_precision, require_count, require_positive
 from jaxsar.core.outlines import Outline
@@ -24,20 +27,34 @@ _DOWNWARD_SCALE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A smooth sheet through a cloth's markers, onto which a picture can be mapped.
+    """The cloth between its markers, onto which a picture can be mapped.
 
-    Build it with `Surface.of`, and call it with the markers' positions to get its vertices. It is a cubic spline, and
-    linear in the markers. On a grid it is a tensor product with not-a-knot ends, and through scattered markers it is
-    polyharmonic.
+    Build it with `Surface.of`, and call it with the markers' positions to get its vertices. A sheet is a cubic spline,
+    and linear in the markers. On a grid it is a tensor product with not-a-knot ends, and through scattered markers it
+    is polyharmonic. A garment is its own mesh, bent through the markers so that it keeps its lengths.
     """
 
-    shape: tuple[int, int]
-    """The numbers of rows and columns of vertices."""
+    _topology: Topology
     size: tuple[float, float]
-    """The cloth's width and height with its margins, in metres."""
+    """The cloth's width and height with its margins, or those of a garment's picture, in metres."""
     marker_uv: Float[np.ndarray, "markers 2"]
     """The texture coordinates of each marker, from (0, 0) at the cloth's top left to (1, 1) at its bottom right."""
     _spline: Callable[[Any], Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of rows and columns of a sheet's vertices, or the number of a garment's alone."""
+        return self._topology.shape
+
+    @property
+    def uv(self) -> Float[np.ndarray, "vertices 2"]:
+        """The texture coordinates of each vertex. On a seam, a garment has one vertex for each panel."""
+        return self._topology.uv
+
+    @property
+    def triangles(self) -> Int[np.ndarray, "triangles 3"]:
+        """The vertices of each triangle, anticlockwise as seen from the front or the outside."""
+        return self._topology.triangles
 
     @classmethod
     def of(cls, cloth: Cloth, margins: Any = 0.0, shape: tuple[int, int] | None = None) -> Self:
@@ -46,10 +63,12 @@ class Surface:
         Args:
             cloth: The cloth, which must not be a rope.
             margins: How far the cloth reaches beyond the outer markers, in metres. Give one number, or four for the
-                top, right, bottom and left.
+                top, right, bottom and left. A garment has its own edges, so it takes no notice of them, nor of `shape`.
             shape: The numbers of rows and columns of vertices, which are evenly spaced on the cloth. The default is at
                 least 33 of each, and grows with the number of markers.
         """
+        if cloth.garment is not None:
+            return cls(*_of_garment(cloth.garment))
         nodes = cloth.mesh.grid_nodes
         if len(cloth.mesh.triangles) == 0:
             raise InputError("a surface needs markers that spread over a cloth, and this model is a rope")
@@ -64,14 +83,15 @@ class Surface:
             side = int(np.clip(3 * len(flat) ** 0.5, _VERTICES_A_SIDE, _MAX_SCATTERED_SIDE))
             shape = shape or (side, side)
             spline = functools.partial(_scattered, _polyharmonic(flat, size, shape))
-            return cls(shape, (float(size[0]), float(size[1])), flat / size, spline)
+            return cls(Topology.of_sheet(shape), (float(size[0]), float(size[1])), flat / size, spline)
         shape = shape or (max(_VERTICES_A_SIDE, 4 * len(nodes) - 3), max(_VERTICES_A_SIDE, 4 * nodes.shape[1] - 3))
         rest = np.asarray(cloth.rest_positions, float)[nodes]
         down, v, height = _along(rest, top, bottom, shape[0])
         across, u, width = _along(rest.swapaxes(0, 1), left, right, shape[1])
         marker_uv = np.empty((nodes.size, 2))
         marker_uv[nodes] = np.stack(np.meshgrid(u, v), axis=-1)
-        return cls(shape, (width, height), marker_uv, functools.partial(_tensor_product, nodes, down, across))
+        spline = functools.partial(_tensor_product, nodes, down, across)
+        return cls(Topology.of_sheet(shape), (width, height), marker_uv, spline)
 
     def _outline(self, between_markers: Outline) -> Outline:
         """As shares of the cloth with its margins."""
@@ -80,13 +100,14 @@ class Surface:
 
     @full_precision
     def __call__(self, markers: Any) -> Any:
-        """Return the vertices of the sheet that passes through the markers.
+        """Return the vertices of the surface that passes through the markers.
 
         Args:
-            markers: A NumPy or JAX array of the markers' positions, in metres, of shape `(..., markers, 3)`.
+            markers: A NumPy or JAX array of the markers' positions, in metres, of shape `(..., markers, 3)`. A
+                garment takes NumPy's alone.
 
         Returns:
-            The positions of the vertices, in metres, of shape `(..., rows, columns, 3)`.
+            The positions of the vertices, in metres, of shape `(..., *shape, 3)`.
         """
         return self._spline(markers).reshape(*markers.shape[:-2], *self.shape, 3)
 
@@ -101,15 +122,16 @@ def _tensor_product(nodes: Int[np.ndarray, "rows columns"], down: np.ndarray, ac
     return across.astype(grid.dtype) @ rows.reshape(*rows.shape[:-1], -1, 3)
 
 
-def sheet_uv(shape: tuple[int, int]) -> Float[np.ndarray, "vertices 2"]:
-    """Of an even sheet's vertices, row by row."""
-    return np.stack(np.meshgrid(np.linspace(0, 1, shape[1]), np.linspace(0, 1, shape[0])), axis=-1).reshape(-1, 2)
+@functools.lru_cache(maxsize=4)
+def _of_garment(garment: Garment) -> tuple[Topology, tuple[float, float], np.ndarray, Callable[[Any], Any]]:
+    topology = Topology.of_mesh(garment.positions, garment.triangles, garment.uv)
+    low, high = np.reshape(topology.bounds, (2, 2))
+    spline = functools.partial(_shaped, Shaper(garment), topology.nodes)
+    return topology, topology.picture_size(), (garment.marker_uv - low) / (high - low), spline
 
 
-@functools.lru_cache(maxsize=8)
-def sheet_triangles(shape: tuple[int, int]) -> Int[np.ndarray, "triangles 3"]:
-    """Anticlockwise, seen from the side on which the picture reads properly."""
-    return Mesh.grid(*shape).triangles
+def _shaped(shaper: Shaper, nodes: Int[np.ndarray, " vertices"], markers: Any) -> np.ndarray:
+    return np.array([shaper(each)[nodes] for each in np.reshape(np.asarray(markers), (-1, *markers.shape[-2:]))])
 
 
 def _along(

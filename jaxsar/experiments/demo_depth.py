@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Float
 from PIL import Image
 
-from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
+from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import Vertices, sheet_triangles, sheet_uv
 from jaxsar.experiments.demo import TOWEL_UNDER_A_FAN
 from jaxsar.io.camera_file import save_camera
 from jaxsar.io.columns import PAIR_TITLES, write_rows
 from jaxsar.optics.camera import Camera
-from jaxsar.render.projection.view import Sheet
-from jaxsar.render.stage.raster import Raster, rasterise
+from jaxsar.render.projection.raster import Raster, rasterise
 from jaxsar.vision.gray_codes import depth_pairs, gray_codes
 from jaxsar.vision.lens import Lens
 
@@ -29,7 +29,7 @@ def write_depth_film(folder: Path, calibration: Path, pairs: Path) -> None:
     surface, times = Surface.of(cloth), np.arange(RATE * _SECONDS) / RATE
     sheets = surface(towel.at(towel.times[0] + times))
 
-    def depths(*things: Sheet) -> Float[np.ndarray, "height width"]:
+    def depths(*things: Vertices) -> Float[np.ndarray, "height width"]:
         true = np.nan_to_num(np.min([_seen(camera, each).depth for each in things] + [wall], axis=0), posinf=0)
         return true * (1 + 1e-3 * true * random.normal(size=true.shape))
 
@@ -51,13 +51,13 @@ def _arm(time: float) -> Sheet:
     return np.c_[upright.real + 0.05, upright.imag - 0.95, 0.6 + radius * np.sin(round_it)].reshape(10, 12, 3)
 
 
-def _seen(camera: Camera, sheet: Sheet) -> Raster:
+def _seen(camera: Camera, sheet: Vertices) -> Raster:
     points = sheet.reshape(-1, 3)
     local = np.asarray(camera.local(points), float)
     return rasterise(camera.size, Lens(camera).project(local), local[:, 2], sheet_triangles(sheet.shape[:2]), points)
 
 
-def _stripes(camera: Camera, sheet: Sheet, random: np.random.Generator) -> list[np.ndarray]:
+def _stripes(camera: Camera, sheet: Vertices, random: np.random.Generator) -> list[np.ndarray]:
     projector = Camera(PROJECTOR_SIZE, (900, 900), (479.5, 299.5)).looking((0.1, -0.5, 1.9), _MIDDLE)
     front, back = _seen(camera, sheet), _seen(camera, _WALL)
     on_cloth = np.isfinite(front.depth)

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
+from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import sheet_triangles, sheet_uv
 from jaxsar.experiments.demo import TOWEL_UNDER_A_FAN
 from jaxsar.io.camera_file import save_camera
 from jaxsar.io.images import Rgb
 from jaxsar.io.projector_file import save_projector
 from jaxsar.io.video import VideoFrame, write_video
 from jaxsar.optics.camera import Camera
-from jaxsar.render.stage.raster import rasterise
+from jaxsar.render.projection.raster import rasterise
 
 GRID, SIZE = (7, 5), (0.48, 0.72)
 """The dots' rows and columns, and the metres between the outer ones."""

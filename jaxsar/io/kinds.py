@@ -49,6 +49,8 @@ _FORMATS = VIDEO_SUFFIXES | {
 }
 TAKE = Kind("a marker table", rb"time( \(s\))?,[^\r\n]*_x\b", (".csv",))
 PAIRS = Kind("a table of x, y, z, u and v alone", rb"(?i:\W*x\W+y\W+z\W+u\W+v)[^\w\r\n]*[\r\n]", (".csv",))
+PLACES = Kind("a table of markers and vertices", rb"marker,vertex\r?\n", (".csv",))
+OBJ = Kind("a mesh of jaxsar's", rb"v \S+ \S+ \S+\n", (".obj",))
 PARAMETERS = table("parameter")
 POSES = Kind("poses in the TUM format", rb"# timestamp(\(s\))? tx ty tz qx qy qz qw", (".txt",))
 MODEL = Kind("a jaxsar model", rb"PK\x03\x04.{26}model\.json")

@@ -18,6 +18,7 @@ from jaxsar.cloth.contact.bodies import Attached, MeshObstacle, Triangles
 from jaxsar.cloth.contact.obstacles import Box, Capsule, Plane, Sphere
 from jaxsar.cloth.contact.self_collision import SelfCollision
 from jaxsar.cloth.forces import AirDrag, Gravity
+from jaxsar.cloth.garments.garment import Garment
 from jaxsar.cloth.integrators.implicit import BackwardEuler, ImplicitMidpoint, NewtonBackwardEuler, RungeKutta4
 from jaxsar.cloth.integrators.solvers import Cholesky, ConjugateGradient
 from jaxsar.cloth.integrators.verlet import Verlet
@@ -53,6 +54,7 @@ _STORED_TYPES = (
     *(ClothTracker, PlainNoise, ClothNoise, NodeNoise, UnknownForces, Gate),
     *(Textile, Cord, Verlet, Keyframes, PinGroups, Plane, Sphere, Capsule, Box, SelfCollision),
     *(LocalKalman, Learner, MotionNetwork, MarkerLayer, LinkLayer, Patchwork, Creases, MeshObstacle, Attached),
+    Garment,
 )
 
 

@@ -30,7 +30,8 @@ def _add_the_cut(kind: str, fields: Fields) -> tuple[str, Fields]:
     if kind == "ClothTracker":
         return kind, {"artwork": {"base64": ""}, "outline": []} | fields
     # The law of bending for an uneven mesh is right on any mesh.
-    return kind, {"pattern": None, "creases": None, "_is_even": False} | fields if kind == "Cloth" else fields
+    added = {"pattern": None, "creases": None, "garment": None, "_is_even": False}
+    return kind, added | fields if kind == "Cloth" else fields
 
 
 MIGRATIONS: tuple[Migration, ...] = (_add_the_learner, _add_the_origin, _add_the_cut)

@@ -160,6 +160,6 @@ class ShownCloth:
             self.names,
             readings.estimate,
             conditions,
-            surface and surface(forecast.positions),
+            surface._topology.lines(surface(forecast.positions)) if surface else (),
             tuple(np.asarray(self.live.tracker.cloth.upwards).tolist()),
         )

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import Vertices
 from jaxsar.core.errors import InputError, naming
 from jaxsar.core.outlines import Outline
 from jaxsar.io.projector_file import load_projector
 from jaxsar.render.projection.scene import Layer, Scene, SharedPath
 from jaxsar.render.projection.screen import DisplayProcess
-from jaxsar.render.projection.view import Sheet, View, check_in_view, sees_the_back
+from jaxsar.render.projection.view import View, check_in_view, sees_the_back
 from jaxsar.show.settings import Settings
 from jaxsar.show.show_file import ShowFile
 from jaxsar.show.status import ProjectorStatus, colour_of
@@ -28,7 +29,7 @@ class Canvas(NamedTuple):
     """A cloth as something to draw on."""
 
     surface: Surface
-    rest: Sheet
+    rest: Vertices
     outline: Outline
     picture: str
     started_at: float
@@ -114,10 +115,12 @@ class Projectors:
             scene = Scene(
                 views[name], layers, show.delay + table.extra_delay, show.compensation, show.lighting(), table.gamma
             )
+            if any(layer.others for layer in layers.values()):
+                scene = scene._replace(blockers=tuple(numbers[cloth] for cloth in set().union(*lit.values())))
             self._displays[name].post({**new, "scene": scene})
         self.views, self._posted = views, self._posted | new
         if canvases:
-            self._middle = np.mean([each.rest.mean(axis=(0, 1)) for each in canvases.values()], axis=0)
+            self._middle = np.mean([each.rest.reshape(-1, 3).mean(axis=0) for each in canvases.values()], axis=0)
 
     def line(self) -> str:
         return ", ".join(self._lines.values())

@@ -1,5 +1,6 @@
 """What the operator's page is told. It holds only plain values, since it crosses to another process."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ class ClothStatus(NamedTuple):
     names: tuple[str, ...] = ()
     markers: Float[np.ndarray, "markers 3"] = np.empty((0, 3))
     conditions: Int[np.ndarray, " markers"] = np.empty(0, int)
-    sheet: Float[np.ndarray, "rows columns 3"] | None = None
-    """The forecast surface."""
+    lines: Sequence[Float[np.ndarray, "points 3"]] = ()
+    """A wireframe of the forecast surface."""
     upwards: tuple[float, ...] = (0, 1, 0)
 
 

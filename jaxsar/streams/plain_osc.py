@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from pythonosc.parsing.osc_types import write_float, write_int, write_string
 
-from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
+from jaxsar.cloth.surface import Surface
 from jaxsar.streams import network
 from jaxsar.streams.osc import OscOutput
 from jaxsar.streams.tracking import LiveForecast
@@ -63,7 +63,7 @@ class PlainOscSender(OscOutput):
         self._beats, self._beat_at = self._beats + 1, now
 
     def _layout(self, surface: Surface | None) -> Iterator[bytes]:
-        shape, size = (surface.shape, surface.size) if surface else ((0, 0), (0.0, 0.0))
+        shape, size = ((*surface.shape, 1)[:2], surface.size) if surface else ((0, 0), (0.0, 0.0))
         yield self._message("layout", len(self.names), *shape, *size)
         yield self._message("up", numbers=self.upwards)
         names = [name.replace("\0", "").encode()[:_NAME_BYTES].decode(errors="ignore") for name in self.names]
@@ -71,8 +71,8 @@ class PlainOscSender(OscOutput):
         for part, first in enumerate(range(0, len(names), each)):
             yield self._message(f"names/{part}", first, *names[first : first + each])
         if surface:
-            yield from self._parts("uv", sheet_uv(shape))
-            yield from self._parts("triangles", sheet_triangles(shape))
+            yield from self._parts("uv", surface.uv)
+            yield from self._parts("triangles", surface.triangles)
 
     def _parts(self, name: str, rows: np.ndarray, *before: int) -> Iterator[bytes]:
         """Each part has an address of its own, since some receivers keep only the last message of an address."""

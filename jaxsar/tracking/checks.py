@@ -17,6 +17,11 @@ _MOST_GROWTH = 30  # a cloth unfolds, but never by as much as inches or centimet
 _TELLING_FRAMES = 64
 
 
+def suits_the_local_filter(cloth: Cloth) -> bool:
+    """A garment rests on a body, which a cloth model does not know."""
+    return cloth.mesh.node_count > LOCAL_ABOVE or cloth.garment is not None
+
+
 def require_effect(filter: GaussianFilter | LocalKalman, settings: list[str]) -> None:
     if settings and isinstance(filter, LocalKalman):
         raise InputError(

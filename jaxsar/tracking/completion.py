@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.meshes.mesh import NEIGHBOURS
+from jaxsar.cloth.model import Cloth
 from jaxsar.core.backend import rarely
 from jaxsar.core.numerics import Scalar, dot3
 from jaxsar.tracking.learning.filter_bank import Neighbours, Points, links
@@ -22,8 +24,27 @@ _VELOCITY_LAG = 0.03  # s
 _RIDGE = 1e-4  # as a share of a link's mean square, like the next two
 _HIDDEN = 30.0  # what a hidden neighbour adds to the ridge
 _USELESS = 0.1  # misfit from which a placing is not used
+_FAR_ANCHORS, _LOOSENESS = 16, 0.01
 # The seconds for which a fault may go unnoticed.
 _NOTICE = 0.5
+
+
+class Anchors(NamedTuple):
+    """The markers among which each one is placed. The nearest come first."""
+
+    markers: Neighbours
+    looseness: float = 0.0
+    """What an anchor adds to the ridge, as a share of its own link's square."""
+    useless: float = _USELESS
+
+    @classmethod
+    def of(cls, cloth: Cloth) -> "Anchors":
+        """A garment's whole far side hides for long, where even a poor place is better than none."""
+        if cloth.garment is None:
+            return cls(cloth.mesh.neighbours)
+        others = np.argsort(cloth.garment._apart, axis=1)[:, 1:].T
+        far = np.linspace(NEIGHBOURS, len(others) - 1, _FAR_ANCHORS).astype(int) if len(others) > NEIGHBOURS else []
+        return cls(np.r_[cloth.mesh.neighbours, others[np.unique(far).astype(int)]], _LOOSENESS, np.inf)
 
 
 class ShapeMemory(NamedTuple):
@@ -65,21 +86,22 @@ class ShapeMemory(NamedTuple):
         seen: Flags,
         wanted: Float[Array, " markers"],
         at_once: Flags,
-        neighbours: Neighbours,
+        anchors: Anchors,
         dt: Scalar,
     ) -> tuple["ShapeMemory", Points, Points]:
         """Draw markers towards their places and paces, as strongly as is `wanted`, or put them there `at_once`."""
-        size = jnp.trace(self.gram) / NEIGHBOURS + 1e-12
-        costs = _RIDGE + _HIDDEN * ~seen[neighbours]
-        weights = _solve_for_ones(self.gram / size + jnp.eye(NEIGHBOURS)[..., None] * costs)
+        neighbours, squares = anchors.markers, jnp.diagonal(self.gram).T
+        size = squares[:NEIGHBOURS].mean(axis=0) + 1e-12
+        costs = _RIDGE + _HIDDEN * ~seen[neighbours] + anchors.looseness * squares / size
+        weights = _solve_for_ones(self.gram / size + jnp.eye(len(neighbours))[..., None] * costs)
         misfit = 1 / weights.sum(axis=0)
         place, pace = ((weights * misfit * part[:, neighbours]).sum(axis=1) for part in (positions, velocities))
         pull, speeding = (
             jnp.where(at_once, wanted > 0, -jnp.expm1(-wanted * dt / lag)) for lag in (_POSITION_LAG, _VELOCITY_LAG)
         )
         return (
-            self._replace(misfit=size * jnp.minimum(misfit, _USELESS)),
-            positions + pull * (misfit < _USELESS) * (place - positions),
+            self._replace(misfit=size * jnp.minimum(misfit, anchors.useless)),
+            positions + pull * (misfit < anchors.useless) * (place - positions),
             velocities + speeding * (pace - velocities),
         )
 

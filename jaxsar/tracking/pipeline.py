@@ -18,7 +18,7 @@ from jaxsar.tracking.association import matching
 from jaxsar.tracking.association.assignment import UNMATCHED, gather, matched
 from jaxsar.tracking.association.matching import Association, AssociationMemory
 from jaxsar.tracking.association.swaps import by_labels
-from jaxsar.tracking.completion import ShapeMemory
+from jaxsar.tracking.completion import Anchors, ShapeMemory
 from jaxsar.tracking.forecasting import forecast_from, observation
 from jaxsar.tracking.learning.learner import Learner, Surroundings
 from jaxsar.tracking.models.dynamics import ClothDynamics
@@ -77,7 +77,7 @@ class Pipeline(eqx.Module):
             association=AssociationMemory.blank(markers),
             report=report,
             gain=SharedGain.blank(tracked, len(belief.mean)) if self.gain_lifetime else None,
-            shape=ShapeMemory.of(rest, cloth.mesh.neighbours) if inspects or not self.has_cloth_model else None,
+            shape=ShapeMemory.of(rest, Anchors.of(cloth).markers) if inspects or not self.has_cloth_model else None,
             learning=self.learner and self.learner.init(markers),
         )
 
@@ -251,7 +251,7 @@ def recover(pipeline: Pipeline, data: Data) -> Data:
 
 def complete(pipeline: Pipeline, data: Data) -> Data:
     """Let neighbours place the faulty markers, and the hidden ones too if no cloth model does."""
-    model, state, neighbours = pipeline.model, data.state, pipeline.model.cloth.mesh.neighbours
+    model, state, anchors = pipeline.model, data.state, Anchors.of(pipeline.model.cloth)
     if state.shape is None:
         return data
     positions, velocities = (part.T for part in model.unpack(state.belief.mean, state.time)[0][:2])
@@ -260,10 +260,10 @@ def complete(pipeline: Pipeline, data: Data) -> Data:
     just_found = faulty & (data.before.trust.faulty == 0)
     wanted = _PULL_BESIDE_A_MODEL * faulty if pipeline.has_cloth_model else 1.0 * ~seen
     at_once = just_found | (state.report.status == Status.STARTED)
-    learnt = state.shape.after(positions, seen & ~state.report.outliers, just_found.any(), neighbours, data.dt)
+    learnt = state.shape.after(positions, seen & ~state.report.outliers, just_found.any(), anchors.markers, data.dt)
     shape, *parts = rarely(
         wanted.any() & seen.any(),
-        lambda: learnt.completed(positions, velocities, seen, wanted, at_once, neighbours, data.dt),
+        lambda: learnt.completed(positions, velocities, seen, wanted, at_once, anchors, data.dt),
         (learnt, positions, velocities),
     )
     # The unknown force on a marker that has just been found faulty is that of its fall.

@@ -29,7 +29,7 @@ from jaxsar.tracking.association.labels import (
     padded,
     with_returned,
 )
-from jaxsar.tracking.checks import LOCAL_ABOVE, require_effect, require_plausible
+from jaxsar.tracking.checks import require_effect, require_plausible, suits_the_local_filter
 from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.models.dynamics import ClothDynamics
 from jaxsar.tracking.models.markers import FreeMarkers, tracked_nodes
@@ -110,9 +110,9 @@ class ClothTracker(eqx.Module):
         Args:
             cloth: The model of the cloth, with one node for each of up to 2,500 markers.
             filter: The Kalman filter. The default is `ExtendedKalman()` up to 50 markers, and `LocalKalman()` above
-                that. Above 400 markers only `LocalKalman` is allowed. It has no cloth model, so it refuses obstacles,
-                `noise`, `unknown_forces`, `integrator`, `substeps`, `moving_pins`, `explicit_jacobian` and
-                `gain_lifetime`.
+                that or on a garment. Above 400 markers only `LocalKalman` is allowed. It has no cloth model, so it
+                refuses obstacles, `noise`, `unknown_forces`, `integrator`, `substeps`, `moving_pins`,
+                `explicit_jacobian` and `gain_lifetime`.
             horizon: How far past each frame to forecast, in seconds. It is at most 500 times `max_step`.
             noise: The noise of the motion and of the markers, as a `ClothNoise` or a `PlainNoise`. The default is
                 `ClothNoise.guess(cloth)`.
@@ -140,7 +140,7 @@ class ClothTracker(eqx.Module):
         require_count("the number of markers", count, MAX_MARKERS)
         if not isinstance(filter, GaussianFilter | LocalKalman | None):
             raise InputError("a cloth tracker needs a Kalman filter; for another, use run_filter on its dynamics()")
-        filter = filter or (LocalKalman() if count > LOCAL_ABOVE else ExtendedKalman())
+        filter = filter or (LocalKalman() if suits_the_local_filter(cloth) else ExtendedKalman())
         if count > MAX_DENSE_MARKERS and not isinstance(filter, LocalKalman):
             raise InputError(
                 f"the EKF, UKF and CKF take from 1 to {MAX_DENSE_MARKERS} markers, not {count}; use the local filter"

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.core.outlines import insets
 from jaxsar.tracking.shape.sheet import Nodes, Sheet
 from jaxsar.vision.clouds import Depths, as_points

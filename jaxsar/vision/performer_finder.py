@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.optics.performers import MAX_BALLS, Performers
 from jaxsar.vision.clouds import Depths, as_points

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from PIL import Image
 
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import Camera
 from jaxsar.tracking.shape.image_points import ImagePoints

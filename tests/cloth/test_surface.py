@@ -5,7 +5,7 @@ from helpers import towel
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxsar
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 
 
 def test_a_cubic_sheet_is_reproduced_from_uneven_markers_in_any_order():

@@ -7,10 +7,10 @@ from helpers import towel
 from PIL import Image
 
 import jaxsar
-from jaxsar.cloth.surface import sheet_triangles, sheet_uv
+from jaxsar.cloth.topology import sheet_triangles, sheet_uv
 from jaxsar.io.video import VideoFrame, write_video
+from jaxsar.render.projection.raster import rasterise
 from jaxsar.render.projection.view import check_in_view, sees_the_back
-from jaxsar.render.stage.raster import rasterise
 from jaxsar.render.stage.stage import Stage
 
 SURFACE = jaxsar.Surface.of(towel())

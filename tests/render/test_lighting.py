@@ -61,11 +61,15 @@ def test_overlapping_projectors_share_the_light_evenly_and_without_a_step():
     left, right, behind = (
         View.of(LENS.looking((x, -0.35, z), (x, -0.35, 0))) for x, z in ((-0.05, 2), (0.55, 2), (0.25, -2))
     )
-    shares = light_share(left, [right, behind], REST), light_share(right, [left, behind], REST)
+    cloth = SURFACE._topology, REST
+    shares = [
+        light_share(*views, cloth).reshape(SURFACE.shape)
+        for views in ((left, [right, behind]), (right, [left, behind]))
+    ]
     lit = [(np.abs(pixels(each) - 159.5) < 160).all(axis=-1) for each in (left, right)]
     np.testing.assert_allclose(shares[0] * lit[0] + shares[1] * lit[1], 1, atol=1e-3)
     assert 0 < np.abs(np.diff(shares[0], axis=1)).max() < 0.2
-    np.testing.assert_allclose(light_share(behind, [left, right], REST), 1)
+    np.testing.assert_allclose(light_share(behind, [left, right], cloth), 1)
 
 
 def test_a_lost_cloth_keeps_its_picture_for_a_time_and_then_fades():

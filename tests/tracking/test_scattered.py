@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxsar
 from jaxsar.cloth.meshes.flattening import flatten, triangulate
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.tracking.association.labels import by_majority
 
 TAKE, FLAT = scattered()

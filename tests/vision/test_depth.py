@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from studio import FINE, FRONT, LENS, SHEET, SIDE, depths, plain, rippling, rms, truth
 
 import jaxsar
-from jaxsar.cloth.surface import sheet_uv
+from jaxsar.cloth.topology import sheet_uv
 
 TIMES, NAMES = np.arange(60) / 30, ["--depth", "--camera", "front.yml", "--frame-rate", "30"]
 TRACK = ["track", "film", *NAMES, "--size", "0.48x0.6", "--grid", "6x5", "--out", "ahead.csv"]

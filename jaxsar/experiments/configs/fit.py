@@ -11,7 +11,7 @@ from jaxsar.experiments.configs.paths import Obstacles
 from jaxsar.filters.kalman import FilterName
 from jaxsar.filters.local import LocalKalman
 from jaxsar.io.config import Section
-from jaxsar.tracking.checks import LOCAL_ABOVE
+from jaxsar.tracking.checks import LOCAL_ABOVE, suits_the_local_filter
 from jaxsar.tracking.layout.discovery import Layout
 from jaxsar.tracking.models.noise import PlainNoise
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, TRACKER_FILTERS, ClothTracker
@@ -21,7 +21,9 @@ CLOTH_MODEL_KEYS = (
     *("integrator", "substeps", "gain_lifetime", "unknown_forces", "moving_pins", "explicit_jacobian"),
     *("air_drag", "plain_noise"),
 )
-NO_CLOTH_MODEL = f"has no effect with the local filter, which is the default for videos and above {LOCAL_ABOVE} markers"
+NO_CLOTH_MODEL = (
+    f"has no effect with the local filter, which is the default for videos, garments and above {LOCAL_ABOVE} markers"
+)
 
 
 class LayoutSection(Section):
@@ -61,7 +63,7 @@ class TrackerSection(Section):
         return [Gravity.with_up(up), *([AirDrag()] if self.air_drag else [])]
 
     def is_local(self, cloth: Cloth) -> bool:
-        return self.filter == "local" or (self.filter is None and cloth.mesh.node_count > LOCAL_ABOVE)
+        return self.filter == "local" or (self.filter is None and suits_the_local_filter(cloth))
 
     def build(self, cloth: Cloth) -> ClothTracker:
         if self.is_local(cloth):

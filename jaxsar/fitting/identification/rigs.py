@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from jaxsar.cloth.meshes.checks import place
 from jaxsar.cloth.meshes.mesh import Mesh, turning_up
 from jaxsar.cloth.model import Cloth
-from jaxsar.cloth.surface import Surface, sheet_uv
+from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.core.numerics import as_floats
 from jaxsar.core.origins import ZERO, Origin, local_origin
@@ -53,7 +54,13 @@ class FineMesh:
 
     def cloth(self, **options: Any) -> Cloth:
         """Options are those of `Cloth.from_mesh`."""
-        return Cloth.grid(self.rest_positions, self.surface.shape, pinned=self.pinned, up=self.up, **options)
+        return Cloth.grid(
+            self.rest_positions,
+            (self.surface.shape[0], self.surface.shape[1]),
+            pinned=self.pinned,
+            up=self.up,
+            **options,
+        )
 
     def drive(self, take: Take) -> Drive:
         """The free markers are read at the start alone, for the first pose and its velocity."""

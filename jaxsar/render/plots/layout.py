@@ -7,11 +7,14 @@ from matplotlib.figure import Figure
 from jaxsar.cloth.meshes.mesh import up_axis
 from jaxsar.io.files import PathLike
 from jaxsar.render.plots.figures import FORECAST_COLOUR, LATE_COLOUR, save_figure
+from jaxsar.render.plots.garment import plot_garment
 from jaxsar.tracking.layout.discovery import Layout
 
 
 def plot_layout(path: PathLike, layout: Layout) -> None:
     """The rest pose from the front, the side and above, with the numbers that --pinned uses."""
+    if layout.garment is not None:
+        return plot_garment(path, layout.garment, layout.takes[0].names)
     pose, up = layout.takes[0].rest_positions(), up_axis(layout.up)
     wide, deep = sorted({0, 1, 2} - {up}, key=lambda axis: -np.ptp(pose[:, axis]))
     mesh = layout.cloth().mesh

@@ -11,7 +11,7 @@ from jaxsar.io.obj_file import Solid
 from jaxsar.objects.cards.follower import Sight, placed
 from jaxsar.objects.cards.model import ObjectModel
 from jaxsar.optics.camera import NEAR, Camera
-from jaxsar.render.stage.raster import rasterise
+from jaxsar.render.projection.raster import rasterise
 from jaxsar.vision.lens import Lens
 from jaxsar.vision.opencv import cv2
 

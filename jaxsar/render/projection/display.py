@@ -14,7 +14,7 @@ from jaxsar.cloth.surface import Surface
 from jaxsar.core.errors import InputError
 from jaxsar.io.images import Rgb
 from jaxsar.optics.performers import Performers
-from jaxsar.render.projection.blending import light_share
+from jaxsar.render.projection.blending import Drawn
 from jaxsar.render.projection.fading import Fader
 from jaxsar.render.projection.opengl import ShadowPainter, SheetPainter, clear
 from jaxsar.render.projection.patterns import PATTERNS
@@ -60,8 +60,10 @@ def display(
         def draw(shown_at: float) -> None:
             clear(window.context)
             if (scene := posts.get("scene")) and not (dark is not None and dark.value):
+                shapes = {at: cloths[at].shape(scene, posts[at], shown_at) for at in {*scene.layers, *scene.blockers}}
                 for number, layer in scene.layers.items():
-                    cloths[number].draw(scene, layer, posts[number], shown_at)
+                    blockers = [drawn for at in scene.blockers if at != number and (drawn := shapes[at])]
+                    cloths[number].draw(scene, layer, posts[number], shapes[number], blockers)
                 for cloth in cloths:
                     if performers := cloth.performers(scene, shown_at):
                         shadows.draw(scene.view, performers)
@@ -104,25 +106,29 @@ class _Cloth:
         self._context, self._path, self._fader, self._player = window.context, path, Fader(), _Player(tell)
         self._painter: SheetPainter | None = None
         self._newest: Sighting | None = None
+        self._level = 0.0
         self._performers: tuple[float, Performers] | None = None
 
     def performers(self, scene: Scene, shown_at: float) -> Performers | None:
         self._performers = self._path.read_performers() or self._performers
         return self._performers and self._performers[1].after(_ahead(scene, self._performers[0], shown_at))
 
-    def draw(self, scene: Scene, layer: Layer, surface: Surface, shown_at: float) -> None:
-        self._player.play(layer, surface)
-        self._newest, picture = self._path.read() or self._newest, self._player.picture
-        if self._newest is None or picture is None:
-            return
+    def shape(self, scene: Scene, surface: Surface, shown_at: float) -> Drawn | None:
+        """When the light lands. There is none while the cloth is dark."""
+        self._newest = self._path.read() or self._newest
+        if self._newest is None:
+            return None
         seen_at, exposed_at, path = self._newest
-        if not (level := self._fader.level(scene.lighting, seen_at, shown_at)):
+        self._level = self._fader.level(scene.lighting, seen_at, shown_at)
+        return (surface._topology, surface(path.at(_ahead(scene, exposed_at, shown_at)))) if self._level else None
+
+    def draw(self, scene: Scene, layer: Layer, surface: Surface, drawn: Drawn | None, blockers: list[Drawn]) -> None:
+        self._player.play(layer, surface)
+        if drawn is None or (picture := self._player.picture) is None:
             return
-        sheet = surface(path.at(_ahead(scene, exposed_at, shown_at)))
-        self._painter = self._painter or SheetPainter(self._context, surface.shape)
+        self._painter = self._painter or SheetPainter(self._context, surface._topology)
         self._painter.frame(picture, layer.framing, surface.size, layer.mirrored)
-        share = light_share(scene.view, layer.others, sheet) if layer.others else 1.0
-        self._painter.draw(scene.view, sheet, share * level**scene.gamma, scene.gamma)
+        self._painter.draw(scene.view, drawn[1], self._level**scene.gamma, scene.gamma, layer.others, blockers)
 
 
 def _ahead(scene: Scene, exposed_at: float, shown_at: float) -> float:

@@ -1,19 +1,23 @@
 """Draw a textured sheet from a projector's view, with OpenGL 3.3."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from jaxsar.cloth.surface import sheet_triangles, sheet_uv
+from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import Topology, Vertices, sheet_uv
 from jaxsar.core.errors import InputError
 from jaxsar.core.extras import needing
+from jaxsar.core.numerics import require_positive
 from jaxsar.core.outlines import insets
 from jaxsar.io.images import Rgb, require_rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.optics.performers import Performers
+from jaxsar.render.projection.blending import Drawn, light_share
 from jaxsar.render.projection.framing import Framing
-from jaxsar.render.projection.view import Sheet, View
+from jaxsar.render.projection.view import View
 
 with needing("show"):
     import moderngl
@@ -37,6 +41,7 @@ _FRAGMENT_SHADER = """
 uniform sampler2D picture;
 uniform vec4 window;
 uniform float gamma;
+uniform bool has_inside;
 in vec2 uv;
 in float inset;
 in float light;
@@ -45,6 +50,7 @@ void main() {
     if (inset < 0) discard;
     vec2 inside = step(window.xy - 1e-5, uv) * step(uv, window.zw + 1e-5);
     colour = vec4(texture(picture, uv).rgb * inside.x * inside.y * pow(max(light, 1e-12), 1 / gamma), 1);
+    if (has_inside && !gl_FrontFacing) colour.rgb = vec3(0);
 }
 """
 _BALL_SHADERS: dict[str, Any] = {
@@ -73,12 +79,13 @@ def clear(context: moderngl.Context) -> None:
 class SheetPainter:
     """Draws into whichever framebuffer of its context is in use."""
 
-    def __init__(self, context: moderngl.Context, shape: tuple[int, int]) -> None:
-        self._context, self._shape, count = context, shape, shape[0] * shape[1]
+    def __init__(self, context: moderngl.Context, topology: Topology) -> None:
+        self._context, self.topology, count = context, topology, len(topology.uv)
         self._program: Any = context.program(vertex_shader=_VERTEX_SHADER, fragment_shader=_FRAGMENT_SHADER)
         self._vertices, self._places = (context.buffer(reserve=4 * size * count, dynamic=True) for size in (5, 3))
         attributes = [(self._vertices, "4f f", "position", "share"), (self._places, "3f", "place")]
-        self._mesh = context.vertex_array(self._program, attributes, context.buffer(sheet_triangles(shape).tobytes()))
+        self._mesh = context.vertex_array(self._program, attributes, context.buffer(topology.triangles.tobytes()))
+        self._program["has_inside"].value = topology.has_inside
         self._picture: Rgb | None = None
         self._texture: moderngl.Texture | None = None
         self._framed: tuple = ()
@@ -88,19 +95,31 @@ class SheetPainter:
         if picture is not self._picture:
             self._upload(picture)
         if (framed := (picture.shape, framing, size, mirrored)) != self._framed:
-            uv = sheet_uv(self._shape)
+            uv = self.topology.uv
             within = insets(framing.outline, size, uv) if framing.outline else np.ones(len(uv))
             self._places.write(_floats(np.c_[framing.places(np.abs([mirrored, 0] - uv), picture.shape, size), within]))
             self._program["window"].value, self._framed = framing.window, framed
 
-    def draw(self, view: View, sheet: Sheet, light: Any = 1.0, gamma: float = 1.0) -> None:
-        """`light` is the share of full light, for the whole sheet or for each vertex."""
-        if np.shape(sheet) != (*self._shape, 3):
-            raise InputError(f"the sheet must have shape {(*self._shape, 3)}, but has shape {np.shape(sheet)}")
+    def draw(
+        self,
+        view: View,
+        sheet: Vertices,
+        light: float = 1.0,
+        gamma: float = 1.0,
+        others: Sequence[View] = (),
+        blockers: Sequence[Drawn] = (),
+    ) -> None:
+        """`light` is the share of full light that this projector and the `others` give together."""
+        if np.shape(sheet) != (shape := (*self.topology.shape, 3)):
+            raise InputError(f"the sheet must have shape {shape}, but has shape {np.shape(sheet)}")
         assert self._texture is not None
         self._texture.use()
         self._program["gamma"].value = gamma
-        self._vertices.write(_floats(np.dstack([view.clip_coordinates(sheet), np.broadcast_to(light, self._shape)])))
+        clip = view.clip_coordinates(sheet).reshape(-1, 4)
+        share = (
+            light_share(view, others, (self.topology, np.asarray(sheet)), blockers) if others else np.ones(len(clip))
+        )
+        self._vertices.write(_floats(np.c_[clip, light * share]))
         self._mesh.render()
 
     def _upload(self, picture: Rgb) -> None:
@@ -149,36 +168,44 @@ class Renderer:
     def __init__(
         self,
         projector: Camera,
-        shape: tuple[int, int],
+        shape: Surface | tuple[int, ...],
         mirrored: bool = False,
         *,
         framing: Framing | None = None,
         size: tuple[float, float] = (1, 1),
+        others: Sequence[Camera] = (),
+        gamma: float = 2.2,
     ) -> None:
         """Open an OpenGL context of the projector's size.
 
         Args:
             projector: The calibrated projector, in the same world as the cloth.
-            shape: The numbers of rows and of columns of the cloth's vertices, such as `Surface.shape`.
+            shape: The cloth's `Surface` or, for a sheet, the numbers of rows and of columns of its vertices.
             mirrored: Whether to flip the texture from left to right.
             framing: How the texture is cropped, turned and fitted. Unless given, it is stretched over the cloth.
             size: The width and the height of the cloth in metres, which a framing needs to keep the texture's
                 proportions.
+            others: The other projectors that light the cloth, with which this one shares the light.
+            gamma: The power to which the projector raises its input, which sharing must undo.
         """
+        if not isinstance(shape, Surface) and len(shape) != 2:
+            raise InputError("a garment has no rows and columns; give the renderer its Surface in place of the shape")
+        require_positive("gamma", gamma)
+        topology = shape._topology if isinstance(shape, Surface) else Topology.of_sheet(tuple(shape))
+        self._others, self._gamma = [View.of(each) for each in others], gamma
         self._view, self._framed = View.of(projector), (framing or Framing(), size, mirrored)
         self._context, self._size = _headless_context(), projector.size
         self.driver: str = self._context.info["GL_RENDERER"]
         """The name of the OpenGL renderer that is in use."""
         with self._context:
             self._target = self._context.simple_framebuffer(projector.size)
-            self._painter, self._shadows = SheetPainter(self._context, shape), ShadowPainter(self._context)
+            self._painter, self._shadows = SheetPainter(self._context, topology), ShadowPainter(self._context)
 
-    def __call__(self, sheet: Sheet | None, picture: Rgb, performers: Performers | None = None) -> Rgb:
+    def __call__(self, sheet: Vertices | None, picture: Rgb, performers: Performers | None = None) -> Rgb:
         """Draw one picture for the projector.
 
         Args:
-            sheet: The cloth's vertices in metres, with the shape `(rows, columns, 3)`, as a `Surface` gives them. With
-                None, the result is black.
+            sheet: The cloth's vertices in metres, as a `Surface` gives them. With None, the result is black.
             picture: The RGB texture as uint8, with the shape `(height, width, 3)`. It is uploaded only when it is
                 another object than the last one, so do not change it in place.
             performers: What to leave dark, from a `PerformerFinder`.
@@ -191,7 +218,7 @@ class Renderer:
             clear(self._context)
             if sheet is not None:
                 self._painter.frame(picture, *self._framed)
-                self._painter.draw(self._view, sheet)
+                self._painter.draw(self._view, sheet, gamma=self._gamma, others=self._others)
             if performers is not None:
                 self._shadows.draw(self._view, performers)
             # Four components are read several times faster than three.

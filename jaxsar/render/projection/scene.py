@@ -34,6 +34,8 @@ class Scene(NamedTuple):
     compensating: bool = True
     lighting: Lighting = Lighting()
     gamma: float = 2.2
+    blockers: tuple[int, ...] = ()
+    """The cloths whose shadows matter, because some other projector could fill them."""
 
 
 class Sighting(NamedTuple):

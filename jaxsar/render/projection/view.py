@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
+from jaxsar.cloth.topology import Vertices
 from jaxsar.core.errors import InputError
 from jaxsar.optics.camera import NEAR, Camera
 from jaxsar.optics.distortion import distorted
-
-Sheet = Float[np.ndarray, "rows columns 3"]
 
 
 class View(NamedTuple):
@@ -45,7 +44,7 @@ class View(NamedTuple):
             local[ahead, :2] = np.c_[x, -y] * depth[:, None]
         return local @ self.projection[:, :3].T + self.projection[:, 3]
 
-    def lit_share(self, sheet: Sheet) -> float:
+    def lit_share(self, sheet: Vertices) -> float:
         clip = self.clip_coordinates(sheet)
         return float((np.abs(clip[..., :2]) <= clip[..., 3:]).all(axis=-1).mean())
 
@@ -64,13 +63,17 @@ class View(NamedTuple):
         return self.position + depth * local @ self.view[:3, :3]
 
 
-def sees_the_back(camera: Camera | View, sheet: Sheet) -> bool:
+def sees_the_back(camera: Camera | View, sheet: Vertices) -> bool:
     """Whether an unflipped picture on this sheet would read backwards from the lens."""
-    normal = np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0])
-    return bool(normal @ (np.asarray(camera.position) - sheet.mean(axis=(0, 1))) < 0)
+    return bool(front_of(sheet) @ (np.asarray(camera.position) - sheet.reshape(-1, 3).mean(axis=0)) < 0)
 
 
-def check_in_view(projector: Camera, sheet: Sheet) -> None:
+def front_of(sheet: Vertices) -> Float[np.ndarray, "3"]:
+    """A garment has none, and its UVs alone say how the picture reads."""
+    return np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0]) if sheet.ndim == 3 else np.zeros(3)
+
+
+def check_in_view(projector: Camera, sheet: Vertices) -> None:
     remedy = "check the projector's position, and that it was calibrated on the same axes as the model"
     ahead, pixels = np.asarray(projector.local(sheet))[..., 2] > NEAR, np.asarray(projector.project(sheet))
     if not ahead.any():

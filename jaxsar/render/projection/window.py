@@ -5,6 +5,7 @@ import time
 import warnings
 from typing import Any, Self
 
+from jaxsar.cloth.topology import Topology
 from jaxsar.core.errors import InputError
 from jaxsar.core.extras import needing
 from jaxsar.io.images import Rgb
@@ -115,7 +116,7 @@ class Window:
         self._pacer.swapped(drawn_at, time.perf_counter())
 
     def show(self, picture: Rgb, paced: bool = True) -> None:
-        self._full_frame = self._full_frame or SheetPainter(self.context, (2, 2))
+        self._full_frame = self._full_frame or SheetPainter(self.context, Topology.of_sheet((2, 2)))
         self.begin(paced)
         clear(self.context)
         self._full_frame.fill(picture)

@@ -13,7 +13,7 @@ from jaxsar.io.images import Rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.render.projection.textures import Texture
 from jaxsar.render.projection.view import check_in_view
-from jaxsar.render.stage.stage import Sheets, Slip, Stage, facing_projector
+from jaxsar.render.stage.stage import Body, Sheets, Slip, Stage, facing_projector
 from jaxsar.takes.point_fit import fit_points
 from jaxsar.takes.take import Take
 from jaxsar.tracking.playback import Playback
@@ -26,6 +26,11 @@ _SETTLING_SECONDS, _MAX_MEASURED = 1.0, 200
 class TrueCloth(NamedTuple):
     times: Float[np.ndarray, " moments"]
     sheets: Sheets
+    body: Body | None = None
+
+    def at(self, moments: slice | np.ndarray) -> "TrueCloth":
+        body = self.body and self.body._replace(vertices=self.body.vertices[moments])
+        return TrueCloth(self.times[moments], self.sheets[moments], body)
 
     @classmethod
     def from_markers(cls, take: Take, surface: Surface) -> "TrueCloth":
@@ -33,7 +38,8 @@ class TrueCloth(NamedTuple):
         take = take[: int(np.searchsorted(take.times, take.times[0] + 120))]
         times = np.arange(take.times[0], take.times[-1], 1 / PICTURES_PER_SECOND)
         markers = fit_points(take, "velocity").smooth(take).at(times)
-        known = np.isfinite(markers).all(axis=(1, 2))
+        # A garment always has markers out of sight, and its surface does without them.
+        known = np.isfinite(markers).all(axis=2).mean(axis=1) >= (1 if len(surface.shape) == 2 else 0.5)
         if not known.any():
             raise InputError(f"at no moment of {take.source} are all the markers known, so its surface is not either")
         return cls(times[known], surface(markers[known]))
@@ -53,7 +59,7 @@ class Comparison:
         usable = (sent_at >= playback.times[0] + _SETTLING_SECONDS) & (sent_at <= playback.times[-1])
         if not usable.any():
             raise InputError("the whole cloth is known at no moment after the take's first second; use a longer take")
-        self._truth = TrueCloth(truth.times[usable], truth.sheets[usable])
+        self._truth = truth.at(usable)
         upwards = np.asarray(tracker.cloth.upwards, float)
         self._playback, self._surface, self._up = playback, surface, upwards if upwards.any() else tracker.cloth.up
         self._rest = surface(tracker.cloth.rest_in_world)
@@ -67,11 +73,13 @@ class Comparison:
 
     def animation(self, texture: Texture, seconds: float = SHOWN_SECONDS) -> tuple[list[Rgb], float]:
         """The pictures of the liveliest stretch, and how many of them make a second."""
-        times, sheets = self._truth
+        times, sheets, _ = self._truth
         interval = float(np.median(np.diff(times))) if len(times) > 1 else 1 / PICTURES_PER_SECOND
         stride = max(round(1 / PICTURES_PER_SECOND / interval), 1)
         count = min(max(round(seconds / interval), 1), len(times))
-        motion = np.linalg.norm(np.diff(sheets[:, -1], axis=0, prepend=sheets[:1, -1]), axis=-1).mean(axis=1)
+        motion = (
+            np.linalg.norm(np.diff(sheets, axis=0, prepend=sheets[:1]), axis=-1).reshape(len(times), -1).mean(axis=1)
+        )
         start = int(np.convolve(motion, np.ones(count), "valid").argmax())
         stage, drawn = self._set(moments := slice(start, start + count, stride))
         textures = [texture.at(time - times[start]) for time in times[moments]]
@@ -81,10 +89,11 @@ class Comparison:
         return pictures, 1 / (stride * interval)
 
     def _set(self, moments: slice) -> tuple[Stage, dict[str, Sheets]]:
-        sent_at = self._truth.times[moments] - self._playback.delay
+        times, sheets, body = self._truth.at(moments)
+        sent_at = times - self._playback.delay
         drawn = {
             "static": np.broadcast_to(self._rest, (len(sent_at), *self._rest.shape)),
             f"tracked, {1e3 * self._playback.delay:g} ms late": self._surface(self._playback.estimate(sent_at)),
             "forecast": self._surface(self._playback.forecast(sent_at)),
         }
-        return Stage(self.projector, self._surface, self._truth.sheets[moments], self._up), drawn
+        return Stage(self.projector, self._surface, sheets, self._up, body), drawn

@@ -3,24 +3,26 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
 from jaxsar.cloth.meshes.mesh import up_axis
-from jaxsar.cloth.surface import Surface, sheet_triangles, sheet_uv
+from jaxsar.cloth.surface import Surface
+from jaxsar.cloth.topology import Topology, Vertices, sheet_uv
 from jaxsar.io.images import Rgb
 from jaxsar.optics.camera import Camera
-from jaxsar.render.projection.view import Sheet, sees_the_back
-from jaxsar.render.stage.raster import Raster, rasterise
+from jaxsar.render.projection.raster import Raster, rasterise
+from jaxsar.render.projection.view import front_of, sees_the_back
 from jaxsar.render.stage.shading import SUPERSAMPLING, Scenery, shade
 
-Sheets = Float[np.ndarray, "moments rows columns 3"]
+Sheets = Float[np.ndarray, "moments *shape 3"]
 Up = str | Float[np.ndarray, "3"]
 """An axis, or a unit vector."""
 # In metres: a distance from the lens, and the left, right, bottom and top edges of the picture there.
@@ -59,35 +61,51 @@ def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
     return Camera.from_frustum((1280, 800), *_THESIS_FRUSTUM).looking(place, place - towards, upward)
 
 
-def _axes(sheet: Sheet, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _axes(sheet: Vertices, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rightwards, upwards and towards someone who stands that far round from the front."""
     upward = np.eye(3)[up_axis(up)] if isinstance(up, str) else up
-    front = np.cross(sheet[-1, 0] - sheet[0, -1], sheet[-1, -1] - sheet[0, 0])
+    front = front_of(sheet)
     front = front - (front @ upward) * upward + 1e-9 * np.cross([1, 0, 0], upward)
     towards = (np.cos(turn) * front + np.sin(turn) * np.cross(upward, front)) / np.linalg.norm(front)
     return np.cross(upward, towards), upward, towards
 
 
-class Stage:
-    """`truth` is the real cloth at each moment, as an even sheet with the same edges as `surface`."""
+class Body(NamedTuple):
+    """What the spectator sees beside the cloth. Light that misses the cloth falls on it."""
 
-    def __init__(self, projector: Camera, surface: Surface, truth: Sheets, up: Up) -> None:
-        self.projector, self._surface, self._truth = projector, surface, truth
+    vertices: Float[np.ndarray, "moments vertices 3"]
+    triangles: Int[np.ndarray, "triangles 3"]
+
+
+class Stage:
+    """`truth` is the real cloth at each moment: an even sheet with the edges of `surface`, or a garment's vertices."""
+
+    def __init__(self, projector: Camera, surface: Surface, truth: Sheets, up: Up, body: Body | None = None) -> None:
+        self.projector, self._surface, self._truth, self._body = projector, surface, truth, body
+        self._drawn = surface._topology
+        self._real = Topology.of_sheet(truth.shape[1:3]) if self._drawn.pose is None else self._drawn
         self._mirrored = sees_the_back(projector, truth[0])
         width, height = projector.size
         self._rays = projector.resized((_RAYS_ACROSS, max(round(_RAYS_ACROSS * height / width), 1)))
         places = sheet_uv((_MAP_SIDE, _MAP_SIDE)) * surface.size
         self._to_marker = KDTree(surface.marker_uv * surface.size).query(places)[0].reshape(_MAP_SIDE, -1)
-        self._far = np.median(self._to_marker)
+        self._far = np.median(self._marker_distances(surface.uv))
 
         points = truth.reshape(-1, 3)
         middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
-        _, upward, towards = _axes(truth[0], up, np.pi * self._mirrored + _SPECTATOR_TURN)
+        radius *= 1.25 if body else 1
+        self._size, turn = max(surface.size), np.pi * self._mirrored
+        if self._drawn.pose is not None:
+            right, _, towards = np.array(_axes(truth[0], up, 0)) @ (np.asarray(projector.position) - middle)
+            self._size, turn = np.ptp(self._drawn.pose, axis=0).max(), np.arctan2(right, towards)
+        _, upward, towards = _axes(truth[0], up, turn + _SPECTATOR_TURN)
         width, height = (SUPERSAMPLING * side for side in _PANEL)
         lens = Camera((width, height), [2.35 * height] * 2, (width / 2, height / 2))
         self._spectator = lens.looking(middle + 6.3 * radius * towards, middle, upward)
-        front = _axes(truth[0], up, np.pi * self._mirrored)[2]
-        self._wall = self._wall_points(front, (points @ front).min() - 0.15 * radius)
+        front = _axes(truth[0], up, turn)[2]
+        self._wall = self._wall_points(
+            front, (np.r_[points, *(body.vertices if body else ())] @ front).min() - 0.15 * radius
+        )
 
     def _wall_points(self, normal: np.ndarray, offset: float) -> Float[np.ndarray, "height width 3"]:
         pixels = np.stack(np.meshgrid(*map(np.arange, self._spectator.size)), axis=-1)
@@ -108,49 +126,67 @@ class Stage:
             slips = [Slip._make([*np.sqrt(of[:3] / of[[3, 4, 3]]), 1 - of[3] / of[5]]) for of in sums]
         return dict(zip(drawn, slips, strict=True))
 
-    def _sums(self, truth: Sheet, drawn: list[Sheet]) -> list[tuple[float, ...]]:
+    def _sums(self, truth: Vertices, drawn: list[Vertices]) -> list[tuple[float, ...]]:
         """Three sums of squares, and the rays that hit, that hit between markers, and that were sent."""
-        hit, where = _seen(self._rays, truth).values, np.asarray(_project(self._rays, truth)[0])
+        hit = _seen(self._rays, self._real, truth, self._real.uv, self._places(self._real)).values
+        where = np.asarray(_project(self._rays, truth)[0])
+        where = where if self._real is self._drawn else _bilinear(where, self._drawn.uv)
         scale, sums = self.projector.size[0] / _RAYS_ACROSS, []
         for sheet in drawn:
-            sent = _seen(self._rays, sheet).values
+            sent = _seen(self._rays, self._drawn, sheet, where, self._places(self._drawn)).values
             lit = np.isfinite(sent[..., 0])
             rows, columns = np.nonzero(lit & np.isfinite(hit[..., 0]))
             meant, reached = sent[rows, columns], hit[rows, columns]
-            squares = np.square((meant - reached) * self._surface.size).sum(axis=1)
-            offsets = scale * (_bilinear(where, meant) - np.c_[columns, rows])
-            far = self._marker_distances(reached) > self._far
+            squares = np.square(meant[:, 2:] - reached[:, 2:]).sum(axis=1)
+            offsets = scale * (meant[:, :2] - np.c_[columns, rows])
+            far = self._marker_distances(reached[:, :2]) > self._far
             sums.append((squares.sum(), squares[far].sum(), np.square(offsets).sum(), len(rows), far.sum(), lit.sum()))
         return sums
 
-    def picture(self, moment: int, drawn: Mapping[str, Sheet], texture: Rgb) -> Rgb:
+    def picture(self, moment: int, drawn: Mapping[str, Vertices], texture: Rgb) -> Rgb:
         """What the spectator sees of each way of drawing, side by side under its name."""
         truth = self._truth[moment]
-        normals = np.cross(*np.gradient(truth, axis=(0, 1)))
-        beams = truth - np.asarray(self.projector.position)
-        facing = np.abs((normals * beams).sum(axis=-1)) / (
-            np.linalg.norm(normals, axis=-1) * np.linalg.norm(beams, axis=-1) + 1e-12
+        watched, spots = self._watched(self._real, truth, self._real.uv), self._wall
+        on_cloth, reflected = np.isfinite(watched.depth), np.ones(watched.depth.shape, np.float32)
+        if self._body:
+            vertices = self._body.vertices[moment]
+            body = self._watched(
+                Topology((len(vertices),), vertices[:, :2], self._body.triangles, np.arange(len(vertices))), vertices
+            )
+            on_cloth &= ~(on_body := body.depth < watched.depth)
+            spots = np.where(on_body[..., None], body.values[..., :3], spots)
+            reflected[on_body] = 1.2 + 2.3 * body.values[on_body, 3]
+        reflected[on_cloth] = np.where(
+            self._marker_distances(watched.values[on_cloth, 4:]) < 0.013 * self._size, 0.1, 1
         )
-        watched = _seen(self._spectator, truth, np.dstack([truth, facing])).values
-        on_cloth, size = np.isfinite(watched[..., 0]), max(self._surface.size)
-        reflected = np.ones(on_cloth.shape, np.float32)
-        reflected[on_cloth] = np.where(self._marker_distances(watched[on_cloth, :2]) < 0.013 * size, 0.1, 1)
-        scenery = Scenery(np.where(on_cloth[..., None], watched[..., 2:5], self._wall), watched[..., 5], reflected)
-        sent = np.stack([_seen(self._rays, sheet).values for sheet in drawn.values()])
+        spots = np.where(on_cloth[..., None], watched.values[..., :3], spots)
+        scenery = Scenery(spots, np.where(on_cloth, watched.values[..., 3], np.nan), reflected)
+        sent = np.stack([_seen(self._rays, self._drawn, sheet, self._drawn.uv).values for sheet in drawn.values()])
         sent = np.abs(np.array([self._mirrored, 0], np.float32) - sent)
-        panels = shade(scenery, self._rays, _seen(self._rays, truth).depth + 0.04 * size, sent, texture)
+        shadows = _seen(self._rays, self._real, truth).depth + 0.04 * self._size
+        panels = shade(scenery, self._rays, shadows, sent, texture)
         return _titled(list(np.asarray(panels)), list(drawn))
+
+    def _watched(self, topology: Topology, vertices: Vertices, *more: np.ndarray) -> Raster:
+        """The point that the spectator sees, and the cosine at which the beam meets it."""
+        points = vertices.reshape(-1, 3)
+        beams = points - np.asarray(self.projector.position)
+        facing = np.abs((topology.normals(points) * beams).sum(axis=-1)) / np.linalg.norm(beams, axis=-1)
+        return _seen(self._spectator, replace(topology, has_inside=False), points, points, facing, *more)
+
+    def _places(self, topology: Topology) -> Float[np.ndarray, "vertices axes"]:
+        """In metres, so that near places are as far apart as along the cloth."""
+        return topology.uv * self._surface.size if topology.pose is None else topology.pose
 
     def _marker_distances(self, uv: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         cells = (np.nan_to_num(uv).clip(0, 1) * (_MAP_SIDE - 1) + 0.5).astype(int)
         return self._to_marker[cells[..., 1], cells[..., 0]]
 
 
-def _seen(camera: Camera, sheet: Sheet, more: np.ndarray | None = None) -> Raster:
-    """The UV, and then any further values of the vertices."""
-    shape, (pixels, depths) = (len(sheet), sheet.shape[1]), _project(camera, sheet.reshape(-1, 3))
-    values = sheet_uv(shape) if more is None else np.c_[sheet_uv(shape), more.reshape(len(pixels), -1)]
-    return rasterise(camera.size, np.asarray(pixels), np.asarray(depths), sheet_triangles(shape), values)
+def _seen(camera: Camera, topology: Topology, vertices: Vertices, *values: np.ndarray) -> Raster:
+    pixels, depths = map(np.asarray, _project(camera, vertices.reshape(-1, 3)))
+    joined = np.column_stack([pixels[:, :0], *values])
+    return rasterise(camera.size, pixels, depths, topology.triangles, joined, topology.has_inside)
 
 
 def _bilinear(grid: Float[np.ndarray, "rows columns values"], uv: Float[np.ndarray, "*batch 2"]) -> np.ndarray:

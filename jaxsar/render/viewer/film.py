@@ -7,7 +7,7 @@ from jaxtyping import Float, UInt8
 from PIL import Image, ImageDraw
 from scipy.spatial.transform import Rotation
 
-from jaxsar.render.stage.raster import Raster, rasterise
+from jaxsar.render.projection.raster import Raster, rasterise
 from jaxsar.render.viewer import scene as looks
 from jaxsar.render.viewer.scene import Scene, Triangles, at_nodes
 

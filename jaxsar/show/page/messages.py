@@ -11,15 +11,11 @@ from jaxsar.render.projection.framing import FITS
 from jaxsar.show.show_file import ClothTable, ProjectorTable, ShowFile
 from jaxsar.show.status import ShowStatus, colour_of
 
-_MAX_SIDE = 13  # vertices of a sheet in the 3-D view
 _SIDES = "top", "right", "bottom", "left"
 
 
 def as_json(title: str, status: ShowStatus) -> str:
-    cloths = {
-        name: each._asdict() | {"sheet": None if each.sheet is None else _thinned(each.sheet)}
-        for name, each in status.cloths.items()
-    }
+    cloths = {name: each._asdict() for name, each in status.cloths.items()}
     projectors = {
         name: each._asdict() | {"picture": base64.b64encode(each.picture).decode()}
         for name, each in status.projectors.items()
@@ -101,9 +97,3 @@ def _number(table: Any, key: str, label: str, scale: float, step: float, index: 
 @functools.cache
 def _schema(table: Any) -> dict[str, Any]:
     return table.model_json_schema()["properties"]
-
-
-def _thinned(sheet: np.ndarray) -> np.ndarray:
-    return sheet[
-        np.ix_(*(np.linspace(0, count - 1, min(count, _MAX_SIDE)).round().astype(int) for count in sheet.shape[:2]))
-    ]

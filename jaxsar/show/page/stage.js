@@ -49,10 +49,10 @@ export class Stage {
       for (const points of [[...corners, corners[0]], ...corners.map((corner) => [lens, corner])]) stroke(points);
       write(on ? name : `${name} (off)`, lens);
     }
-    for (const [name, { sheet, markers, conditions, names, state }] of cloths) {
+    for (const [name, { lines, markers, conditions, names, state }] of cloths) {
       pen.globalAlpha = state === "tracking" ? 1 : 0.4;
       pen.strokeStyle = pen.fillStyle = colourOf(status, "cloth", name);
-      for (const line of sheet ? [...sheet, ...sheet[0].map((_, column) => sheet.map((each) => each[column]))] : []) stroke(line);
+      for (const line of lines) stroke(line);
       write(name, markers.reduce((top, each) => (place(each)[1] < place(top)[1] ? each : top)));
       let labels = 0;
       markers.forEach((marker, at) => {
@@ -69,9 +69,9 @@ export class Stage {
   aim(cloths, projectors) {
     const points = [...cloths.flatMap((cloth) => cloth.markers), ...projectors.map((each) => each.beam[0])];
     const ends = (pick) => [0, 1, 2].map((axis) => pick(...points.map((point) => point[axis])));
-    const [low, high, { sheet, upwards }] = [ends(Math.min), ends(Math.max), cloths[0]];
+    const [low, high, { lines: [edge], upwards }] = [ends(Math.min), ends(Math.max), cloths[0]];
     this.up = Math.hypot(...upwards) ? upwards : [0, 1, 0];
-    const across = sheet ? minus(sheet[0].at(-1), sheet[0][0]) : [this.up[1], this.up[2], this.up[0]];
+    const across = edge?.length > 2 ? minus(edge.at(-1), edge[0]) : [this.up[1], this.up[2], this.up[0]];
     this.front = unit(cross(across, this.up));
     this.middle = low.map((value, axis) => (value + high[axis]) / 2);
     this.size = Math.hypot(...minus(high, low));

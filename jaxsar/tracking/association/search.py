@@ -30,13 +30,13 @@ def _lengths(positions: NodeVectors, springs: np.ndarray) -> Float[Array, " spri
 
 def marker_spacing(cloth: Cloth) -> Scalar:
     """The usual distance between neighbours."""
-    return _lengths(cloth.spread_out, cloth.mesh.springs[cloth.mesh.kinds == 0]).mean()
+    return cloth._spans(*cloth.mesh.springs[cloth.mesh.kinds == 0].T).mean()
 
 
 def strain_costs(cloth: Cloth, positions: NodeVectors) -> Float[Array, " springs"]:
     """How far neighbours are from their distance at rest. Past 1 is unlikely, and NaN is for a hidden marker."""
     springs = _short_springs(cloth)
-    strain = _lengths(positions, springs) / _lengths(cloth.spread_out, springs) - 1
+    strain = _lengths(positions, springs) / cloth._spans(*springs.T) - 1
     return jnp.minimum(jnp.square(strain / jnp.where(strain > 0, _STRETCH, _SHORTENING)), _MAX_SPRING_COST)
 
 

@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxsar.cloth.garments.garment import Garment
 from jaxsar.cloth.meshes import flattening
 from jaxsar.cloth.meshes.flattening import Flat
 from jaxsar.cloth.meshes.mesh import up_axis
+from jaxsar.cloth.meshes.welding import WeldedMesh
 from jaxsar.cloth.model import Cloth
 from jaxsar.core.errors import InputError, naming
 from jaxsar.core.numerics import require_count, require_shape
 from jaxsar.takes.take import Take
+from jaxsar.tracking.layout.dressing import Places, dress, require_lengths, worn_cloth
 from jaxsar.tracking.layout.lattice import Nodes
 from jaxsar.tracking.layout.members import sampled_poses, without_rigid_bodies
 from jaxsar.tracking.layout.mending import mended
 from jaxsar.tracking.layout.pattern import Pattern, Shape, find_pattern, runs_row_by_row
 from jaxsar.tracking.layout.support import Outline, Support, Up, find_support, upright
-from jaxsar.tracking.layout.unlabelled import label_afresh, looks_unlabelled, without_strays
-from jaxsar.tracking.layout.unrehearsed import named_markers
+from jaxsar.tracking.layout.unlabelled import first_points, label_afresh, looks_unlabelled, without_strays
+from jaxsar.tracking.layout.unrehearsed import cloth_markers, named_markers
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 
@@ -29,7 +32,7 @@ class Layout:
     """How the markers lie on a cloth, as `find_layout` works it out.
 
     All indices count the markers of `takes`. Markers in a grid have `nodes`, and scattered markers have `flat` and
-    `triangles` instead.
+    `triangles` instead, or a `garment`.
     """
 
     takes: list[Take]
@@ -46,12 +49,16 @@ class Layout:
     """Where each marker lies on the flat cloth, in metres to the right and down, of shape `(markers, 2)`."""
     triangles: Int[np.ndarray, "triangles 3"] | None = None
     """The three markers of each triangle of the mesh."""
+    garment: Garment | None = None
+    """The mesh on which the markers sit, if one was given."""
 
     def __repr__(self) -> str:
         return f"{self._pattern}; pinned: {','.join(map(str, self.pinned)) or 'none'}; up: {self.up}"
 
     @property
     def _pattern(self) -> str:
+        if self.garment is not None:
+            return f"{self.takes[0].marker_count} markers on a garment of {len(self.garment.positions):,} nodes"
         if self.nodes is None:
             return f"{self.takes[0].marker_count} scattered markers"
         return "a {}x{} grid".format(*self.nodes.shape)
@@ -67,7 +74,10 @@ class Layout:
         Args:
             **options: The keyword arguments of `Cloth.from_mesh`. `pinned` and `up` default to the layout's own.
         """
-        positions, options = self.takes[0].rest_positions(), {"pinned": self.pinned, "up": self.up, **options}
+        options = {"pinned": self.pinned, "up": self.up, **options}
+        if self.garment is not None:
+            return worn_cloth(self.garment, self.takes[0], **options)
+        positions = self.takes[0].rest_positions()
         with naming(f"{self.takes[0].source} as {self._pattern}"):
             if self.nodes is None:
                 return Cloth.from_triangles(positions, self.triangles, **{"flat_positions": self.flat, **options})
@@ -83,6 +93,8 @@ def find_layout(
     unlabelled: bool | None = None,
     flat: Any = None,
     triangles: Any = None,
+    garment: WeldedMesh | None = None,
+    places: Places | None = None,
 ) -> Layout:
     """Work out from recordings how the markers lie on a cloth, where it is held, and which way is up.
 
@@ -99,15 +111,24 @@ def find_layout(
         flat: Where each marker lies on the flat cloth, in metres to the right and down, of shape `(markers, 2)`. It
             cannot be combined with `grid`.
         triangles: The three markers of each triangle, of shape `(triangles, 3)`. It cannot be combined with `grid`.
+        garment: The mesh that the markers are on, with its UVs, from `read_mesh`. Without `places`, the first take must
+            begin near its pose. It cannot be combined with `grid`, `pinned`, `flat` or `triangles`.
+        places: Where each marker sits on the garment, by its name, as `read_places` gives it.
 
     Raises:
-        InputError: The markers do not seem to lie on a cloth or a rope.
+        InputError: The markers do not seem to lie on a cloth or a rope, or the garment does not fit them.
     """
     takes = [takes] if isinstance(takes, Take) else list(takes)
     if not takes:
         raise InputError("a layout needs at least one take")
     if up is not None:
         up_axis(up)
+    if garment is not None:
+        if any(each is not None for each in (grid, pinned, flat, triangles)):
+            raise InputError("a garment has its own mesh and no pins; leave out grid, pinned, flat and triangles")
+        return _on_garment(takes, garment, places, up, unlabelled)
+    if places is not None:
+        raise InputError("the markers' places are on a garment; give its mesh too")
     scattered, first = flat is not None or triangles is not None, takes[0]
     if grid is not None:
         grid = grid[0], grid[1]
@@ -134,6 +155,24 @@ def find_layout(
     reference = ClothTracker(layout.cloth(), marker_names=pattern.take.names)
     others = [_in_order(reference, take, grid, unlabelled) for take in takes[1:]]
     return replace(layout, takes=[pattern.take, *others], was_unlabelled=bool(unlabelled))
+
+
+def _on_garment(
+    takes: list[Take], mesh: WeldedMesh, places: Places | None, up: Up | None, unlabelled: bool | None
+) -> Layout:
+    first, unlabelled = (takes[0], False) if unlabelled is False else cloth_markers(takes[0], bool(unlabelled))
+    if unlabelled and places is not None:
+        raise InputError(f"the points of {first.source} have no lasting names, which the places need; label the take")
+    if unlabelled:
+        garment, start = dress(mesh, Take(first.times[:1], first_points(first)[None], (), first.source), None, up)
+        first = ClothTracker(worn_cloth(garment, start)).label_tracklets(first)
+    else:
+        garment, first = dress(mesh, first, places, up)
+    require_lengths(garment, first)
+    reference = ClothTracker(worn_cloth(garment, first), marker_names=first.names)
+    others = (reference.label_tracklets(take) if unlabelled else reference.in_marker_order(take) for take in takes[1:])
+    followed = [mended(take, reference) for take in (first, *others)]
+    return Layout(followed, None, [], "z" if garment.upwards[2] else "y", unlabelled, garment=garment)
 
 
 def _in_order(reference: ClothTracker, take: Take, grid: Shape | None, unlabelled: bool) -> Take:

@@ -8,6 +8,7 @@ from jaxsar.cloth.meshes.flattening import lengths_of, near_pairs
 from jaxsar.takes.take import Take
 from jaxsar.tracking.layout.members import sampled_poses
 from jaxsar.tracking.layout.unrehearsed import unrehearsed_tracker
+from jaxsar.tracking.tracker import ClothTracker
 from jaxsar.tracking.trust.diagnosis import find_faults, without_faults
 
 # A link that grows by this factor, or a marker that repeats itself in this share more of the frames than others do.
@@ -15,12 +16,12 @@ _SUSPECT_GROWTH, _SUSPECT_REPEATS = 1.7, 0.02
 _MIN_MARKERS, _FAULTS_NAMED = 5, 5
 
 
-def mended(take: Take) -> Take:
+def mended(take: Take, follower: ClothTracker | None = None) -> Take:
     """With swapped labels put right and markers hidden while they are off the cloth or stuck, and a warning of each."""
     seen = take.seen().any(axis=0)
     if seen.sum() < _MIN_MARKERS or not _is_suspect(take.select(np.flatnonzero(seen).tolist())):
         return take
-    follower = unrehearsed_tracker(take)
+    follower = follower or unrehearsed_tracker(take)
     report = follower.run(take).report
     faults = find_faults(take, report)
     for fault in faults[:_FAULTS_NAMED]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsar.cloth.model import Cloth
@@ -118,8 +119,9 @@ def _are_few(markers: Flags) -> Bool[Array, ""]:
 
 def link_lengths(cloth: Cloth) -> PerLink:
     """The longest that they are known to be. A flat shape that was guessed from a crumpled cloth shortens some."""
-    shapes = jax.lax.stop_gradient((cloth.spread_out.T, cloth.rest_positions.T))
-    return jnp.maximum(*(jnp.linalg.norm(links(places, cloth.mesh.neighbours), axis=0) for places in shapes))
+    neighbours = cloth.mesh.neighbours
+    posed = jnp.linalg.norm(links(cloth.rest_positions.T, neighbours), axis=0)
+    return jax.lax.stop_gradient(jnp.maximum(cloth._spans(np.arange(cloth.mesh.node_count), neighbours), posed))
 
 
 def _background(excess: PerLink, valid: LinkFlags, neighbours: Neighbours) -> PerMarker:

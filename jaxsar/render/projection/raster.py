@@ -21,8 +21,12 @@ def rasterise(
     depths: Float[np.ndarray, " vertices"],
     triangles: Int[np.ndarray, "triangles 3"],
     values: Float[np.ndarray, "vertices values"],
+    one_sided: bool = False,
 ) -> Raster:
-    """The nearest triangle's vertex values at each pixel's centre, interpolated in perspective."""
+    """The nearest triangle's vertex values at each pixel's centre, interpolated in perspective.
+
+    If it is `one_sided`, a triangle that is seen from behind hides others, but has no values.
+    """
     width, height = size
     triangles = triangles[(depths[triangles] > NEAR).all(axis=1) & np.isfinite(pixels[triangles]).all(axis=(1, 2))]
     corners = pixels[triangles].astype(np.float32)
@@ -50,5 +54,7 @@ def rasterise(
     depth, found = np.full(height * width, np.inf), np.full((height * width, values.shape[1]), np.nan, np.float32)
     np.minimum.at(depth, places, distances)
     won = distances <= depth[places]
+    if one_sided:
+        won &= area[inside] < 0
     found[places[won]] = np.einsum("pc,pcv->pv", weights[won] * distances[won, None], values[vertices[won]])
-    return Raster(depth.reshape(height, width), found.reshape(height, width, -1))
+    return Raster(depth.reshape(height, width), found.reshape(height, width, values.shape[1]))

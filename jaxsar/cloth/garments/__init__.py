@@ -1,0 +1,1 @@
+"""A garment's own mesh, as the surface between its markers."""
