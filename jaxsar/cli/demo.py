@@ -26,9 +26,15 @@ def demo(
     depth: Annotated[
         bool, Option("--depth", help="Write a depth camera's film of the plain towel, and pairs for a projector.")
     ] = False,
+    costume: Annotated[
+        bool, Option("--costume", help="Project onto a skirt on a dancer, in place of the towel.")
+    ] = False,
 ) -> None:
-    """Project onto a simulated towel under a fan: static, tracked, and forecast."""
+    """Project onto a simulated towel under a fan, or a dancer's skirt: static, tracked, and forecast."""
     positive(duration=duration)
+    if costume:
+        refuse_given("does not go with --costume", live=live, duration=duration, film=film, depth=depth)
+        return _costume(out / "costume")
     if live:
         refuse_given("does not go with --live", film=film, depth=depth)
         return _live(out / "live", duration)
@@ -69,6 +75,36 @@ def demo(
     jaxsar.write_take(markers, TOWEL_UNDER_A_FAN.measure(towel))
     jaxsar.save_model(model, shown.tracker)
     print(f"Wrote {', '.join(path.name for path in paths)} to {out}. Open {animation} first.")
+
+
+def _costume(folder: Path) -> None:
+    names = "stage.gif", "skirt.obj", "markers.csv", "truth.csv", "front.toml", "left.toml", "right.toml"
+    animation, mesh, markers, truth, *projectors = paths = outputs.claim_folder(folder, *names)
+
+    import numpy as np
+
+    import jaxsar
+    from jaxsar.experiments.demo_costume import MARKERS, dance
+    from jaxsar.io.images import gif_bytes
+    from jaxsar.io.sheets import obj_text
+    from jaxsar.render.stage.comparison import Comparison
+    from jaxsar.render.stage.stage import facing_projector
+
+    note("Simulating a skirt on a dancer, which takes about a minute")
+    shown = dance()
+    note(f"Tracking {MARKERS} noisy markers on it, with no rehearsal and with the far ones hidden")
+    tracker = jaxsar.ClothTracker(jaxsar.find_layout(shown.markers[:1], garment=shown.skirt).cloth())
+    surface = jaxsar.Surface.of(tracker.cloth)
+    cloth = shown.true_cloth(surface)
+    comparison = Comparison(tracker, jaxsar.Playback(tracker, shown.markers), surface, cloth)
+    print_slips(comparison.slips())
+    outputs.write_bytes(animation, kinds.GIF, gif_bytes(*comparison.animation(jaxsar.Texture("checker", surface))))
+    outputs.write_text(mesh, kinds.OBJ, obj_text(surface._topology, cloth.sheets[0]))
+    jaxsar.write_take(markers, shown.markers)
+    jaxsar.write_take(truth, jaxsar.Take(cloth.times, shown.nodes.at(cloth.times)))
+    for path, degrees in zip(projectors, (0, -120, 120), strict=True):
+        jaxsar.save_projector(path, facing_projector(cloth.sheets, "y", np.radians(degrees)))
+    print(f"Wrote {', '.join(path.name for path in paths)} to {folder}. Open {animation} first.")
 
 
 def _film(video: Path, calibration: Path, projector: Path) -> None:

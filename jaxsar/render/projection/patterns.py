@@ -1,23 +1,29 @@
 """Pictures that jaxsar draws itself."""
 
 import numpy as np
-from jaxtyping import Float
 from PIL import Image, ImageDraw, ImageFont
 
+from jaxsar.cloth.surface import Surface
 from jaxsar.io.images import Rgb
 
 PATTERNS = ("checker", "grid", "white")
 _LONG_SIDE, _SQUARES = 1024, 8
+_ON_A_GARMENT = 0.09  # m, the side of a square
 _COLOURS = ("#e69f00", "#56b4e9", "#009e73", "#cc79a7")
 
 
-def pattern(name: str, size: tuple[float, float], marker_uv: Float[np.ndarray, "markers 2"]) -> Rgb:
-    """For a cloth of this width and height. A ring marks where each marker should be, and a word which way is up."""
-    width, height = (max(round(_LONG_SIDE * side / max(size)), 8) for side in size)
+def pattern(name: str, surface: Surface) -> Rgb:
+    """A ring marks where each marker should be, and a word which way is up."""
+    size, is_garment = surface.size, len(surface.shape) == 1
+    # A garment's panels fill only part of the picture.
+    pixels, squares = (
+        (2 * _LONG_SIDE, np.clip(max(size) / _ON_A_GARMENT, 8, 40)) if is_garment else (_LONG_SIDE, _SQUARES)
+    )
+    width, height = (max(round(pixels * side / max(size)), 8) for side in size)
     image = Image.new("RGB", (width, height), "black" if name == "grid" else "white")
     if name == "white":
         return np.array(image)
-    draw, square = ImageDraw.Draw(image), _LONG_SIDE / _SQUARES
+    draw, square = ImageDraw.Draw(image), pixels / squares
     xs, ys = (np.linspace(0, side, max(round(side / square), 1) + 1) for side in (width, height))
     for row, column in np.ndindex(len(ys) - 1, len(xs) - 1):
         box = np.array([xs[column], ys[row], xs[column + 1], ys[row + 1]]).tolist()
@@ -26,7 +32,7 @@ def pattern(name: str, size: tuple[float, float], marker_uv: Float[np.ndarray, "
         elif (row + column) % 2:
             draw.rectangle(box, _COLOURS[row // 2 % len(_COLOURS)])
     ink, radius = "white" if name == "grid" else "#b00020", square / 5
-    for x, y in marker_uv * (width, height):
+    for x, y in surface.marker_uv * (width, height):
         draw.ellipse((x - radius, y - radius, x + radius, y + radius), outline=ink, width=7)
     draw.text((width / 2, ys[1] / 2), "top", ink, ImageFont.load_default(square * 0.6), "mm")
     return np.array(image)

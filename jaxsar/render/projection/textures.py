@@ -28,7 +28,7 @@ class Texture:
         """
         self._frames: Iterator[tuple[float, Rgb]] = iter(())
         if _is_pattern(source):
-            self._picture = pattern(str(source).lower(), surface.size, surface.marker_uv)
+            self._picture = pattern(str(source).lower(), surface)
         else:
             self._frames = _frames(source)
             self._picture = next(self._frames)[1]
