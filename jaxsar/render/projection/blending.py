@@ -48,7 +48,7 @@ def _sees(view: View, cosines: np.ndarray, cloth: Drawn, blockers: Sequence[Draw
     column, row = np.nan_to_num((places[0] - low) / cell).round().clip(0, _MAP_CELLS - 1).astype(int).T
     # A slanted cloth is nearer at the middle of a cell than at a vertex in it.
     slant = np.linalg.norm(cell / np.diagonal(view.projection)[:2]) / np.abs(cosines).clip(_GRAZING)
-    return nearest[row, column] > clips[0][:, 3] * (1 - slant)
+    return (nearest[row, column] > clips[0][:, 3] * (1 - slant)) & ((cosines > 0) | (not cloth[0].has_inside))
 
 
 def _inset(view: View, points: Vertices) -> np.ndarray:

@@ -93,12 +93,12 @@ class Stage:
 
         points = truth.reshape(-1, 3)
         middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
-        radius *= 1.25 if body else 1
+        radius *= 1.1 if body else 1
         self._size, turn = max(surface.size), np.pi * self._mirrored
         if self._drawn.pose is not None:
             right, _, towards = np.array(_axes(truth[0], up, 0)) @ (np.asarray(projector.position) - middle)
             self._size, turn = np.ptp(self._drawn.pose, axis=0).max(), np.arctan2(right, towards)
-        _, upward, towards = _axes(truth[0], up, turn + _SPECTATOR_TURN)
+        _, upward, towards = _axes(truth[0], up, turn + _SPECTATOR_TURN / (1 + self._drawn.has_inside))
         width, height = (SUPERSAMPLING * side for side in _PANEL)
         lens = Camera((width, height), [2.35 * height] * 2, (width / 2, height / 2))
         self._spectator = lens.looking(middle + 6.3 * radius * towards, middle, upward)
@@ -129,7 +129,9 @@ class Stage:
     def _sums(self, truth: Vertices, drawn: list[Vertices]) -> list[tuple[float, ...]]:
         """Three sums of squares, and the rays that hit, that hit between markers, and that were sent."""
         hit = _seen(self._rays, self._real, truth, self._real.uv, self._places(self._real)).values
-        where = np.asarray(_project(self._rays, truth)[0])
+        pixels, depths = _project(self._rays, truth)
+        # Homogeneous, since they are interpolated in perspective.
+        where = np.concatenate([pixels, np.ones_like(depths)[..., None]], axis=-1) * np.asarray(depths)[..., None]
         where = where if self._real is self._drawn else _bilinear(where, self._drawn.uv)
         scale, sums = self.projector.size[0] / _RAYS_ACROSS, []
         for sheet in drawn:
@@ -137,8 +139,8 @@ class Stage:
             lit = np.isfinite(sent[..., 0])
             rows, columns = np.nonzero(lit & np.isfinite(hit[..., 0]))
             meant, reached = sent[rows, columns], hit[rows, columns]
-            squares = np.square(meant[:, 2:] - reached[:, 2:]).sum(axis=1)
-            offsets = scale * (meant[:, :2] - np.c_[columns, rows])
+            squares = np.square(meant[:, 3:] - reached[:, 2:]).sum(axis=1)
+            offsets = scale * (meant[:, :2] / meant[:, 2:3] - np.c_[columns, rows])
             far = self._marker_distances(reached[:, :2]) > self._far
             sums.append((squares.sum(), squares[far].sum(), np.square(offsets).sum(), len(rows), far.sum(), lit.sum()))
         return sums

@@ -29,6 +29,7 @@ _MAX_MISS, _MAX_USUAL_MISS, _MAX_SHIFT = 0.04, 0.012, 0.1
 _STRAY, _MAX_STRAYS = 0.08, 1 / 3  # from there on a marker is on something else, as this share of them may be
 _MAX_STRETCH, _SLACK = 1.15, 0.02  # m
 _LEAST_SPREAD = 0.7  # of the distance between neighbours in the mesh's pose
+_MOMENT = 0.03  # s
 _FRAMES, _NAMED = 40, 5
 _REMEDY = "Check the mesh and its unit, and begin the take in its pose, or give the markers' places by --places"
 
@@ -50,9 +51,12 @@ def hanging_axis(positions: Points, triangles: np.ndarray) -> Up:
 
 
 def first_pose(take: Take) -> Points:
-    """The first frame that shows most of what the take usually shows."""
+    """The fullest frame of the first moment in which the garment is seen."""
     counts = take.seen().sum(axis=1)
-    return take.positions[np.argmax(counts >= max(0.8 * np.median(counts), 1))].astype(float)
+    start = np.argmax(counts >= MIN_MARKERS)
+    return take.positions[
+        start + counts[start : np.searchsorted(take.times, take.times[start] + _MOMENT)].argmax()
+    ].astype(float)
 
 
 def dress(mesh: WeldedMesh, take: Take, places: Places | None, up: Up | None) -> tuple[Garment, Take]:
