@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from jaxsar.cli import films
+from jaxsar.cli import films, garments
 from jaxsar.cli.display import note, printable, progress_bar
 from jaxsar.cli.flags import refuse_given
 from jaxsar.cli.pictures import Unlabelled
@@ -63,6 +63,9 @@ def track(
             metavar="FILE.html", help="Also write a web page on the forecast's errors and on hidden or faulty markers."
         ),
     ] = None,
+    garment: garments.Mesh = None,
+    places: garments.Places = None,
+    garment_unit: garments.Unit = None,
     cameras: films.Cameras = None,
     grid: films.DotGrid = None,
     size: films.Size = None,
@@ -100,6 +103,8 @@ def track(
         raise InputError("--adapt needs labelled markers; leave out --unlabelled")
     if adapt and (filter or "").lower() == "local":
         raise InputError("--adapt needs a cloth model, and the local filter has none; leave out --filter")
+    if model or filming:
+        refuse_given("is for a take with no --model", garment=garment, places=places, garment_unit=garment_unit)
     if model is None:
         refuse_given("needs --model", adapt=adapt, filter=None if filter == "local" else filter)
 
@@ -115,6 +120,13 @@ def track(
         tracker, recording = films.read(
             filming, sources, jaxsar.load_model(model) if model else None, offset, overlay, frame_rate
         )
+    elif worn := garments.layout_options(garment, places, garment_unit):
+        recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
+        recording, unlabelled = cloth_markers(recording, unlabelled)
+        # Later frames would tell of markers that are hidden at first, but no forecast may draw on those.
+        start = recording[recording.seen().any(axis=1).argmax() :][:1]
+        layout = jaxsar.find_layout(start, unlabelled=unlabelled, **worn)
+        tracker = jaxsar.ClothTracker(layout.cloth(), marker_names=layout.takes[0].names)
     elif model is None:
         recording, unlabelled = cloth_markers(jaxsar.read_take(take, unit=unit, frame_rate=frame_rate), unlabelled)
         tracker = jaxsar.unrehearsed_tracker(recording, unlabelled=unlabelled)
@@ -124,7 +136,7 @@ def track(
         tracker = replace(tracker, filter=TRACKER_FILTERS[filter.lower()]())
     if horizon is not None:
         tracker = replace(tracker, horizon=horizon)
-    if model and not unlabelled:
+    if (model or garment) and not unlabelled:
         recording = tracker.in_marker_order(recording)
     with progress_bar("Tracking") as show:
         if adapt:
@@ -141,7 +153,7 @@ def track(
     faults = jaxsar.find_faults(recording, forecast.report, unlabelled=unlabelled)
     markers = replace(tracker.label(recording, forecast.report), names=written.names)
     sound = without_faults(markers, faults)
-    if model is None and not filming:
+    if not (model or filming or garment):
         require_cloth(sound)
     elif not (unlabelled or filming) and not has_shape_of(tracker.cloth, sound):
         note(f"Warning: in this order the markers of {take} do not have the cloth's shape. Try --unlabelled.")

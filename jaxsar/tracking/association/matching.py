@@ -30,6 +30,7 @@ _MAX_UNSEEN_SECONDS, _MAX_COMPARED_WITH_ALL = 0.3, 64
 _STRAINED = 6.0  # summed cost of strained links, from which the labels are in trouble
 _PATIENCE_SECONDS = 0.1  # of trouble before a new search
 _CLEAR_GAIN = 3.0  # in misfit that its result needs to be taken
+_CLEAR_GAIN_IN_FOLDS = 12.0  # on a garment, where many labellings fit about as well
 
 
 class AssociationMemory(NamedTuple):
@@ -91,7 +92,8 @@ def associate(
         found = search(cloth, expected, cloud)
         # A few stray reflections are no cloth.
         found = jnp.where(2 * matched(found).sum() >= len(found), found, jnp.where(starting, UNMATCHED, followed))
-        better = starting | (misfit(cloth, cloud, found) < misfit(cloth, cloud, followed) - _CLEAR_GAIN)
+        gain = _CLEAR_GAIN if cloth.garment is None else _CLEAR_GAIN_IN_FOLDS
+        better = starting | (misfit(cloth, cloud, found) < misfit(cloth, cloud, followed) - gain)
         return jnp.where(better, found, followed), better & ~starting
 
     matches, relabelled = rarely(searching, second_opinion, (followed, jnp.zeros((), bool)))

@@ -13,6 +13,7 @@ from jaxsar.tracking.association.assignment import Cloud, Matches, assign, gathe
 
 _STRETCH = 0.15  # strain that costs one
 _SHORTENING = 0.3  # more, since cloth folds more easily than it stretches
+_GATHERING = 1.0  # the same for a garment, which hangs in deep folds all the time
 _MAX_SPRING_COST = 4.0
 HIDDEN_COST = 2.0
 # Each round pairs points within so many spacings, and then bends the template towards them with so much slack.
@@ -37,7 +38,8 @@ def strain_costs(cloth: Cloth, positions: NodeVectors) -> Float[Array, " springs
     """How far neighbours are from their distance at rest. Past 1 is unlikely, and NaN is for a hidden marker."""
     springs = _short_springs(cloth)
     strain = _lengths(positions, springs) / cloth._spans(*springs.T) - 1
-    return jnp.minimum(jnp.square(strain / jnp.where(strain > 0, _STRETCH, _SHORTENING)), _MAX_SPRING_COST)
+    shortening = _SHORTENING if cloth.garment is None else _GATHERING
+    return jnp.minimum(jnp.square(strain / jnp.where(strain > 0, _STRETCH, shortening)), _MAX_SPRING_COST)
 
 
 def misfit(cloth: Cloth, cloud: Cloud, matches: Matches) -> Scalar:

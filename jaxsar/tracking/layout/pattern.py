@@ -103,7 +103,7 @@ def runs_row_by_row(nodes: Nodes) -> bool:
 def _no_cloth(take: Take, reason: str) -> InputError:
     return InputError(
         f"{take.source} seems to hold no cloth: {reason}. Use a take in which the cloth is spread out at times, "
-        "or put the markers in order, row by row, and give --grid ROWSxCOLS"
+        "or put the markers in order, row by row, and give --grid ROWSxCOLS. For clothing, give its mesh by --garment"
     )
 
 
