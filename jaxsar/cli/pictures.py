@@ -79,6 +79,8 @@ def framing_of(fit: str | None, texture: str | None, surface: "Surface") -> "Fra
 
     if (chosen := (fit or "stretch").lower()) not in FITS:
         raise InputError(f"--fit takes {', '.join(FITS)}, not {fit!r}")
+    if surface._is_garment:
+        refuse_given("is not for a garment, whose UVs place the picture", fit=fit)
     if fit is None:
         warn_if_stretched(texture or "checker", surface, Framing())
     return Framing(chosen)

@@ -93,6 +93,10 @@ class Surface:
         spline = functools.partial(_tensor_product, nodes, down, across)
         return cls(Topology.of_sheet(shape), (width, height), marker_uv, spline)
 
+    @property
+    def _is_garment(self) -> bool:
+        return self._topology.pose is not None
+
     def _outline(self, between_markers: Outline) -> Outline:
         """As shares of the cloth with its margins."""
         places = self.marker_uv.min(axis=0) + np.ptp(self.marker_uv, axis=0) * np.reshape(between_markers, (-1, 2))

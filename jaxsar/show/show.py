@@ -129,6 +129,9 @@ class Show:
         if len(cloth.names) > MAX_MARKERS_IN_A_FRAME and any(isinstance(each, OscSender) for each in cloth.senders):
             remedy = "The plain layout splits it."
             warnings.warn(f"this many markers make an OSC bundle too large for some receivers. {remedy}", stacklevel=2)
+        has_fit = "fit" in table.model_fields_set and table.fit != "stretch"
+        if canvas and canvas.surface._is_garment and (any(table.margins) or has_fit):
+            warnings.warn(f"{self._label(name)}margins and fit have no effect on a garment.", stacklevel=2)
         if cloth.is_lit and canvas is None:
             warnings.warn(f"{self._label(name)}a rope has no surface, so it gets no picture.", stacklevel=2)
         elif cloth.is_lit and canvas:

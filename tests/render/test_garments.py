@@ -37,7 +37,7 @@ def visible(lens, points, corners):
 def test_a_picture_lands_on_its_panel_and_leaves_no_gap_at_a_seam(opengl):
     across, down = np.meshgrid(np.arange(256), np.arange(256))
     picture, lens = np.dstack([across, down, 0 * down + 255]).astype(np.uint8), projector(90)
-    with jaxsar.Renderer(lens, SURFACE) as render:
+    with jaxsar.Renderer(lens, SURFACE, framing=jaxsar.Framing("contain"), size=SURFACE.size) as render:
         drawn = render(REST, picture)
     middles, uv = SKIRT.positions[SKIRT.triangles].mean(axis=1), SKIRT.uv.mean(axis=1)
     facing = middles[:, 0] > np.abs(middles[:, 2])

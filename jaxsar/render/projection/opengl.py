@@ -94,6 +94,9 @@ class SheetPainter:
         """What to draw from now on, on a cloth of this size. A picture is uploaded when it is a new object."""
         if picture is not self._picture:
             self._upload(picture)
+        if self.topology.pose is not None:
+            # Any other fit would move a picture off the panels that it was made for.
+            framing = framing._replace(fit="stretch")
         if (framed := (picture.shape, framing, size, mirrored)) != self._framed:
             uv = self.topology.uv
             within = insets(framing.outline, size, uv) if framing.outline else np.ones(len(uv))

@@ -14,7 +14,7 @@ _COLOURS = ("#e69f00", "#56b4e9", "#009e73", "#cc79a7")
 
 def pattern(name: str, surface: Surface) -> Rgb:
     """A ring marks where each marker should be, and a word which way is up."""
-    size, is_garment = surface.size, len(surface.shape) == 1
+    size, is_garment = surface.size, surface._is_garment
     # A garment's panels fill only part of the picture.
     pixels, squares = (
         (2 * _LONG_SIDE, np.clip(max(size) / _ON_A_GARMENT, 8, 40)) if is_garment else (_LONG_SIDE, _SQUARES)

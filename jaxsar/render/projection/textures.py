@@ -101,6 +101,6 @@ def _looped(path: PathLike) -> Iterator[tuple[float, Rgb]]:
 
 def warn_if_stretched(source: PathLike, surface: Surface, framing: Framing) -> None:
     distortion = framing.distortion(Texture(source, surface).at(0).shape, surface.size)
-    if (factor := max(distortion, 1 / distortion)) > 1.05:
+    if (factor := max(distortion, 1 / distortion)) > 1.05 and not surface._is_garment:
         problem = f"the picture is stretched, {factor:.2g} times too {'wide' if distortion > 1 else 'tall'}"
         warnings.warn(f"{problem}. --fit contain or cover keeps its shape.", stacklevel=2)

@@ -39,7 +39,7 @@ class TrueCloth(NamedTuple):
         times = np.arange(take.times[0], take.times[-1], 1 / PICTURES_PER_SECOND)
         markers = fit_points(take, "velocity").smooth(take).at(times)
         # A garment always has markers out of sight, and its surface does without them.
-        known = np.isfinite(markers).all(axis=2).mean(axis=1) >= (1 if len(surface.shape) == 2 else 0.5)
+        known = np.isfinite(markers).all(axis=2).mean(axis=1) >= (0.5 if surface._is_garment else 1)
         if not known.any():
             raise InputError(f"at no moment of {take.source} are all the markers known, so its surface is not either")
         return cls(times[known], surface(markers[known]))
