@@ -96,7 +96,7 @@ class Topology:
 
     def blurred(self, values: Float[np.ndarray, "vertices *more"]) -> Float[np.ndarray, "vertices *more"]:
         """The mean over each vertex's triangles, across seams too."""
-        return (self._faces @ values[self.triangles].mean(axis=1))[self.nodes]
+        return (self._faces @ values.take(self.triangles.T, axis=0).mean(axis=0))[self.nodes]
 
     @functools.cached_property
     def _faces(self) -> csr_array:

@@ -56,7 +56,10 @@ class Shaper:
         slopes = np.ascontiguousarray((self._slopes @ smooth).T)
         guess = amounts = np.zeros((3, self._shapes.shape[1]), np.float32)
         for _ in range(_ROUNDS):
-            last, amounts = amounts, (_unstretched(slopes + guess @ self._strains) - slopes) @ self._response
+            last, amounts = (
+                amounts,
+                _times(_unstretched(slopes + _times(guess, self._strains)) - slopes, self._response),
+            )
             guess = amounts + _MOMENTUM * (amounts - last)
         return middle + (smooth + self._shapes @ amounts.T)
 
@@ -78,6 +81,11 @@ def best_turns(
     left, _, right = np.linalg.svd((before - before.mean(axis=-2, keepdims=True)).mT @ after)
     left[..., 2] *= np.linalg.det(left @ right)[..., None]
     return left @ right
+
+
+def _times(rows: Float[np.ndarray, "3 inner"], matrix: Float[np.ndarray, "inner outer"]) -> np.ndarray:
+    """A row at a time is twice as fast, since BLAS then does not repack the matrix."""
+    return (rows[:, None] @ matrix)[:, 0]
 
 
 def _unstretched(slopes: Float[np.ndarray, "3 sides"]) -> Float[np.ndarray, "3 sides"]:

@@ -30,7 +30,9 @@ def plot_garment(path: PathLike, garment: Garment, names: Sequence[str]) -> None
     shown = [(pattern, (garment.marker_uv - low) / (high - low) * size, np.ones(len(names), bool))]
 
     places = garment._sampling @ garment.positions
-    normals = topology.normals(garment.positions[topology.nodes])[topology.triangles[garment.marker_triangles, 1]]
+    normals = topology.normals(garment.positions[topology.nodes])[topology.triangles[garment.marker_triangles]].sum(
+        axis=1
+    )
     for key, side in (("F", 1), ("B", -1)):
         view = np.array([[side, 0, 0], garment.upwards, np.cross([side, 0, 0], garment.upwards)])
         corners, colours = shaded_triangles((garment.positions @ view.T)[garment.triangles])

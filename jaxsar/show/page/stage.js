@@ -37,22 +37,22 @@ export class Stage {
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.font = "bold 14px system-ui";
     const place = this.lens(width, height), style = getComputedStyle(canvas);
-    const stroke = (points) => {
+    const stroke = (lines) => {
       pen.beginPath();
-      for (const point of points) pen.lineTo(...place(point));
+      for (const points of lines) points.forEach((point, at) => pen[at ? "lineTo" : "moveTo"](...place(point)));
       pen.stroke();
     };
     const write = (text, point) => pen.fillText(text, place(point)[0] + 8, place(point)[1] - 8);
     for (const [name, { beam: [lens, ...corners] }] of Object.entries(status.projectors)) {
       const on = status.controls[`projector/${name}/on`];
       pen.strokeStyle = pen.fillStyle = on ? colourOf(status, "projector", name) : "#666";
-      for (const points of [[...corners, corners[0]], ...corners.map((corner) => [lens, corner])]) stroke(points);
+      stroke([[...corners, corners[0]], ...corners.map((corner) => [lens, corner])]);
       write(on ? name : `${name} (off)`, lens);
     }
     for (const [name, { lines, markers, conditions, names, state }] of cloths) {
       pen.globalAlpha = state === "tracking" ? 1 : 0.4;
       pen.strokeStyle = pen.fillStyle = colourOf(status, "cloth", name);
-      for (const line of lines) stroke(line);
+      stroke(lines);
       write(name, markers.reduce((top, each) => (place(each)[1] < place(top)[1] ? each : top)));
       let labels = 0;
       markers.forEach((marker, at) => {
