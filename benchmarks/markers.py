@@ -1,19 +1,15 @@
-"""What a frame costs as the markers grow in number, beside an earlier release's frame of 5 x 4 in the same run.
+"""What a frame costs as the markers grow in number.
 
-    .venv/bin/python benchmarks/markers.py CHECKOUT [--rounds N]
+    .venv/bin/python benchmarks/markers.py [--rounds N]
 
-CHECKOUT is a clone at that release. Each frame goes through `step` with its forecast, as it does live. The trackers
-take turns, so that a busy spell slows all alike. Run nothing else meanwhile.
+Each frame goes through `step` with its forecast, as it does live. The trackers take turns, so that a busy spell slows
+all alike. Run nothing else meanwhile.
 """
 
 import argparse
-import json
 import os
 import resource
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 # As the commands set them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -54,46 +50,21 @@ class Runner:
             raise SystemExit(f"{self.name} has lost the cloth, so its times mean nothing.")
 
 
-class Release:
-    """A `Runner` of 5 x 4 markers in a process that imports jaxsar from the checkout."""
-
-    name = "5 x 4, the release"
-
-    def __init__(self, checkout: Path) -> None:
-        path = os.pathsep.join(str(folder.resolve()) for folder in (checkout, Path(__file__).parent))
-        command, pipe = [sys.executable, "-P", "-c", "import markers; markers.serve()"], subprocess.PIPE
-        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=os.environ | {"PYTHONPATH": path})
-        self.times = []
-
-    def turn(self) -> None:
-        self.process.stdin.write(b"\n")
-        self.process.stdin.flush()
-        self.times = json.loads(self.process.stdout.readline())
-
-
-def serve() -> None:
-    runner = Runner(5, 4, False)
-    for _ in sys.stdin:
-        runner.turn()
-        print(json.dumps(runner.times), flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("checkout", type=Path)
     parser.add_argument("--rounds", type=int, default=8)
     given = parser.parse_args()
-    runners = [Release(given.checkout), *(Runner(*grid, False) for grid in GRIDS)]
+    runners = [Runner(*grid, False) for grid in GRIDS]
     runners += [Runner(*grid, True) for grid in GRIDS[2:4]]
     for _ in range(1 + given.rounds):
         for runner in runners:
             runner.turn()
-    print(f"{'markers':36}{'mean ms':>8}{'99 %':>7}{'times the release':>19}")
+    print(f"{'markers':36}{'mean ms':>8}{'99 %':>7}")
     times = [np.array(runner.times[FRAMES_IN_A_TURN:]) for runner in runners]
     for runner, taken in zip(runners, times, strict=True):
         mean, slow = taken.mean(), np.percentile(taken, 99)
-        print(f"{runner.name:36}{mean:8.2f}{slow:7.2f}{mean / times[0].mean():19.1f}")
-    print(f"Peak memory of today's together: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+        print(f"{runner.name:36}{mean:8.2f}{slow:7.2f}")
+    print(f"Peak memory of all together: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
 if __name__ == "__main__":
