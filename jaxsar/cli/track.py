@@ -110,7 +110,7 @@ def track(
 
     import jaxsar
     from jaxsar.tracking.association.labels import has_shape_of
-    from jaxsar.tracking.layout.unrehearsed import cloth_markers, require_cloth
+    from jaxsar.tracking.layout.unrehearsed import cloth_markers, garment_markers, require_cloth
     from jaxsar.tracking.tracker import TRACKER_FILTERS
     from jaxsar.tracking.trust.diagnosis import lasting_flaws, without_faults
 
@@ -122,7 +122,7 @@ def track(
         )
     elif worn := garments.layout_options(garment, places, garment_unit):
         recording = jaxsar.read_take(take, unit=unit, frame_rate=frame_rate)
-        recording, unlabelled = cloth_markers(recording, unlabelled)
+        recording, unlabelled = garment_markers(recording, unlabelled or None)
         # Later frames would tell of markers that are hidden at first, but no forecast may draw on those.
         start = recording[recording.seen().any(axis=1).argmax() :][:1]
         layout = jaxsar.find_layout(start, unlabelled=unlabelled, **worn)

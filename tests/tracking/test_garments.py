@@ -63,9 +63,21 @@ def test_markers_on_the_head_are_left_out_and_named():
 
 def test_markers_that_are_hidden_at_first_are_placed_when_they_show():
     take = replace(TAKE, positions=np.where((FAR[0] & (TIMES[:, None] < 1))[..., None], np.nan, TAKE.positions))
-    errors = misplaced(jaxsar.find_layout(take, garment=SKIRT).garment)
+    with pytest.warns(UserWarning, match="hidden at first, and left out: m"):
+        assert jaxsar.find_layout(take[:120], garment=SKIRT).takes[0].marker_count == 40
+    with pytest.warns(UserWarning, match="placed only roughly"):
+        errors = misplaced(jaxsar.find_layout(take, garment=SKIRT).garment)
     assert errors[~FAR[0]].max() < 0.003
     assert errors[FAR[0]].mean() < 0.02
+
+
+def test_named_markers_that_come_and_go_keep_their_names():
+    hidden = (np.arange(60) + 20 * TIMES[:, None]) % 60 < 28
+    hidden[0] = False
+    layout = jaxsar.find_layout(
+        replace(TAKE, positions=np.where(hidden[..., None], np.nan, TAKE.positions)), garment=SKIRT
+    )
+    assert not layout.was_unlabelled and layout.takes[0].names == TAKE.names
 
 
 def test_a_table_places_markers_in_a_take_that_begins_anywhere():

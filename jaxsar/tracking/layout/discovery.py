@@ -23,7 +23,7 @@ from jaxsar.tracking.layout.mending import mended
 from jaxsar.tracking.layout.pattern import Pattern, Shape, find_pattern, runs_row_by_row
 from jaxsar.tracking.layout.support import Outline, Support, Up, find_support, upright
 from jaxsar.tracking.layout.unlabelled import first_points, label_afresh, looks_unlabelled, without_strays
-from jaxsar.tracking.layout.unrehearsed import cloth_markers, named_markers
+from jaxsar.tracking.layout.unrehearsed import garment_markers, named_markers
 from jaxsar.tracking.tracker import MAX_MARKERS, ClothTracker
 
 
@@ -160,7 +160,7 @@ def find_layout(
 def _on_garment(
     takes: list[Take], mesh: WeldedMesh, places: Places | None, up: Up | None, unlabelled: bool | None
 ) -> Layout:
-    first, unlabelled = (takes[0], False) if unlabelled is False else cloth_markers(takes[0], bool(unlabelled))
+    first, unlabelled = garment_markers(takes[0], unlabelled)
     if unlabelled and places is not None:
         raise InputError(f"the points of {first.source} have no lasting names, which the places need; label the take")
     if unlabelled:

@@ -1,5 +1,6 @@
 """Join a garment's mesh to the markers of a take, or refuse it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -29,6 +30,8 @@ _MAX_MISS, _MAX_USUAL_MISS, _MAX_SHIFT = 0.04, 0.012, 0.1
 _STRAY, _MAX_STRAYS = 0.08, 1 / 3  # from there on a marker is on something else, as this share of them may be
 _MAX_STRETCH, _SLACK = 1.15, 0.02  # m
 _LEAST_SPREAD = 0.7  # of the distance between neighbours in the mesh's pose
+# A marker that is hidden at first must show for these seconds and this share of the frames, or its fold is a guess.
+_GLIMPSE, _LEAST_SEEN = 0.5, 0.4
 _MOMENT = 0.03  # s
 _FRAMES, _NAMED = 40, 5
 _REMEDY = "Check the mesh and its unit, and begin the take in its pose, or give the markers' places by --places"
@@ -62,10 +65,7 @@ def first_pose(take: Take) -> Points:
 def dress(mesh: WeldedMesh, take: Take, places: Places | None, up: Up | None) -> tuple[Garment, Take]:
     """The garment, and the take with those markers alone."""
     require_garment(mesh)
-    if places is None:
-        take = keep(take, np.flatnonzero(take.seen().any(axis=0))) if take.seen().any() else take
-    else:
-        take = _listed(take, list(places))
+    take = take if places is None else _listed(take, list(places))
     points = first_pose(take)
     if (count := (seen := np.isfinite(points.sum(axis=1))).sum()) < MIN_MARKERS:
         raise InputError(f"{take.source} begins with {count} markers in view, and a garment needs {MIN_MARKERS}")
@@ -81,8 +81,16 @@ def dress(mesh: WeldedMesh, take: Take, places: Places | None, up: Up | None) ->
     known = np.flatnonzero(is_on)
     garment = Garment(pose - middle, mesh.triangles, mesh.uv, spots.triangles[known], spots.shares[known], upwards)
     _require_markers_on_each_piece(garment, mesh.positions)
-    garment, known = _with_latecomers(garment, take, known, np.flatnonzero(~seen & ~is_on))
-    take = keep(take, known)
+    garment, known = _with_latecomers(garment, take, known, late := np.flatnonzero(~seen & ~is_on))
+    for markers, fate in (
+        (np.intersect1d(late, known), "placed only roughly"),
+        (np.setdiff1d(late, known), "left out"),
+    ):
+        if names := ", ".join(np.take(take.names, markers)):
+            remedy = "Begin with all markers in view, or give their places"
+            warnings.warn(f"{take.source}: hidden at first, and {fate}: {names[:300]}. {remedy}.", stacklevel=4)
+    found = np.union1d(np.flatnonzero(seen), known)
+    take = keep(take.select(found.tolist()), np.searchsorted(found, known))
     _require_distinct(take.names, garment._sampling @ garment.positions)
     return garment, take
 
@@ -128,14 +136,17 @@ def _by_pose(
 def _with_latecomers(garment: Garment, take: Take, known: np.ndarray, late: np.ndarray) -> tuple[Garment, np.ndarray]:
     """Markers that were hidden at first go where the garment keeps them company. The surest then shape it further."""
     enough = take.seen()[:, known].sum(axis=1) >= MIN_MARKERS
-    late = late[take.seen()[enough][:, late].any(axis=0)]
+    sightings = take.seen()[enough][:, late].sum(axis=0)
+    late = late[sightings >= max(_GLIMPSE / take.usual_interval(), _LEAST_SEEN * enough.sum())]
     while len(late):
         shown, shaper = take.seen()[:, late] & enough[:, None], Shaper(garment)
         frames = np.unique([_spread(np.flatnonzero(when), max(_FRAMES * 4 // len(late), 8)) for when in shown.T])
         paths = np.array([shaper(take.positions[frame, known]) for frame in frames])
-        spots, misses = zip(
-            *(following(paths, garment.triangles, take.positions[frames, at]) for at in late), strict=True
+        found = (
+            following(paths, garment.triangles, take.positions[frames, at], _overstretch(garment, take, known, at))
+            for at in late
         )
+        spots, misses = zip(*found, strict=True)
         surest = np.argsort(misses)[: len(late) // 3 + 1]
         if not len(surest := surest[np.take(misses, surest) < _STRAY * size_of(garment.positions)]):
             break
@@ -148,6 +159,13 @@ def _with_latecomers(garment: Garment, take: Take, known: np.ndarray, late: np.n
         )
         known, late = known[order], np.delete(late, surest)
     return garment, known
+
+
+def _overstretch(garment: Garment, take: Take, known: np.ndarray, marker: int) -> Float[np.ndarray, " nodes"]:
+    """What the cloth would have had to stretch if the marker were at each node. It tells one fold from the next."""
+    poses = take.positions[_spread(np.flatnonzero(take.seen()[:, marker]), 5 * _FRAMES)]
+    longest = np.nan_to_num(np.linalg.norm(poses[:, known] - poses[:, marker, None], axis=-1)).max(axis=0)
+    return np.square((longest[:, None] - garment._to_nodes).clip(0)).sum(axis=0)
 
 
 def _spread(frames: np.ndarray, count: int) -> np.ndarray:

@@ -69,12 +69,15 @@ def registered(mesh: WeldedMesh, points: Points) -> Float[np.ndarray, "nodes 3"]
 
 
 def following(
-    paths: Float[np.ndarray, "frames nodes 3"], triangles: np.ndarray, marker: Float[np.ndarray, "frames 3"]
+    paths: Float[np.ndarray, "frames nodes 3"],
+    triangles: np.ndarray,
+    marker: Float[np.ndarray, "frames 3"],
+    penalties: Float[np.ndarray, " nodes"],
 ) -> tuple[Spots, float]:
-    """The spot that stays nearest to a marker while the mesh moves, and their RMS distance."""
+    """The spot that stays nearest to a marker while the mesh moves, and their RMS distance. `penalties` are in m²."""
     seen = np.isfinite(marker).all(axis=1)
     offsets = (paths[seen] - marker[seen, None]).swapaxes(0, 1).reshape(paths.shape[1], -1) / seen.sum() ** 0.5
-    near = np.flatnonzero((triangles == np.square(offsets).sum(axis=1).argmin()).any(axis=1))
+    near = np.flatnonzero((triangles == (np.square(offsets).sum(axis=1) + penalties).argmin()).any(axis=1))
     # Three paths span three dimensions, in which the nearest point is found as in space.
     shares, misses = _on_each(np.linalg.qr(offsets[triangles[near]].mT)[1].mT, np.zeros(3))
     return Spots(near[misses.argmin()], shares[misses.argmin()]), float(misses.min())

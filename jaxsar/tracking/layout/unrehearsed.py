@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxsar.core.errors import naming
 from jaxsar.filters.local import LocalKalman
+from jaxsar.takes.names import is_nameless
 from jaxsar.takes.take import Take
 from jaxsar.tracking.association.labels import with_returned
 from jaxsar.tracking.layout.members import without_nameless, without_rigid_bodies
 from jaxsar.tracking.layout.pattern import cloth_through, find_pattern, require_enough
-from jaxsar.tracking.layout.unlabelled import first_points, looks_unlabelled
+from jaxsar.tracking.layout.unlabelled import first_points, looks_unlabelled, swaps_columns
 from jaxsar.tracking.tracker import DEFAULT_HORIZON, ClothTracker
 
 
@@ -44,6 +45,14 @@ def cloth_markers(take: Take, unlabelled: bool = False) -> tuple[Take, bool]:
     take = without_rigid_bodies(take)
     take = take if unlabelled else named_markers(take, None)
     return take, unlabelled or looks_unlabelled(take)
+
+
+def garment_markers(take: Take, unlabelled: bool | None) -> tuple[Take, bool]:
+    """The same for a garment, whose named markers come and go as the wearer turns."""
+    take = take if unlabelled else without_nameless(take, None)
+    if unlabelled is None:
+        unlabelled = swaps_columns(take) or all(map(is_nameless, take.names))
+    return take, unlabelled
 
 
 def named_markers(take: Take, grid: tuple[int, int] | None) -> Take:
