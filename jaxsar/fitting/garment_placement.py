@@ -13,6 +13,7 @@ from jaxsar.core.errors import InputError
 
 _LEAST_SHAPES = 300
 _SUPPORT = 1e2  # 1/m⁴; it keeps the garment's motion as a whole from outweighing its folds
+_ALONG_FOLDS = 60.0  # less than the surface takes, which would crowd the hem for no gain
 _PASSES = 3
 
 
@@ -26,7 +27,7 @@ def spread_markers(mesh: WeldedMesh, count: int, upwards: Float[np.ndarray, "3"]
         raise InputError(f"a mesh of {len(mesh.positions)} nodes is too coarse for {count} markers; subdivide it")
     facets = Facets.of(mesh.positions, mesh.triangles, upwards)
     areas = facets.node_areas
-    stiffness = csr_array(facets.bending() + diags_array(_SUPPORT * areas))
+    stiffness = csr_array(facets.bending(_ALONG_FOLDS) + diags_array(_SUPPORT * areas))
     shapes = softest_shapes(stiffness, areas, max(_LEAST_SHAPES, 2 * count))[1]
     # The amounts of these shapes are independent, and of unit variance.
     shapes = np.linalg.solve(np.linalg.cholesky(shapes.T @ (stiffness @ shapes)), shapes.T).T

@@ -50,7 +50,7 @@ class Facets(NamedTuple):
         """From values at the nodes to their slope on each triangle."""
         return by_corner(self.triangles, np.einsum("tcx,tx->tc", self.slopes, along), self.triangles.max() + 1)
 
-    def bending(self) -> csr_array:
+    def bending(self, along_folds: float = _ALONG_FOLDS) -> csr_array:
         """The matrix of the energy: the squared Hessian, and far more of the squared curvature downhill."""
         nodes, down, weights = len(self.node_areas), self.derivative(self.downhill), diags_array(self.areas)
         twins = twin_sides(Mesh.from_triangles(nodes, self.triangles)).ravel()
@@ -66,7 +66,7 @@ class Facets(NamedTuple):
         thirds = by_corner(self.triangles, np.repeat(self.areas[:, None], 3, axis=1) / 3, nodes)
         # The slope at a node is the mean of its triangles', so the energy does not hang on how the edges run.
         curvature, across = down @ diags_array(1 / self.node_areas) @ thirds.T @ down, self.derivative(self.across)
-        folds = curvature.T @ diags_array(_ALONG_FOLDS * self.areas * self.steepness**2) @ curvature
+        folds = curvature.T @ diags_array(along_folds * self.areas * self.steepness**2) @ curvature
         taut = down.T @ weights @ down + across.T @ weights @ across
         return csr_array(kinks.T @ hinges @ kinks + folds + _TAUTNESS * taut)
 
