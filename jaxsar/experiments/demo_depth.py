@@ -43,7 +43,7 @@ def write_depth_film(folder: Path, calibration: Path, pairs: Path) -> None:
     write_rows(pairs, PAIR_TITLES, depth_pairs(stripes, PROJECTOR_SIZE, colour, depths(sheets[0]), camera))
 
 
-def _arm(time: float) -> Sheet:
+def _arm(time: float) -> Vertices:
     """It turns about an elbow that is below the towel and in front of it."""
     along, round_it = sheet_uv((10, 12)).T[::-1] * [[0.6], [2 * np.pi]]
     radius = 0.04 * np.sqrt(1 - (along / 0.6001) ** 12)

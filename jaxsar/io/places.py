@@ -46,6 +46,8 @@ def _places(rows: Rows, columns: list[int], width: int) -> dict[str, tuple[float
         if not max(columns) < len(cells.without_padding(row)) <= width:
             raise rows.error(f"{len(cells.without_padding(row))} cells where the header has {width}; mend the row")
         name, texts = cells.from_name(cells.label(row[columns[0]])), [row[column] for column in columns[1:]]
+        if not name:
+            raise rows.error("the marker has no name; give it that of the take, or remove the row")
         if not all(cells.is_number(text) and abs(cells.number(text)) < 1e9 for text in texts):
             raise rows.error(f"the place of marker {name[:40]} is not made of numbers")
         if name in places:
