@@ -93,7 +93,8 @@ class Stage:
 
         points = truth.reshape(-1, 3)
         middle, radius = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
-        radius *= 1.1 if body else 1
+        if body:
+            middle, radius = middle + 0.55 * radius * _axes(truth[0], up, 0)[1], 1.25 * radius
         self._size, turn = max(surface.size), np.pi * self._mirrored
         if self._drawn.pose is not None:
             right, _, towards = np.array(_axes(truth[0], up, 0)) @ (np.asarray(projector.position) - middle)
