@@ -70,8 +70,9 @@ def test_osc_sends_the_mesh(folder):
     assert heard["layout"][:3] == [60, 450, 1]
     corners = joined("triangles", 10, 1).reshape(-1, 3)
     np.testing.assert_allclose(joined("uv", 4, 1).reshape(-1, 2)[corners], SKIRT.uv, atol=1e-5)
+    surface = jaxsar.Surface.of(jaxsar.load_model(folder / "skirt.jaxsar").cloth)
     np.testing.assert_allclose(
-        joined("vertices", 6, 2).reshape(-1, 3)[corners], SKIRT.positions[SKIRT.triangles], atol=0.01
+        joined("vertices", 6, 2), surface(joined("markers", 1, 2).reshape(-1, 3)).ravel(), atol=1e-4
     )
 
 
