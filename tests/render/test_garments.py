@@ -6,7 +6,7 @@ from wardrobe import SKIRT, dressed, fluted
 import jaxsar
 from jaxsar.render.projection.blending import light_share
 from jaxsar.render.projection.view import View
-from jaxsar.render.stage.stage import Stage
+from jaxsar.render.stage.stage import Stage, facing_projector, outer_turn
 
 SURFACE = jaxsar.Surface.of(dressed())
 TOPOLOGY = SURFACE._topology
@@ -88,3 +88,12 @@ def test_slip_is_measured_across_a_seam():
     # The light on a ring is as wide as the ring.
     radii = np.linspace(0.12, 0.12 + 0.45 * np.sin(0.6))
     assert slips["turned"].metres == pytest.approx(angle * np.sqrt(np.average(radii**2, weights=radii)), rel=0.06)
+
+
+def test_the_default_projector_stands_behind_a_cape():
+    back = SKIRT.panels() == 1
+    cape = jaxsar.weld(SKIRT.positions, SKIRT.triangles[back], SKIRT.uv[back])
+    surface = jaxsar.Surface.of(dressed(cape, cape.positions[::7]))
+    pose = cape.positions[surface._topology.nodes]
+    assert pose[:, 2].max() < 1e-6 and outer_turn(SURFACE, REST, "y") == 0
+    assert facing_projector(pose[None], "y", outer_turn(surface, pose, "y")).position[2] < -1

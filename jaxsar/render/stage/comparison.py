@@ -13,7 +13,7 @@ from jaxsar.io.images import Rgb
 from jaxsar.optics.camera import Camera
 from jaxsar.render.projection.textures import Texture
 from jaxsar.render.projection.view import check_in_view
-from jaxsar.render.stage.stage import Body, Sheets, Slip, Stage, facing_projector
+from jaxsar.render.stage.stage import Body, Sheets, Slip, Stage, facing_projector, outer_turn
 from jaxsar.takes.point_fit import fit_points
 from jaxsar.takes.take import Take
 from jaxsar.tracking.playback import Playback
@@ -64,7 +64,9 @@ class Comparison:
         self._playback, self._surface, self._up = playback, surface, upwards if upwards.any() else tracker.cloth.up
         self._rest = surface(tracker.cloth.rest_in_world)
         everywhere = np.concatenate([truth.sheets[:1], self._truth.sheets])
-        self.projector = projector or facing_projector(everywhere, self._up)
+        self.projector = projector or facing_projector(
+            everywhere, self._up, outer_turn(surface, everywhere[0], self._up)
+        )
         check_in_view(self.projector, self._rest)
 
     def slips(self, most_moments: int = _MAX_MEASURED) -> dict[str, Slip]:

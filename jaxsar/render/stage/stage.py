@@ -32,6 +32,7 @@ _PANEL = (250, 300)  # pixels
 _TITLE_HEIGHT = 40  # pixels
 _MAP_SIDE = 256  # cells of the map of distances to the nearest marker
 _SPECTATOR_TURN = np.radians(28)
+_OPEN = 0.25  # the length of the mean normal, from which a garment has one side to look at
 _project = jax.jit(lambda camera, points: (camera.project(points), camera.local(points)[..., 2]))
 
 
@@ -59,6 +60,12 @@ def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
         [right, upward, towards]
     )
     return Camera.from_frustum((1280, 800), *_THESIS_FRUSTUM).looking(place, place - towards, upward)
+
+
+def outer_turn(surface: Surface, vertices: Vertices, up: Up) -> float:
+    """Where to stand to see the outside of an open garment, such as a cape. It is zero for anything else."""
+    right, _, towards = np.array(_axes(vertices, up, 0)) @ surface._topology.normals(vertices).mean(axis=0)
+    return float(np.arctan2(right, towards)) if surface._is_garment and np.hypot(right, towards) > _OPEN else 0.0
 
 
 def _axes(sheet: Vertices, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -153,9 +160,8 @@ class Stage:
         on_cloth, reflected = np.isfinite(watched.depth), np.ones(watched.depth.shape, np.float32)
         if self._body:
             vertices = self._body.vertices[moment]
-            body = self._watched(
-                Topology((len(vertices),), vertices[:, :2], self._body.triangles, np.arange(len(vertices))), vertices
-            )
+            skin = Topology((len(vertices),), vertices[:, :2], self._body.triangles, np.arange(len(vertices)))
+            body = self._watched(skin, vertices)
             on_cloth &= ~(on_body := body.depth < watched.depth)
             spots = np.where(on_body[..., None], body.values[..., :3], spots)
             reflected[on_body] = 1.2 + 2.3 * body.values[on_body, 3]
