@@ -186,7 +186,7 @@ class ClothTracker(eqx.Module):
             more = len(cloth.obstacles) > len(_original.cloth.obstacles)
             require_effect(filter, changed + ["the cloth's obstacles"] * more)
         wanted = self.gate is not None if isinstance(learner, str) else learner
-        self.learner = Learner.pretrained() if wanted is True else wanted or None
+        self.learner = Learner.pretrained(garment=cloth.garment is not None) if wanted is True else wanted or None
         if self.learner and self.learner.traits is not None:
             require_shape("the learner's traits", self.learner.traits[:, 0], count)
 

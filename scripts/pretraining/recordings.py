@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scenes import RATE, SECONDS, log_uniform
+from scenes import RATE, log_uniform
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
-from jaxsar.cloth.meshes.mesh import nearest
+from jaxsar.cloth.meshes.mesh import Mesh, nearest
 
 FRAMES = 768
 _GRIDS = {6: (3, 2), 12: (4, 3), 20: (5, 4), 35: (7, 5), 63: (9, 7), 221: (17, 13)}
@@ -72,11 +72,30 @@ def _noise(random: np.random.Generator, shape: tuple[int, ...], size: float) -> 
     return size * noise
 
 
-def record(random: np.random.Generator, scene: np.ndarray) -> Recording:
+def on_grid(random: np.random.Generator, scene: np.ndarray) -> np.ndarray:
+    """The paths of some markers."""
     _, rows, columns, _ = scene.shape
     places = _places(random, columns == 1)
     weights = (_hats(places[:, 0], rows)[:, :, None] * _hats(places[:, 1], columns)[:, None]).reshape(len(places), -1)
-    path = weights.astype(np.float32) @ scene.reshape(len(scene), -1, 3)
+    return weights.astype(np.float32) @ scene.reshape(len(scene), -1, 3)
+
+
+def on_mesh(random: np.random.Generator, mesh: Mesh, scene: np.ndarray) -> np.ndarray:
+    """The same for a garment. Some people spread them more evenly than others, and some crowd the border."""
+    if mesh.grid_nodes is not None:
+        return on_grid(random, scene[:, mesh.grid_nodes])
+    weights, count, nodes = [], random.choice([20, 35, 63, 63]), np.eye(mesh.node_count, dtype=np.float32)
+    care, on_border = random.choice([2, 6, 40]), random.uniform(0, 0.4)
+    while len(weights) < count:
+        elements = mesh.border if random.random() < on_border else mesh.triangles
+        shares = random.dirichlet([0.3] * elements.shape[1], care).astype(np.float32)
+        tries = np.einsum("tc,tcn->tn", shares, nodes[random.choice(elements, care)])
+        gaps = cdist(tries @ scene[0], np.reshape(weights, (-1, len(nodes))) @ scene[0]).min(axis=1, initial=1)
+        weights.append(tries[gaps.argmax()])
+    return np.array(weights) @ scene
+
+
+def record(random: np.random.Generator, path: np.ndarray) -> Recording:
     if random.random() < 0.07:
         # A depth camera.
         rate, horizon, noise = (
@@ -91,10 +110,10 @@ def record(random: np.random.Generator, scene: np.ndarray) -> Recording:
     # Played slower, a scene stands for a larger or a calmer one.
     pace = log_uniform(random, 0.3 if rate < 30 else 0.65, 1.15)
     intervals = (1 + (random.random(FRAMES) < random.choice([0, 0, 0, 0.1]))) / rate
-    times = random.uniform(0, max(SECONDS / pace - intervals.sum() - horizon, 1)) + np.cumsum(intervals)
+    times = random.uniform(0, max(len(path) / RATE / pace - intervals.sum() - horizon, 1)) + np.cumsum(intervals)
     jitter = random.normal(0, random.choice([0, 0, 0, 0.03]) / rate, FRAMES)
-    positions = _at(path, pace * np.abs(times + jitter)) + _noise(random, (FRAMES, len(places), 3), noise)
-    distances = cdist(path[0], path[0]) * np.exp(random.normal(0, 0.1, (len(places), len(places))))
+    positions = _at(path, pace * np.abs(times + jitter)) + _noise(random, (FRAMES, *path.shape[1:]), noise)
+    distances = cdist(path[0], path[0]) * np.exp(random.normal(0, 0.1, (path.shape[1],) * 2))
     up = np.array([0, 1.0, 0]) * (random.random() < 0.6)
     return Recording(
         positions, _at(path, pace * (times + horizon)), intervals / horizon, nearest(distances), up, horizon

@@ -1,13 +1,17 @@
-"""Train the network that jaxsar ships, on simulations alone.
+"""Train the networks that jaxsar ships, on simulations alone.
 
-    .venv/bin/python scripts/pretraining/train.py [--out FILE.npz] [--steps N]
+    .venv/bin/python scripts/pretraining/train.py [--garments] [--out FILE.npz]
 
-It takes about an hour and 12 GB on one core. The seeds are fixed, but rounding differs between processors.
+The network for sheets and ropes learns from many quick scenes. That for garments starts from the shipped one, is twice
+as deep, and learns from costumes. Each takes one or two hours and up to 12 GB on one core. The seeds are fixed, but
+rounding differs between processors.
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,11 +20,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from recordings import Recording, record
+from costumes import simulate_costume
+from recordings import Recording, on_grid, on_mesh, record
 from scenes import simulate_scenes
 
 from jaxsar.core.backend import tuned_jit
 from jaxsar.tracking.learning.filter_bank import CHANNELS, FilterBank
+from jaxsar.tracking.learning.learner import Learner
 from jaxsar.tracking.learning.network import Graph, MotionNetwork
 
 BATCH_MARKERS, BATCH_CLOTHS, MARKERS_FOR_EACH_RECORDING = 640, 48, 2400
@@ -39,9 +45,16 @@ class Examples(NamedTuple):
     """Misses count in units of this, so that calm scenes matter as much as lively ones."""
 
 
-def all_scenes(batches: int) -> Iterator[np.ndarray]:
-    for seed in range(batches):
-        yield from simulate_scenes(seed, *((24, 1) if seed % 7 == 6 else (17, 13)))
+def quick_recordings(random: np.random.Generator, seeds: Iterable[int]) -> Iterator[Recording]:
+    for seed in seeds:
+        for scene in simulate_scenes(seed, *((24, 1) if seed % 7 == 6 else (17, 13))):
+            yield from (record(random, on_grid(random, scene)) for _ in range(3))
+
+
+def costume_recordings(random: np.random.Generator, seeds: Iterable[int]) -> Iterator[Recording]:
+    """A costume is dear to simulate, so each is recorded in many ways."""
+    for mesh, scene in filter(None, map(simulate_costume, seeds)):
+        yield from (record(random, on_mesh(random, mesh, scene)) for _ in range(10 if mesh.grid_nodes is None else 4))
 
 
 @tuned_jit
@@ -124,9 +137,8 @@ def cost(network: MotionNetwork, graph: Graph, moves: jax.Array, weights: jax.Ar
     return misses + 0.01 * (surprise * (weights > 0)).mean(), misses
 
 
-def prepare(scenes: Iterable[np.ndarray]) -> tuple[MotionNetwork, list[Examples]]:
+def prepare(recordings: list[Recording]) -> tuple[MotionNetwork, list[Examples]]:
     random, identity = np.random.default_rng(0), np.eye(CHANNELS, dtype=np.float32)
-    recordings = [record(random, scene) for scene in scenes for _ in range(3)]
     whitening, line = whitening_and_line([examples_of(random, each, identity) for each in recordings[::12]])
     return MotionNetwork.drawn(0, whitening, line), [examples_of(random, each, whitening) for each in recordings]
 
@@ -159,14 +171,31 @@ def train(network: MotionNetwork, examples: list[Examples], steps: int, rate: fl
             yield network
 
 
+def deepened(network: MotionNetwork) -> MotionNetwork:
+    """With twice the rounds. The new ones change almost nothing at first."""
+    new = MotionNetwork.drawn(1, network.whitening, network.linear)
+    links = [
+        replace(each, into_vectors=each.into_vectors / 20, into_scalars=each.into_scalars / 20)
+        for each in new.link_layers
+    ]
+    markers = [replace(each, output=each.output / 20) for each in new.marker_layers[:-1]]
+    *first, last = network.marker_layers
+    return replace(network, link_layers=(*network.link_layers, *links), marker_layers=(*first, *markers, last))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "jaxsar/weights/motion.npz")
-    parser.add_argument("--steps", type=int, default=80_000)
-    parser.add_argument("--batches", type=int, default=64, help="of 16 scenes")
-    given = parser.parse_args()
-    *_, network = train(*prepare(all_scenes(given.batches)), given.steps)
-    np.savez(given.out, *jax.tree.leaves(network))
+    parser.add_argument("--garments", action="store_true")
+    parser.add_argument("--out", type=Path)
+    given, random = parser.parse_args(), np.random.default_rng(0)
+    if given.garments:
+        start = deepened(Learner.pretrained().network)
+        recordings = itertools.chain(quick_recordings(random, range(64, 76)), costume_recordings(random, range(335)))
+        *_, network = train(start, [examples_of(random, each, start.whitening) for each in recordings], 60_000, 1e-3)
+    else:
+        *_, network = train(*prepare(list(quick_recordings(random, range(64)))), 80_000)
+    name = "garment" if given.garments else "motion"
+    np.savez(given.out or Path(__file__).parents[2] / f"jaxsar/weights/{name}.npz", *jax.tree.leaves(network))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jaxsar.core.numerics import Scalar, as_floats, choose, dot3, require_positi
 from jaxsar.core.weights import shipped_weights
 from jaxsar.tracking.learning.calibration import Calibration
 from jaxsar.tracking.learning.filter_bank import CHANNELS, FilterBank, Neighbours, Points
-from jaxsar.tracking.learning.network import VECTORS, Graph, MotionNetwork, Scalars, Terms
+from jaxsar.tracking.learning.network import ROUNDS, VECTORS, Graph, MotionNetwork, Scalars, Terms
 from jaxsar.tracking.learning.pending import Issued, Pending
 from jaxsar.tracking.learning.regression import Features, PerFeature, Regression
 
@@ -108,9 +108,13 @@ class Learner(eqx.Module):
         require_positive("the learner's memory", self.memory)
 
     @classmethod
-    def pretrained(cls) -> Self:
-        """Return the learner that comes with jaxsar, whose network was trained on simulated cloths and ropes."""
-        structure, leaves = _shipped_network()
+    def pretrained(cls, *, garment: bool = False) -> Self:
+        """Return a learner that comes with jaxsar, whose network was trained on simulated cloths and ropes.
+
+        Args:
+            garment: Whether to take the deeper network that was trained on simulated costumes.
+        """
+        structure, leaves = _shipped_network(garment)
         return cls(jax.tree.unflatten(structure, map(as_floats, leaves)), np.zeros(FEATURES))
 
     def __repr__(self) -> str:
@@ -217,6 +221,7 @@ def _features(state: LearnerState, terms: Terms, rivals: list[Points]) -> Featur
 
 
 @functools.cache
-def _shipped_network() -> tuple[Any, list[np.ndarray]]:
-    blank = jax.eval_shape(lambda: MotionNetwork.drawn(0, jnp.eye(CHANNELS), jnp.zeros(CHANNELS)))
-    return jax.tree.structure(blank), list(shipped_weights("motion").values())
+def _shipped_network(garment: bool) -> tuple[Any, list[np.ndarray]]:
+    name, rounds = ("garment", 2 * ROUNDS) if garment else ("motion", ROUNDS)
+    blank = jax.eval_shape(lambda: MotionNetwork.drawn(0, jnp.eye(CHANNELS), jnp.zeros(CHANNELS), rounds))
+    return jax.tree.structure(blank), list(shipped_weights(name).values())

@@ -22,7 +22,7 @@ VECTORS, SCALARS = 32, 64
 _PROBES = 24  # pairs of vectors whose products become a marker's scalars
 _MESSAGES = 16  # vectors along a link
 _LINK_SCALARS = 32
-_ROUNDS = 2  # of message passing
+ROUNDS = 2  # of message passing
 _MARKER_FACTS, _LINK_FACTS = CHANNELS + 5, 8
 _STILL = 1e-6  # metres
 
@@ -151,14 +151,14 @@ class MotionNetwork(eqx.Module):
     spread: Float[Array, " scalars"] = eqx.field(converter=as_floats)
 
     @classmethod
-    def drawn(cls, seed: int, whitening: Weights, linear: Float[Array, " channels"]) -> Self:
+    def drawn(cls, seed: int, whitening: Weights, linear: Float[Array, " channels"], rounds: int = ROUNDS) -> Self:
         random = np.random.default_rng(seed)
         return cls(
             whitening,
             _drawn(random, CHANNELS + 1, VECTORS),
             _drawn(random, _MARKER_FACTS, SCALARS, 0.5),
-            tuple(LinkLayer.drawn(random) for _ in range(_ROUNDS)),
-            tuple(MarkerLayer.drawn(random) for _ in range(_ROUNDS + 1)),
+            tuple(LinkLayer.drawn(random) for _ in range(rounds)),
+            tuple(MarkerLayer.drawn(random) for _ in range(rounds + 1)),
             linear,
             np.zeros(SCALARS),
         )
