@@ -33,8 +33,8 @@ plugins:
 nav:
   - Overview: index.md
   - concepts.md
-  - Walk-throughs: [first-camera-show.md, first-depth-show.md, first-mocap-show.md, first-simulation.md]
-  - Shows: [projection.md, show.md, cameras.md, markers.md, live.md, osc.md]
+  - Walk-throughs: [first-camera-show.md, first-depth-show.md, first-mocap-show.md, first-costume-show.md, first-simulation.md]
+  - Shows: [projection.md, show.md, cameras.md, markers.md, garments.md, live.md, osc.md]
   - Research: [python.md, simulation.md, contact.md, identification.md, sweeps.md, objects.md]
   - Look-up: [commands.md, configs.md, formats.md, mathematics.md, benchmarks.md, reproductions.md]
   - The project: [architecture.md, reasons.md, contributing.md, changelog.md]

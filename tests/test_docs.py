@@ -9,6 +9,7 @@ import pytest
 import typer.main
 from mocap import waving
 from walkthroughs import pictures, walk
+from wardrobe import marked, noisy, twirl, write_obj
 
 import jaxsar
 from jaxsar.cli.main import app
@@ -58,6 +59,16 @@ def test_a_walk_through_runs_and_makes_its_pictures(page, tmp_path, monkeypatch,
         assert np.std(picture) > 10, name
 
 
+def test_the_garment_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times, nodes = twirl(0.2)
+    jaxsar.write_take("markers.csv", noisy(times, marked(nodes)))
+    write_obj(tmp_path / "skirt.obj")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "garments.md").read_text("utf-8"), re.DOTALL)[1], names)
+    assert names["vertices"].shape == (450, 3)
+
+
 def test_only_the_reproductions_speak_of_the_texts():
     others = [page for page in PAGES if page.name != "reproductions.md"]
     assert [page.name for page in others if re.search(r"\bthes[ie]s\b(?!-)", page.read_text("utf-8"))] == []
@@ -102,7 +113,8 @@ def test_the_python_page_names_the_whole_public_api():
 
 
 def test_the_toml_examples_are_valid(tmp_path):
-    for page, schema in (("objects.md", PoseConfig), ("sweeps.md", SweepConfig), ("show.md", ShowFile)):
+    shows = dict.fromkeys(("show.md", "first-costume-show.md"), ShowFile)
+    for page, schema in ({"objects.md": PoseConfig, "sweeps.md": SweepConfig} | shows).items():
         (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
         (tmp_path / "example.toml").write_text(example)
         assert load_config(tmp_path / "example.toml", schema).model_fields_set

@@ -13,6 +13,7 @@ import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 # As the command does, before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,6 +22,7 @@ from helpers import command
 from PIL import Image, ImageGrab, ImageStat
 
 import jaxsar
+from jaxsar.experiments import demo_costume
 
 ROOT = Path(__file__).parents[1]
 
@@ -37,6 +39,8 @@ def walk(page, seconds=None):
         config.write_text(re.sub(r"(?m)^duration = .*", f"duration = {seconds}", config.read_text("utf-8")), "utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     with contextlib.ExitStack() as running:
+        if seconds:
+            running.enter_context(mock.patch.multiple(demo_costume, SECONDS=1.5, NODES=(6, 28)))
         for line in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines():
             _, *words = shlex.split(line)
             if words[-1] == "&":
