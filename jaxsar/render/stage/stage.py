@@ -64,8 +64,10 @@ def facing_projector(sheets: Sheets, up: Up, turn: float = 0.0) -> Camera:
 
 def outer_turn(surface: Surface, vertices: Vertices, up: Up) -> float:
     """Where to stand to see the outside of an open garment, such as a cape. It is zero for anything else."""
+    if not surface._is_garment:
+        return 0.0
     right, _, towards = np.array(_axes(vertices, up, 0)) @ surface._topology.normals(vertices).mean(axis=0)
-    return float(np.arctan2(right, towards)) if surface._is_garment and np.hypot(right, towards) > _OPEN else 0.0
+    return float(np.arctan2(right, towards)) if np.hypot(right, towards) > _OPEN else 0.0
 
 
 def _axes(sheet: Vertices, up: Up, turn: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
