@@ -6,8 +6,8 @@ import nbclient
 import nbformat
 import pytest
 
-# This search would take minutes, and one of its steps runs the same code.
-SHORTER = {"in range(30):": "in range(1):"}
+# This search would take minutes, and one of its steps for two fabrics runs the same code.
+SHORTER = {"in range(30):": "in range(1):", "(8, 4)))": "(2, 4)))", "0.05], (8, 1))": "0.05], (2, 1))"}
 
 
 @pytest.mark.parametrize(
