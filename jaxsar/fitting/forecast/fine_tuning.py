@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsar.cloth.model import Cloth
 from jaxsar.core.backend import tuned_jit
 from jaxsar.core.numerics import as_floats
 from jaxsar.filters.local import LocalKalman
@@ -29,7 +30,7 @@ _MAX_SAMPLES = 400_000  # frames times markers, to bound the memory
 _FRAMES_PER_PIECE = 256
 _PIN_WEIGHT = 0.2  # as in the fit's own cost
 _PASSES = 6
-_ENOUGH_SECONDS = 18.0  # less motion gets fewer passes, or the network would learn it by heart
+_ENOUGH_SECONDS = 18.0  # less of a garment's motion gets fewer passes, or its network would learn it by heart
 _MIN_STEPS = 60
 _MAX_STEPS = 400
 _RATE = 1e-3
@@ -49,8 +50,9 @@ class Examples(NamedTuple):
     """Over the horizon. NaN is not scored."""
 
 
-def usual_steps(frames: int, markers: int, interval: float) -> int:
-    passes = _PASSES * min(frames * interval / _ENOUGH_SECONDS, 1)
+def usual_steps(frames: int, cloth: Cloth, interval: float) -> int:
+    markers = cloth.mesh.node_count
+    passes = _PASSES * (1 if cloth.garment is None else min(frames * interval / _ENOUGH_SECONDS, 1))
     most = _MAX_STEPS * max(markers / 100, 1) ** 0.5
     return int(np.clip(passes * frames * markers / _BATCH_MARKERS, _MIN_STEPS, most))
 

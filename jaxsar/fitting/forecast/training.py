@@ -110,10 +110,7 @@ def fit(
     interval, lengths = usual_interval(training), spring_lengths(tracker.cloth, training)
     if start_from_takes and has_cloth_model:
         tracker = guess_from_takes(tracker, training, lengths)
-    held, tuning_steps = (
-        HeldBack(takes, training, tracker),
-        usual_steps(len(loop), tracker.cloth.mesh.node_count, interval),
-    )
+    held, tuning_steps = HeldBack(takes, training, tracker), usual_steps(len(loop), tracker.cloth, interval)
     # Most of a fit's time goes into compiling, which a second thread can do for the other half of the work.
     with side_thread() as aside:
         if steps != 0 and has_cloth_model:
