@@ -137,8 +137,8 @@ def cost(network: MotionNetwork, graph: Graph, moves: jax.Array, weights: jax.Ar
     return misses + 0.01 * (surprise * (weights > 0)).mean(), misses
 
 
-def prepare(recordings: list[Recording]) -> tuple[MotionNetwork, list[Examples]]:
-    random, identity = np.random.default_rng(0), np.eye(CHANNELS, dtype=np.float32)
+def prepare(random: np.random.Generator, recordings: list[Recording]) -> tuple[MotionNetwork, list[Examples]]:
+    identity = np.eye(CHANNELS, dtype=np.float32)
     whitening, line = whitening_and_line([examples_of(random, each, identity) for each in recordings[::12]])
     return MotionNetwork.drawn(0, whitening, line), [examples_of(random, each, whitening) for each in recordings]
 
@@ -193,7 +193,7 @@ def main() -> None:
         recordings = itertools.chain(quick_recordings(random, range(64, 76)), costume_recordings(random, range(335)))
         *_, network = train(start, [examples_of(random, each, start.whitening) for each in recordings], 60_000, 1e-3)
     else:
-        *_, network = train(*prepare(list(quick_recordings(random, range(64)))), 80_000)
+        *_, network = train(*prepare(random, list(quick_recordings(random, range(64)))), 80_000)
     name = "garment" if given.garments else "motion"
     np.savez(given.out or Path(__file__).parents[2] / f"jaxsar/weights/{name}.npz", *jax.tree.leaves(network))
 
